@@ -1,0 +1,80 @@
+"""Diffusion MRI on JAX.
+
+Names are imported on first use, so that importing the package, and `diffjax --help`, are instant.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from diffjax._version import __version__ as __version__
+
+if TYPE_CHECKING:
+    from diffjax import io as io
+    from diffjax import models as models
+    from diffjax import sims as sims
+    from diffjax import solvers as solvers
+    from diffjax.core import measures as measures
+    from diffjax.core.acquisition import Acquisition as Acquisition
+    from diffjax.core.errors import DiffjaxWarning as DiffjaxWarning
+    from diffjax.core.errors import InputError as InputError
+    from diffjax.core.noise import Gaussian as Gaussian
+    from diffjax.core.noise import Noise as Noise
+    from diffjax.core.noise import NoncentralChi as NoncentralChi
+    from diffjax.core.noise import Rician as Rician
+    from diffjax.core.scan import Scan as Scan
+    from diffjax.core.status import Status as Status
+    from diffjax.io import load as load
+    from diffjax.models import Amplitude as Amplitude
+    from diffjax.models import Axis as Axis
+    from diffjax.models import Fraction as Fraction
+    from diffjax.models import Model as Model
+    from diffjax.models import PositiveTensor as PositiveTensor
+    from diffjax.models import Scalar as Scalar
+    from diffjax.solvers import Fit as Fit
+    from diffjax.solvers import Solver as Solver
+    from diffjax.solvers import fit as fit
+    from diffjax.solvers import fit_signals as fit_signals
+
+_MODULES = {
+    "io": "io",
+    "measures": "core.measures",
+    "models": "models",
+    "sims": "sims",
+    "solvers": "solvers",
+}
+_HOMES = {
+    "Acquisition": "core.acquisition",
+    "Amplitude": "models",
+    "Axis": "models",
+    "DiffjaxWarning": "core.errors",
+    "Fit": "solvers",
+    "Fraction": "models",
+    "Gaussian": "core.noise",
+    "InputError": "core.errors",
+    "Model": "models",
+    "Noise": "core.noise",
+    "NoncentralChi": "core.noise",
+    "PositiveTensor": "models",
+    "Rician": "core.noise",
+    "Scalar": "models",
+    "Scan": "core.scan",
+    "Solver": "solvers",
+    "Status": "core.status",
+    "fit": "solvers",
+    "fit_signals": "solvers",
+    "load": "io",
+}
+
+__all__ = sorted([*_MODULES, *_HOMES])
+
+
+def __getattr__(name: str) -> Any:
+    if name in _MODULES:
+        return importlib.import_module(f"diffjax.{_MODULES[name]}")
+    if name in _HOMES:
+        return getattr(importlib.import_module(f"diffjax.{_HOMES[name]}"), name)
+    raise AttributeError(f"module 'diffjax' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

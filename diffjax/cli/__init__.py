@@ -1,0 +1,41 @@
+"""The command line. Commands import the library when they run, so that help comes at once."""
+
+import sys
+from collections.abc import Sequence
+
+import cyclopts
+
+from diffjax._version import __version__
+from diffjax.cli import demo, fit, info, runtime
+from diffjax.core.errors import InputError
+
+app = cyclopts.App(
+    name="diffjax",
+    help="Diffusion MRI on JAX.",
+    version=__version__,
+    default_parameter=cyclopts.Parameter(negative=()),
+)
+app.command(demo.demo)
+app.command(info.info)
+app.command(fit.fit)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command. A user's mistake gives a short message and exit status 2."""
+    arguments = list(sys.argv[1:] if arguments is None else arguments)
+    try:
+        command, bound, _ = app.parse_args(arguments, exit_on_error=False, print_error=False)
+        with runtime.session(arguments):
+            command(*bound.args, **bound.kwargs)
+    except (cyclopts.CycloptsError, InputError) as error:
+        return _fail(" ".join(str(error).split()), 2)
+    except OSError as error:
+        return _fail(f"{error.filename}: {error.strerror}" if error.filename else str(error), 2)
+    except KeyboardInterrupt:
+        return _fail("interrupted", 130)
+    return 0
+
+
+def _fail(message: str, status: int) -> int:
+    print(f"diffjax: {message}", file=sys.stderr)
+    return status

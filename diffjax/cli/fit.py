@@ -1,0 +1,64 @@
+"""`diffjax fit`."""
+
+from pathlib import Path
+from typing import Annotated, Literal
+
+from cyclopts import Parameter
+
+import diffjax as dj
+from diffjax.cli import runtime
+from diffjax.cli.options import Folder, ModelOptions, NoiseOptions, ScanOptions
+
+
+def fit(
+    model: str,
+    dwi: Path,
+    /,
+    *,
+    output: Folder,
+    method: Literal["ml", "wls"] = "ml",
+    maps: str | None = None,
+    select: Annotated[bool, Parameter(negative="--no-select")] = True,
+    report: Annotated[bool, Parameter(negative="--no-report", show=False)] = True,
+    force: bool = False,
+    scan_options: ScanOptions = ScanOptions(),
+    model_options: ModelOptions = ModelOptions(),
+    noise_options: NoiseOptions = NoiseOptions(),
+) -> None:
+    """Fit a model in every voxel of a scan.
+
+    Writes MAP.nii.gz for each map, status.nii.gz (0 is good), mask.nii.gz and fit.json. Directions
+    and tensors (xx yy zz xy xz yz) are in world RAS+, diffusivities in mm²/s.
+
+    Parameters
+    ----------
+    model
+        tensor, free-water, dual-tensor, ball-sticks, or your own as FILE.py:CLASS.
+    dwi
+        The diffusion-weighted image.
+    output
+        The folder to write to.
+    method
+        Maximum likelihood, or the weighted linear fit.
+    maps
+        Write only these images, as in fa,md,v1.
+    select
+        Choose each voxel's number of fibres by the Bayesian information criterion.
+    force
+        Replace files that exist.
+    """
+    runtime.start_jax()
+    from diffjax.solvers.saving import file_names
+
+    scan = scan_options.load(dwi)
+    chosen, noise = model_options.build(model, scan), noise_options.build(scan)
+    wanted = None if maps is None else maps.replace(",", " ").split()
+    dj.io.Output(output, file_names(chosen, wanted), force)
+
+    result = dj.fit(chosen, scan, noise=noise, method=method, select=select)
+    files = result.save(output, wanted, force=force, command=runtime.command_line.get())
+    for note in result.run.notes:
+        print(f"note: {note}")
+    print(result.summary())
+    print(f"Fitted in {result.run.seconds:.1f} s on {result.run.device}.", end=" ")
+    print(f"Wrote {len(files)} files to {output}")

@@ -1,0 +1,158 @@
+"""Options that several commands share, and the objects that they stand for."""
+
+import dataclasses
+import importlib.util
+import inspect
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, Literal
+
+from cyclopts import Parameter
+
+import diffjax as dj
+from diffjax.core.errors import InputError, listing
+
+if TYPE_CHECKING:
+    from diffjax.core.noise import Noise
+    from diffjax.core.scan import Scan
+    from diffjax.models import Model
+
+Folder = Annotated[Path, Parameter(name=["--output", "-o"])]
+
+
+@Parameter(name="*", group="Input")
+@dataclasses.dataclass(frozen=True)
+class ScanOptions:
+    """
+    Parameters
+    ----------
+    bval
+        FSL b-values in s/mm². By default the table is looked for beside the image.
+    bvec
+        FSL directions.
+    grad
+        An MRtrix table (x y z b), in place of --bval and --bvec.
+    mask
+        The voxels to work on. By default a brain mask is found.
+    b0_threshold
+        The largest b that labels a volume as a reference.
+    """
+
+    bval: Path | None = None
+    bvec: Path | None = None
+    grad: Path | None = None
+    mask: Path | None = None
+    b0_threshold: float = 50
+
+    def load(self, dwi: Path) -> "Scan":
+        return dj.load(dwi, **vars(self))
+
+
+@Parameter(name="*", group="Model")
+@dataclasses.dataclass(frozen=True)
+class ModelOptions:
+    """
+    Parameters
+    ----------
+    constraints
+        For dual-tensor, Caan's constraint set: 1, 2, 3 (the default) or 4.
+    sticks
+        For ball-sticks, the most fibres in a voxel: 1, 2 (the default) or 3.
+    fix
+        NAME=VALUE, NAME=X,Y,Z or NAME=IMAGE holds a parameter. May be repeated.
+    tie
+        NAME=OTHER makes a parameter equal to another. May be repeated.
+    """
+
+    constraints: int | None = None
+    sticks: int | None = None
+    fix: list[str] | None = None
+    tie: list[str] | None = None
+
+    def build(self, name: str, scan: "Scan | None" = None) -> "Model":
+        """The model of this name, or the class that FILE.py:CLASS names."""
+        kind = _model_class(name)
+        settings = {
+            k: v for k, v in vars(self).items() if k not in ("fix", "tie") and v is not None
+        }
+        for setting in settings:
+            if setting not in inspect.signature(kind.__init__).parameters:
+                raise InputError(f"--{setting} does not apply to {name}")
+        fixed = {key: number_or_map(text, scan) for key, text in pairs("--fix", self.fix).items()}
+        return kind(**settings).fix(**fixed).tie(**pairs("--tie", self.tie))
+
+
+@Parameter(name="*", group="Noise")
+@dataclasses.dataclass(frozen=True)
+class NoiseOptions:
+    """
+    Parameters
+    ----------
+    noise
+        The likelihood. Use gaussian for data that were denoised, ncchi for sum-of-squares coils.
+    sigma
+        The standard deviation of one Gaussian channel, as a number or an image; or where to
+        estimate it from: auto, b0, background, residuals, voxelwise.
+    coils
+        For ncchi, the effective number of coils.
+    robust
+        Use a loss under which outlying samples lose their influence.
+    """
+
+    noise: Literal["rician", "gaussian", "ncchi"] = "rician"
+    sigma: str = "auto"
+    coils: float | None = None
+    robust: bool = False
+
+    def build(self, scan: "Scan | None" = None) -> "Noise":
+        from diffjax.core.noise import SIGMA_SOURCES
+
+        sigma = self.sigma if self.sigma in SIGMA_SOURCES else number_or_map(self.sigma, scan)
+        if self.noise == "ncchi":
+            return dj.NoncentralChi(sigma, self.coils, robust=self.robust)
+        if self.coils is not None:
+            raise InputError("--coils goes with --noise ncchi")
+        return {"rician": dj.Rician, "gaussian": dj.Gaussian}[self.noise](sigma, robust=self.robust)
+
+
+def pairs(option: str, texts: list[str] | None) -> dict[str, str]:
+    """The names and values of a repeated NAME=VALUE option."""
+    for text in texts or []:
+        if "=" not in text:
+            raise InputError(f"{option} takes NAME=VALUE, not {text!r}")
+    return dict(text.split("=", 1) for text in texts or [])
+
+
+def number_or_map(text: str, scan: "Scan | None") -> Any:
+    """A number, numbers parted by commas, or an image on the scan's grid."""
+    try:
+        numbers = [float(word) for word in text.split(",")]
+    except ValueError:
+        if scan is None or not Path(text).exists():
+            kinds = "not a number" if scan is None else "neither a number nor a file that exists"
+            raise InputError(f"{text!r} is {kinds}") from None
+        return dj.io.load_map(text, scan)
+    if len(numbers) == 2:
+        raise InputError(f"{text!r} is not a number: write decimals with a point")
+    return numbers[0] if len(numbers) == 1 else numbers
+
+
+def _model_class(name: str) -> "type[Model]":
+    file, _, attribute = name.rpartition(":")
+    if not file.endswith(".py"):
+        if name not in dj.models.NAMED:
+            raise InputError(
+                f"there is no model {name!r}; choose {listing(dj.models.NAMED, 99)}, or give your "
+                "own as FILE.py:CLASS"
+            )
+        return dj.models.NAMED[name]
+    if not Path(file).is_file():
+        raise InputError(f"{file} does not exist")
+    spec = importlib.util.spec_from_file_location("diffjax_user_model", file)
+    assert spec is not None and spec.loader is not None
+    module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    kind = getattr(module, attribute, None)
+    if not (isinstance(kind, type) and issubclass(kind, dj.Model)):
+        raise InputError(f"{file} defines no subclass of diffjax.Model called {attribute!r}")
+    return kind

@@ -1,0 +1,1 @@
+"""Acquisitions, noise, tensor and sphere maths, gradient-safe numerics and the block driver."""

@@ -1,0 +1,23 @@
+"""The one exception and the one warning that diffjax raises for a user's input."""
+
+from collections.abc import Iterable
+
+
+class InputError(ValueError):
+    """Input that cannot be used. The message names the cause and, where there is one, a remedy."""
+
+
+class DiffjaxWarning(UserWarning):
+    """Input that can be used, but probably does not give what was meant."""
+
+
+def listing(items: Iterable[object], most: int = 6) -> str:
+    """Join items for a message, cutting a long list short."""
+    words = [str(item) for item in items]
+    rest = f" and {len(words) - most} more" if len(words) > most else ""
+    return ", ".join(words[:most]) + rest
+
+
+def dims(shape: Iterable[int]) -> str:
+    """Write a shape as people do: 96x96x60."""
+    return "x".join(str(size) for size in shape) or "a single value"

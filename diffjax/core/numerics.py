@@ -1,0 +1,102 @@
+"""Small operations that stay finite, with finite derivatives, where the plain ones do not."""
+
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+Tree = TypeVar("Tree")
+
+
+def float_dtype() -> np.dtype:
+    """float32, or float64 when JAX has it on."""
+    return jax.dtypes.canonicalize_dtype(np.float64)
+
+
+def as_float(x: object) -> Array:
+    """x as a JAX array of the working precision."""
+    return jnp.asarray(x, float_dtype())
+
+
+def matmul(a: ArrayLike, b: ArrayLike) -> Array:
+    """a @ b at full precision, which GPUs and TPUs do not give by default."""
+    return jnp.matmul(a, b, precision="highest")
+
+
+def store(tree: Tree) -> Tree:
+    """The same values, computed once and kept.
+
+    XLA otherwise copies a cheap expression into every element that uses it, and through a chain of
+    small matrix products the copies multiply: the dual tensor ran ten times slower.
+    """
+    return jax.tree.map(jax.lax.optimization_barrier, tree)
+
+
+def safe_sqrt(x: Float[ArrayLike, "*shape"]) -> Float[Array, "*shape"]:
+    """sqrt(x), with value and derivative 0 at x <= 0, where the derivative would be infinite."""
+    empty = jnp.less_equal(x, 0)
+    return jnp.where(empty, 0, jnp.sqrt(jnp.where(empty, 1, x)))
+
+
+def safe_divide(a: ArrayLike, b: ArrayLike) -> Array:
+    """a / b, with value and derivative 0 at b = 0."""
+    empty = jnp.equal(b, 0)
+    return jnp.where(empty, 0, a / jnp.where(empty, 1, b))
+
+
+def normalise(v: Float[Array, "*batch n"]) -> Float[Array, "*batch n"]:
+    """v / |v|. A zero vector stays zero, with a finite derivative."""
+    square = jnp.sum(v * v, -1, keepdims=True)
+    return v * jax.lax.rsqrt(jnp.where(square == 0, 1, square))
+
+
+def solve_positive(matrix: Float[Array, "n n"], rhs: Float[Array, "n *k"]) -> Float[Array, "n *k"]:
+    """Solve a small positive-definite system by Gauss-Jordan elimination, written out.
+
+    Such a matrix needs no pivoting, so the steps are the same in every voxel and vectorise across
+    them, which a batched LAPACK call does not.
+    """
+    size = matrix.shape[0]
+    table = jnp.concatenate([matrix, rhs.reshape(size, -1)], axis=1)
+    for k in range(size):
+        table = store(table)
+        row = table[k, 1:] / table[k, 0]
+        is_pivot = (np.arange(size) == k)[:, None]
+        table = jnp.where(is_pivot, row[None], table[:, 1:] - table[:, :1] * row[None])
+    return store(table.reshape(rhs.shape))
+
+
+def quasi_random(count: int, size: int) -> Float[np.ndarray, "count size"]:
+    """Points spread evenly over the unit cube: multiples of the powers of 1/φ, modulo 1.
+
+    φ is the root of φ^(size+1) = φ + 1, the golden ratio's kin in `size` dimensions.
+    """
+    phi = 2.0
+    for _ in range(50):
+        phi = (1 + phi) ** (1 / (size + 1))
+    return (0.5 + np.arange(1, count + 1)[:, None] * phi ** -np.arange(1.0, size + 1)) % 1
+
+
+def gram(
+    left: Float[Array, "n a"], right: Float[Array, "n b"], weight: Float[Array, " n"]
+) -> Float[Array, "a b"]:
+    """leftᵀ diag(weight) right, arranged for tables that many voxels share.
+
+    The products of the tables' columns are formed first, so that over many voxels this is a single
+    matrix product. Pass the same array twice to compute only one triangle.
+    """
+    shape = left.shape[1], right.shape[1]
+    if left is not right:
+        pairs = left.T[:, None] * right.T[None]
+        return matmul(pairs.reshape(-1, len(weight)), weight).reshape(shape)
+    rows, columns = np.triu_indices(shape[0])
+    place = np.zeros(shape, np.int32)
+    place[rows, columns] = place[columns, rows] = np.arange(len(rows))
+    return take(matmul(take(left.T, rows) * take(left.T, columns), weight), place)
+
+
+def take(x: Array, index: np.ndarray, axis: int = 0) -> Array:
+    """x indexed along an axis by constants known to be in range, which needs no checks."""
+    return jnp.take(x, index, axis, mode="clip")

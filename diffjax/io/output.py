@@ -1,0 +1,94 @@
+"""Writing a set of files so that either all appear or none does."""
+
+import contextlib
+import json
+import platform
+import shutil
+import tempfile
+from collections.abc import Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from pathlib import Path
+from typing import Any, Self
+
+import jax
+import nibabel
+import numpy as np
+
+from diffjax._version import __version__
+from diffjax.core.driver import cpu_count
+from diffjax.core.errors import InputError, listing
+from diffjax.io.nifti import write_image
+
+
+class Output:
+    """Files for one folder. They are written aside, and moved in when the `with` block succeeds.
+
+    Making one checks that the folder can be written and that nothing would be replaced, so a
+    command makes one before its work too, to fail early.
+    """
+
+    def __init__(self, folder: str | Path, names: Sequence[str], force: bool = False) -> None:
+        self.folder = Path(folder)
+        self.paths = [self.folder / name for name in names]
+        nearest = next(p for p in (self.folder, *self.folder.absolute().parents) if p.exists())
+        if not nearest.is_dir():
+            raise InputError(f"cannot write to {self.folder}: {nearest} is not a folder")
+        if folders := [path for path in self.paths if path.is_dir()]:
+            raise InputError(f"cannot write {folders[0]}: a folder has that name")
+        if (taken := [path.name for path in self.paths if path.exists()]) and not force:
+            raise InputError(
+                f"{self.folder} already holds {listing(taken, 3)}; to replace, use --force "
+                "(force=True in Python)"
+            )
+        try:
+            tempfile.TemporaryFile(dir=nearest).close()
+        except OSError as error:
+            raise InputError(f"cannot write to {self.folder}: {error.strerror}") from None
+
+    def __enter__(self) -> Self:
+        self._is_new = not self.folder.exists()
+        self.folder.mkdir(parents=True, exist_ok=True)
+        self._aside = Path(tempfile.mkdtemp(prefix=".partial-", dir=self.folder))
+        self._pool = ThreadPoolExecutor(cpu_count())
+        self._jobs: list[Future[None]] = []
+        return self
+
+    def __exit__(self, failure: type[BaseException] | None, *details: Any) -> None:
+        try:
+            if failure is None:
+                for job in self._jobs:
+                    job.result()
+                for path in self.paths:
+                    (self._aside / path.name).replace(path)
+        finally:
+            self._pool.shutdown(cancel_futures=True)
+            shutil.rmtree(self._aside, ignore_errors=True)
+            if self._is_new:
+                with contextlib.suppress(OSError):  # it goes only if nothing was moved in
+                    self.folder.rmdir()
+
+    def path(self, name: str) -> Path:
+        """Where to write one of the files by other means."""
+        return self._aside / name
+
+    def image(self, name: str, data: np.ndarray, affine: np.ndarray) -> None:
+        self._jobs.append(self._pool.submit(write_image, self.path(name), data, affine))
+
+    def text(self, name: str, text: str) -> None:
+        self.path(name).write_text(text, encoding="utf-8")
+
+    def json(self, name: str, record: dict[str, Any]) -> None:
+        self.text(name, json.dumps(record, indent=2, default=_plain) + "\n")
+
+
+def _plain(value: Any) -> Any:
+    return np.asarray(value).tolist() if hasattr(value, "dtype") else repr(value)
+
+
+def provenance(command: str | None) -> dict[str, Any]:
+    """The command and versions that every record carries."""
+    versions = {module.__name__: module.__version__ for module in (jax, np, nibabel)}
+    return {
+        "command": command,
+        "versions": {"diffjax": __version__, "python": platform.python_version(), **versions},
+    }

@@ -1,0 +1,108 @@
+"""`fit`: from a scan or an array to maps."""
+
+import logging
+import time
+import warnings
+from typing import Any, Literal
+
+import numpy as np
+from jaxtyping import ArrayLike, Bool, Float
+
+from diffjax.core.acquisition import Acquisition
+from diffjax.core.driver import describe_devices, local_devices, run_blocks
+from diffjax.core.errors import DiffjaxWarning, InputError
+from diffjax.core.noise import Noise, Rician
+from diffjax.core.scan import Scan
+from diffjax.core.status import Status, summarise
+from diffjax.core.tiles import tile_width
+from diffjax.models import Model
+from diffjax.solvers.estimate import Estimate, Plan, Solver, likelihood_kernel, linear_kernel
+from diffjax.solvers.identify import check_holds, doubts_about
+from diffjax.solvers.result import Fit, Run
+from diffjax.solvers.sigma import find_sigma
+from diffjax.solvers.voxels import Voxels
+
+logger = logging.getLogger("diffjax")
+
+_KERNELS = {"ml": likelihood_kernel, "wls": linear_kernel}
+
+
+def fit(
+    model: Model,
+    data: Scan | Float[ArrayLike, "*grid n"],
+    acq: Acquisition | None = None,
+    *,
+    noise: Noise | None = None,
+    method: Literal["ml", "wls"] = "ml",
+    mask: Bool[ArrayLike, "*grid"] | None = None,
+    select: bool = True,
+    solver: Solver | None = None,
+    block_size: int | None = None,
+    progress: bool = True,
+) -> Fit:
+    """Fit a model in every voxel.
+
+    Args:
+        data: A scan, or signals with the measurements on the last axis.
+        acq: The acquisition of an array of signals. A scan brings its own.
+        noise: By default Rician, with sigma estimated from the data.
+        method: "ml" for maximum likelihood, or "wls" for the model's weighted linear fit.
+        mask: Where to fit. By default an array is fitted whole and a scan inside its own mask,
+            or else inside a brain mask that is found for it.
+        select: Let each voxel have fewer fibres than the model allows, where the Bayesian
+            information criterion prefers that.
+        solver: The tolerance, and the limits on steps and restarts.
+        block_size: Voxels sent to a device at once. It bounds the memory and changes no result.
+        progress: Show a progress bar in a terminal or notebook.
+
+    Raises:
+        InputError: If the input cannot be used. Trouble in single voxels never raises: it shows in
+            `Fit.status`, and is summarised on the "diffjax" logger.
+    """
+    began = time.perf_counter()
+    noise, solver = Rician() if noise is None else noise, solver or Solver()
+    _check_choices(model, noise, method, block_size)
+    voxels = Voxels.of(data, acq, mask)
+    doubts = doubts_about(model, voxels.acq)
+    check_holds(model)
+    for doubt in doubts:
+        warnings.warn(doubt, DiffjaxWarning, stacklevel=2)
+
+    plan = Plan(solver, select, tile_width(len(voxels.acq), local_devices()[0].platform))
+
+    def run(sigma: Any, rows: np.ndarray | None, label: str | None = None) -> Estimate:
+        # A NumPy value is traced, so another sigma needs no new kernel.
+        shared, own = voxels.split(model, noise.with_sigma(np.asarray(sigma, np.float64)), rows)
+        return run_blocks(_KERNELS[method], (shared, plan), own, block_size=block_size, label=label)
+
+    sigma = find_sigma(voxels, noise, run)
+    estimate = run(sigma.value, None, f"Fitting {model.name}" if progress else None)
+    notes = voxels.notes + _sample_notes(estimate, noise, method)
+    seconds = time.perf_counter() - began
+    record = Run(method, select, solver, sigma, notes, tuple(doubts), describe_devices(), seconds)
+    serious = (estimate.status & ~np.uint8(Status.AT_LIMIT)).any()
+    logger.log(logging.WARNING if serious else logging.INFO, summarise(estimate.status))
+    return Fit(model, noise.with_sigma(np.asarray(sigma.value)), voxels, estimate, record)
+
+
+def _check_choices(model: Any, noise: Any, method: str, block_size: int | None) -> None:
+    for value, kind, example in ((model, Model, "models.Tensor()"), (noise, Noise, "Rician(0.05)")):
+        if not isinstance(value, kind):
+            raise InputError(f"expected a {kind.__name__} such as diffjax.{example}, not {value!r}")
+    if method not in _KERNELS:
+        raise InputError(f"the method is 'ml' or 'wls', not {method!r}")
+    if block_size is not None and block_size < 1:
+        raise InputError(f"block_size must be at least 1, not {block_size}")
+    if method == "wls":
+        if type(model).linear_fit is Model.linear_fit:
+            raise InputError(f"{model.name} has no linear fit: use the method 'ml'")
+        if model.fixed or model.ties or noise.robust:
+            raise InputError("fixed or tied parameters and the robust loss need the method 'ml'")
+
+
+def _sample_notes(estimate: Estimate, noise: Noise, method: str) -> tuple[str, ...]:
+    fitted = estimate.status & np.uint8(Status.NO_SIGNAL) == 0
+    count = int(estimate.not_positive.sum(where=fitted, dtype=np.int64))
+    if not count or not (noise.channels or method == "wls"):
+        return ()
+    return (f"{count:,} samples at or below zero were counted as zero.",)

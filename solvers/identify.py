@@ -1,0 +1,91 @@
+"""Whether a gradient table can tell a model's parameters apart."""
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from diffjax.core.acquisition import Acquisition
+from diffjax.core.errors import InputError, dims, listing
+from diffjax.core.numerics import as_float, quasi_random
+from diffjax.models import Chart, Model
+
+
+def doubts_about(model: Model, acq: Acquisition) -> list[str]:
+    """Raise `InputError` if the model cannot be fitted to this table at all; else list doubts.
+
+    A model with a `check` of its own knows best. For any other, the Jacobian is examined.
+    """
+    size = len(Chart(model))
+    if size == 0:
+        raise InputError(
+            f"every parameter of {model.name} is fixed or tied: nothing is left to fit"
+        )
+    if len(acq) < size:
+        raise InputError(
+            f"{model.name} has {size} free parameters, but there are only {len(acq)} measurements"
+        )
+    if type(model).check is not Model.check:
+        return model.check(acq)
+    if acq.grid or any(jax.tree.leaves(model.per_voxel())):
+        return []
+    names = _confounded(model, acq)
+    if not names:
+        return []
+    return [
+        f"this table ({acq.describe()}) cannot identify {model.name}: the signal does not "
+        f"determine {listing(names, 30)}. Fix or tie a parameter, or measure more"
+    ]
+
+
+def check_holds(model: Model) -> None:
+    """Refuse fixed fractions that leave no room, and ties that the fractions' sum would break."""
+    if not (model.fixed or model.ties) or any(jax.tree.leaves(model.per_voxel())):
+        return
+    if not model.ties and not any(name in model.fixed for name in model.fractions):
+        return
+    chart = Chart(model)
+    tissue = chart.draw(as_float(quasi_random(1, len(chart))[0]))
+    shares = np.array([tissue[name] for name in model.fractions])
+    if len(shares) and (shares.min() < -1e-6 or abs(shares.sum() - 1) > 1e-4):
+        raise InputError(f"as fixed and tied, {listing(model.fractions)} cannot sum to 1")
+    for name, rule in model.ties.items():
+        if not np.allclose(rule(tissue), tissue[name], rtol=1e-3, atol=1e-9):
+            raise InputError(
+                f"the tie on {name} cannot hold while the fractions sum to 1: tie a fraction to a "
+                "multiple of another"
+            )
+
+
+@eqx.filter_jit
+def _jacobians(model: Model, acq: Acquisition) -> Float[Array, "tissue n free"]:
+    chart = Chart(model)
+
+    def at(u: Array) -> Array:
+        x, anchors = chart.encode(chart.draw(u))
+        return jax.jacfwd(lambda x: model.signal(chart.decode(x, anchors), acq))(x)
+
+    with jax.default_matmul_precision("highest"):
+        return jax.vmap(at)(as_float(0.15 + 0.6 * quasi_random(6, len(chart))))
+
+
+def _confounded(model: Model, acq: Acquisition) -> list[str]:
+    """The parameters in a null direction of the Jacobian, if there is one at every tissue tried."""
+    jacobians = np.asarray(_jacobians(model, acq), np.float64)
+    if jacobians.shape[1:-1] != (len(acq),):
+        raise InputError(
+            f"{type(model).__name__}.signal must return {len(acq)} values, one for each "
+            f"measurement, not {dims(jacobians.shape[1:-1])}"
+        )
+    jacobians = jacobians[np.isfinite(jacobians).all(axis=(1, 2))]
+    if not len(jacobians):
+        raise InputError(
+            f"{type(model).__name__}.signal or its derivative is not finite inside the parameters' "
+            "ranges; look for a square root, norm or division at b = 0"
+        )
+    lengths = np.linalg.norm(jacobians, axis=1, keepdims=True)
+    _, values, vectors = np.linalg.svd(jacobians / np.maximum(lengths, 1e-30), full_matrices=False)
+    best = values[:, -1].argmax()
+    weights = np.linalg.norm(vectors[best][values[best] < 1e-5], axis=0)
+    names = (c.name for c, weight in zip(Chart(model).coordinates, weights) if weight > 0.02)
+    return list(dict.fromkeys(names))

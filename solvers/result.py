@@ -1,0 +1,229 @@
+"""What a fit returns."""
+
+import os
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Float, UInt8
+
+from diffjax.core.acquisition import Acquisition
+from diffjax.core.driver import map_items
+from diffjax.core.errors import InputError
+from diffjax.core.noise import Noise
+from diffjax.core.numerics import float_dtype
+from diffjax.core.status import summarise
+from diffjax.models import Model
+from diffjax.models.parameters import Params
+from diffjax.solvers.estimate import Estimate, Solver
+from diffjax.solvers.problem import Problem
+from diffjax.solvers.sigma import Sigma
+from diffjax.solvers.voxels import Voxels
+
+
+class Run(NamedTuple):
+    """How a fit was made."""
+
+    method: str
+    select: bool
+    solver: Solver
+    sigma: Sigma
+    notes: tuple[str, ...]
+    warnings: tuple[str, ...]
+    device: str
+    seconds: float
+
+
+class Maps(Mapping[str, np.ndarray]):
+    """Arrays by name, each made when it is first used."""
+
+    def __init__(self, names: Sequence[str], make: Callable[[str], np.ndarray]) -> None:
+        self._names, self._make = list(names), make
+        self._made: dict[str, np.ndarray] = {}
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        if name not in self._names:
+            raise KeyError(f"no map is called {name!r}; there are {', '.join(self._names)}")
+        if name not in self._made:
+            self._made[name] = self._make(name)
+        return self._made[name]
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._names
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._names)
+
+    def __len__(self) -> int:
+        return len(self._names)
+
+    def __repr__(self) -> str:
+        return f"Maps({', '.join(self._names)})"
+
+
+class Fit(eqx.Module):
+    """A model's estimate in every voxel.
+
+    Arrays are NumPy arrays shaped like the input's grid. They are 0 outside the mask, and NaN only
+    where `status` says that there is no estimate.
+
+    Attributes:
+        noise: The noise model, with the sigma that was used.
+        estimate: The solver's output for the masked voxels, as flat arrays.
+        run: How the fit was made, with the notes on its input and any warnings.
+    """
+
+    model: Model
+    noise: Noise
+    voxels: Voxels
+    estimate: Estimate
+    run: Run
+    _cache: "_Cache" = eqx.field(default_factory=lambda: _Cache())
+
+    @property
+    def maps(self) -> Mapping[str, np.ndarray]:
+        """The parameters and all that the model derives from them."""
+        return self._cache.get("maps", lambda: Maps(map_names(self.model), self._map))
+
+    @property
+    def params(self) -> dict[str, np.ndarray]:
+        """The model's parameters alone."""
+        return {name: self.voxels.grid.image(v) for name, v in self.estimate.params.items()}
+
+    @property
+    def status(self) -> UInt8[np.ndarray, "*grid"]:
+        """The sum of each voxel's `Status` flags; 0 is good."""
+        return self.voxels.grid.image(self.estimate.status)
+
+    @property
+    def mask(self) -> Bool[np.ndarray, "*grid"]:
+        return self.voxels.grid.mask
+
+    @property
+    def acq(self) -> Acquisition:
+        return self.voxels.acq
+
+    @property
+    def affine(self) -> Float[np.ndarray, "4 4"] | None:
+        """The scan's, or None for a fit of a bare array."""
+        return None if self.voxels.scan is None else self.voxels.scan.affine
+
+    @property
+    def sigma(self) -> float | Float[np.ndarray, "*grid"]:
+        return self.run.sigma.value
+
+    @property
+    def sigma_source(self) -> str:
+        """One of "given", "b0", "background", "residuals" and "voxelwise"."""
+        return self.run.sigma.source
+
+    def _map(self, name: str) -> np.ndarray:
+        if name in self.estimate.params:
+            return self.voxels.grid.image(self.estimate.params[name])
+        if name == "n_fibres":
+            return self.voxels.grid.image(self.estimate.fibres)
+        derived = self._cache.get(
+            "derived", lambda: map_items(_derive, _bare(self.model), self.estimate.params)
+        )
+        return self.voxels.grid.image(derived[name])
+
+    def predict(self, acq: Acquisition | None = None) -> Float[np.ndarray, "*grid n"]:
+        """The noise-free signal of the estimate, for the fitted acquisition or another."""
+        acq = self.acq if acq is None else acq
+        if acq.grid not in ((), self.voxels.grid.shape):
+            raise InputError("the acquisition varies over another grid than the fit's")
+        own, shared = eqx.partition(acq, acq.per_voxel())
+        items = (self.estimate.params, jax.tree.map(self.voxels.grid.rows, own))
+        return self.voxels.grid.image(map_items(_predict, (_bare(self.model), shared), items))
+
+    def log_likelihood(self) -> Float[np.ndarray, "*grid"]:
+        """Each voxel's ln p(data | estimate), over the samples to which the noise gives a density."""
+        shared, own = self.voxels.split(self.model, self.noise)
+        values = map_items(_log_likelihood, shared, (own, self.estimate.params))
+        return self.voxels.grid.image(values)
+
+    def summary(self) -> str:
+        """The model, the noise level and the status counts, in a few lines."""
+        sigma = self.run.sigma
+        level = np.median(np.broadcast_to(sigma.value, self.mask.shape)[self.mask])
+        how = sigma.detail if sigma.source == "given" else f"from {sigma.detail}"
+        lines = [
+            f"{self.model.name} by {self.run.method}, {self.noise.name} noise, "
+            f"{'median ' if np.ndim(sigma.value) else ''}sigma {level:.4g} ({how})",
+            summarise(self.estimate.status),
+        ]
+        if len(self.model.fibres) > 1:
+            counts = np.bincount(self.estimate.fibres)
+            lines.append("fibres: " + ", ".join(f"{k} in {n:,}" for k, n in enumerate(counts) if n))
+        return "\n".join(lines)
+
+    def __repr__(self) -> str:
+        return "Fit(" + self.summary().replace("\n", "\n    ") + ")"
+
+    def save(
+        self,
+        folder: str | os.PathLike[str],
+        maps: Sequence[str] | None = None,
+        *,
+        force: bool = False,
+        command: str | None = None,
+    ) -> list[Path]:
+        """Write each map as NAME.nii.gz, and fit.json; return the files.
+
+        Args:
+            maps: The images to write, "status" and "mask" among them; by default all.
+            force: Replace files that exist.
+            command: The command line to record.
+        """
+        from diffjax.solvers.saving import save_fit
+
+        return save_fit(self, Path(folder), maps, force, command)
+
+
+class _Cache:
+    """Results made on first use. It is one leaf, so filling it leaves the tree unchanged."""
+
+    def __init__(self) -> None:
+        self._values: dict[str, Any] = {}
+
+    def get(self, key: str, make: Callable[[], Any]) -> Any:
+        if key not in self._values:
+            self._values[key] = make()
+        return self._values[key]
+
+
+def map_names(model: Model) -> list[str]:
+    """The maps that a fit of this model has: its parameters, what it derives, the fibre count."""
+    blank = {
+        kind.name: jax.ShapeDtypeStruct(kind.shape, float_dtype()) for kind in model.parameters
+    }
+    derived: list[str] = []
+    jax.eval_shape(lambda p: derived.extend(model.maps(p)), blank)
+    counted = ["n_fibres"] if len(model.fibres) > 1 else []
+    return list(dict.fromkeys([*blank, *derived, *counted]))
+
+
+def _bare(model: Model) -> Model:
+    """The model without its per-voxel values, which the estimate already holds."""
+    return eqx.partition(model, model.per_voxel())[1]
+
+
+def _derive(model: Model, params: Params) -> Params:
+    blank = jnp.isnan(sum(jnp.sum(value) for value in params.values()))
+    return {name: jnp.where(blank, jnp.nan, v) for name, v in model.maps(params).items()}
+
+
+def _predict(shared: tuple[Model, Acquisition], item: tuple[Params, Acquisition]) -> jax.Array:
+    return shared[0].signal(item[0], eqx.combine(shared[1], item[1]))
+
+
+def _log_likelihood(shared: Problem, item: tuple[Problem, Params]) -> jax.Array:
+    problem = eqx.combine(shared, item[0])
+    y = problem.signal
+    each = problem.noise.log_likelihood(y, problem.model.signal(item[1], problem.acq))
+    has_density = jnp.isfinite(y) & ((y > 0) | (problem.noise.channels == 0))
+    return jnp.sum(jnp.where(has_density, each, 0))

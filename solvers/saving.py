@@ -1,0 +1,101 @@
+"""Writing a fit as a folder of images with its record, fit.json."""
+
+import dataclasses
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from diffjax.core.errors import InputError, listing
+from diffjax.core.numerics import float_dtype
+from diffjax.core.status import MEANINGS, count_flags
+from diffjax.core.tensor import COLUMNS, ROWS
+from diffjax.io import Output, provenance
+from diffjax.models import Model
+from diffjax.solvers.result import Fit, map_names
+
+FORMAT_VERSION = 1
+RECORD = "fit.json"
+
+
+def image_names(model: Model, wanted: Sequence[str] | None = None) -> list[str]:
+    """The images that saving a fit of this model writes; with `wanted`, those, checked."""
+    names = [*map_names(model), "status", "mask"]
+    if wanted is None:
+        return names
+    wanted = [wanted] if isinstance(wanted, str) else wanted
+    if unknown := [name for name in wanted if name not in names]:
+        raise InputError(f"{model.name} has no map {listing(unknown)}; it has {listing(names, 99)}")
+    return list(dict.fromkeys(wanted))
+
+
+def file_names(model: Model, wanted: Sequence[str] | None = None) -> list[str]:
+    """The files that saving a fit of this model writes."""
+    return [*(f"{name}.nii.gz" for name in image_names(model, wanted)), RECORD]
+
+
+def save_fit(
+    fit: Fit, folder: Path, wanted: Sequence[str] | None, force: bool, command: str | None
+) -> list[Path]:
+    grid = fit.mask.shape
+    if len(grid) > 3:
+        raise InputError(f"a NIfTI map has at most 3 spatial axes, and this fit has {len(grid)}")
+    images = {name: _image(fit, name) for name in image_names(fit.model, wanted)}
+    if np.ndim(fit.sigma) and wanted is None:
+        images["sigma"] = np.where(fit.mask, fit.sigma, 0)
+    with Output(folder, [*(f"{name}.nii.gz" for name in images), RECORD], force) as output:
+        for name, image in images.items():
+            spatial = image.reshape(*grid, *(1,) * (3 - len(grid)), *image.shape[len(grid) :])
+            output.image(f"{name}.nii.gz", spatial, np.eye(4) if fit.affine is None else fit.affine)
+        output.json(RECORD, _record(fit, list(images), command))
+    return output.paths
+
+
+def _image(fit: Fit, name: str) -> np.ndarray:
+    if name in ("status", "mask"):
+        return getattr(fit, name)
+    image = fit.maps[name]
+    return image[..., ROWS, COLUMNS] if image.shape[fit.mask.ndim :] == (3, 3) else image
+
+
+def _record(fit: Fit, images: list[str], command: str | None) -> dict[str, Any]:
+    model, run, scan = fit.model, fit.run, fit.voxels.scan
+    units = model.units | {"sigma": "image units"}
+    return {
+        "format": "diffjax fit",
+        "format_version": FORMAT_VERSION,
+        **provenance(command),
+        "device": run.device,
+        "precision": float_dtype().name,
+        "seconds": round(run.seconds, 3),
+        "inputs": dict(scan.files) if scan else {},
+        "acquisition": {"measurements": len(fit.acq), "shells": fit.acq.describe()},
+        "model": {
+            "name": model.name,
+            "settings": model.settings,
+            "fixed": {n: "map" if model.grid_of(n, v) else v for n, v in model.fixed.items()},
+            "tied": model.tie_labels,
+        },
+        "method": run.method,
+        "select_fibres": run.select,
+        "solver": dataclasses.asdict(run.solver),
+        "noise": {"name": fit.noise.name, "robust": fit.noise.robust}
+        | ({"coils": fit.noise.channels / 2} if fit.noise.name == "ncchi" else {}),
+        "sigma": {
+            "value": "map" if np.ndim(fit.sigma) else fit.sigma,
+            "source": run.sigma.source,
+            "detail": run.sigma.detail,
+        },
+        "frame": "world RAS+",
+        "tensor_order": "xx yy zz xy xz yz",
+        "maps": images,
+        "units": {name: units.get(name, "") for name in images},
+        "voxels": len(fit.voxels.grid),
+        "status": {
+            str(flag.name).lower(): {"code": int(flag), "voxels": count, "meaning": MEANINGS[flag]}
+            for flag, count in count_flags(fit.estimate.status).items()
+        },
+        "changes_to_input": run.notes,
+        "warnings": run.warnings,
+    }
