@@ -142,7 +142,8 @@ class Chart:
 
             return Values(list(self._kinds), rule)
 
-        shares, left = {}, room
+        shares: dict[str, Any] = {}
+        left = room
         for name in self._fractions:
             shares[name] = left * x[self._places[name][0]] if name in self._places else left
             left = left - shares[name]

@@ -119,7 +119,7 @@ class DualTensor(ExponentialModel):
             ]
         if all(map(self.is_free, ("f1", "f2", "rd1", "rd2"))):
             return [
-                f"this table ({acq.describe()}) cannot identify {self.name}: on one shell a fibre's "
-                "fraction trades against its radial diffusivity. Fix f1, or tie rd2 to rd1"
+                f"this table ({acq.describe()}) cannot identify {self.name}: on one shell a "
+                "fibre's fraction trades against its radial diffusivity. Fix f1, or tie rd2 to rd1"
             ]
         return []

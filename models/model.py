@@ -49,7 +49,10 @@ class Model(eqx.Module):
         """The noise-free signal of one voxel, from a value for every parameter."""
 
     def maps(self, p: Params) -> Params:
-        """Quantities derived from one voxel's parameters, which a fit reports beside them."""
+        """Quantities derived from one voxel's parameters, which a fit reports beside them.
+
+        Put those most in demand first: a fit computes the first five without the others.
+        """
         return {}
 
     def starts(self, signal: Float[Array, " n"], acq: Acquisition, fibres: int) -> Params:

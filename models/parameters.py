@@ -193,7 +193,11 @@ class PositiveTensor(Parameter):
 
     def draw(self, u: Float[Array, " size"], others: Mapping[str, Array]) -> Array:
         v = Axis(self.name).draw(u[3:5], others)
-        return self.decode([*(0.1 + u[:3]), 0, 0, u[5] - 0.5], jnp.stack([v, *tangents(v)]), others)
+        return self.decode(
+            [*(0.1 + u[:3]), *jnp.zeros(2, u.dtype), u[5] - 0.5],
+            jnp.stack([v, *tangents(v)]),
+            others,
+        )
 
     def problem(self, value: np.ndarray) -> str | None:
         size = np.abs(value).max()

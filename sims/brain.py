@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import numpy as np
@@ -107,7 +107,7 @@ def brain_phantom(
 
 @eqx.filter_jit
 def _measure(
-    model: Model, tissue: dict[str, Array], acq: Acquisition, noise: Rician, seed: int
+    model: Model, tissue: dict[str, Any], acq: Acquisition, noise: Rician, seed: int
 ) -> tuple[Array, dict[str, Array]]:
     return noise.sample(seed, model(tissue, acq)), model.maps(tissue)
 

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from diffjax.core.errors import InputError
-from diffjax.core.numerics import as_float
+from diffjax.core.numerics import AnyArray, as_float
 from diffjax.core.status import NO_ESTIMATE, Status
 from diffjax.core.tiles import iterate_tiles, map_tiles
 from diffjax.models import Chart
@@ -42,26 +42,28 @@ class Solver:
 
 
 class Plan(NamedTuple):
-    """What is decided when a kernel is compiled."""
+    """The settings of a kernel."""
 
     solver: Solver
     select: bool
     width: int
+    wants_scatter: Any = True
+    """False lets a linear fit skip its residuals. It may be traced, to spare a compilation."""
 
 
 class Estimate(NamedTuple):
-    """One voxel's fit."""
+    """One voxel's fit in a kernel; all voxels' fits, in NumPy, once gathered."""
 
-    params: Params
-    status: Int[Array, ""]
-    fibres: Int[Array, ""]
-    scatter: Float[Array, ""]
+    params: dict[str, Any]
+    status: Int[AnyArray, "*voxel"]
+    fibres: Int[AnyArray, "*voxel"]
+    scatter: Float[AnyArray, "*voxel"]
     """The sum of the samples' `Terms.scatter`, which should be near `freedom`."""
-    freedom: Int[Array, ""]
+    freedom: Int[AnyArray, "*voxel"]
     """Samples less parameters."""
-    not_positive: Int[Array, ""]
+    not_positive: Int[AnyArray, "*voxel"]
     """Samples at or below zero."""
-    steps: Int[Array, ""]
+    steps: Int[AnyArray, "*voxel"]
 
 
 class Screening(NamedTuple):
@@ -121,14 +123,23 @@ def linear_kernel(arguments: tuple[Problem, Plan], block: Problem, count: Array)
         at_limit = jnp.any(chart.at_limit(x))
         inside = chart.decode(jnp.clip(x, *chart.box()), anchors)
         params = jax.tree.map(lambda a, b: jnp.where(at_limit, a, b), inside, linear)
-        predicted = model.signal(linear, problem.acq) * (1 / problem.noise.sigma)
-        scatter = jnp.sum(problem.terms(predicted).scatter)
         params, status = _conclude(params, screening.status, _flag(at_limit, Status.AT_LIMIT))
         zero = jnp.zeros((), jnp.int16)
         freedom = (screening.samples - len(chart)).astype(jnp.int32)
-        return Estimate(params, status, zero, scatter, freedom, screening.not_positive, zero)
+        return Estimate(
+            params, status, zero, jnp.zeros((), x.dtype), freedom, screening.not_positive, zero
+        )
 
-    return map_tiles(one, block, count, plan.width)
+    def scatter(item: tuple[Problem, Params]) -> Array:
+        problem = eqx.combine(shared, item[0])
+        predicted = problem.model.signal(item[1], problem.acq) * (1 / problem.noise.sigma)
+        return jnp.sum(problem.terms(predicted).scatter)
+
+    estimate = map_tiles(one, block, count, plan.width)
+    count = jnp.where(plan.wants_scatter, count, 0)
+    return estimate._replace(
+        scatter=map_tiles(scatter, (block, estimate.params), count, plan.width)
+    )
 
 
 def likelihood_kernel(arguments: tuple[Problem, Plan], block: Problem, count: Array) -> Estimate:
@@ -214,7 +225,7 @@ def _solve(
 def _report(problem: Problem, nested: list[Level], screening: Screening, best: _Best) -> Estimate:
     model, chart, outcome = problem.model, Chart(problem.model), best.outcome
     params = chart.decode(outcome.x, best.anchors)
-    pinned, fibres = nested[-1].pinned, nested[-1].fibres
+    pinned, fibres = jnp.asarray(nested[-1].pinned), jnp.asarray(nested[-1].fibres)
     for index, level in enumerate(nested[:-1]):
         chosen = best.level == index
         pinned = jnp.where(chosen, level.pinned, pinned)

@@ -68,15 +68,17 @@ def fit(
     for doubt in doubts:
         warnings.warn(doubt, DiffjaxWarning, stacklevel=2)
 
-    plan = Plan(solver, select, tile_width(len(voxels.acq), local_devices()[0].platform))
+    width = tile_width(len(voxels.acq), local_devices()[0].platform)
 
-    def run(sigma: Any, rows: np.ndarray | None, label: str | None = None) -> Estimate:
-        # A NumPy value is traced, so another sigma needs no new kernel.
+    def run(sigma: Any, rows: np.ndarray | None, final: bool = False) -> Estimate:
+        # NumPy values are traced, so another sigma needs no new kernel.
+        plan = Plan(solver, select, width, np.asarray(not final))
+        label = f"Fitting {model.name}" if final and progress else None
         shared, own = voxels.split(model, noise.with_sigma(np.asarray(sigma, np.float64)), rows)
         return run_blocks(_KERNELS[method], (shared, plan), own, block_size=block_size, label=label)
 
     sigma = find_sigma(voxels, noise, run)
-    estimate = run(sigma.value, None, f"Fitting {model.name}" if progress else None)
+    estimate = run(sigma.value, None, final=True)
     notes = voxels.notes + _sample_notes(estimate, noise, method)
     seconds = time.perf_counter() - began
     record = Run(method, select, solver, sigma, notes, tuple(doubts), describe_devices(), seconds)

@@ -134,7 +134,7 @@ def _by_tables(problem: Problem, x: Array, anchors: Any, terms_at: Any) -> Expan
         for m in count[k:]
     }
     blocks = store(blocks)
-    halves = [
+    halves: list[Any] = [
         store(sum(_inner(chains[m], blocks[k, m] if k <= m else blocks[m, k].T) for m in count))
         for k in count
     ]

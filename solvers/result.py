@@ -1,7 +1,7 @@
 """What a fit returns."""
 
 import os
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,7 +15,6 @@ from diffjax.core.acquisition import Acquisition
 from diffjax.core.driver import map_items
 from diffjax.core.errors import InputError
 from diffjax.core.noise import Noise
-from diffjax.core.numerics import float_dtype
 from diffjax.core.status import summarise
 from diffjax.models import Model
 from diffjax.models.parameters import Params
@@ -23,6 +22,8 @@ from diffjax.solvers.estimate import Estimate, Solver
 from diffjax.solvers.problem import Problem
 from diffjax.solvers.sigma import Sigma
 from diffjax.solvers.voxels import Voxels
+
+_LEADING = 5
 
 
 class Run(NamedTuple):
@@ -36,6 +37,8 @@ class Run(NamedTuple):
     warnings: tuple[str, ...]
     device: str
     seconds: float
+    regularization: Mapping[str, Any] | None = None
+    """For a regularised fit: the penalty, its weight and how that was chosen, as plain values."""
 
 
 class Maps(Mapping[str, np.ndarray]):
@@ -87,7 +90,7 @@ class Fit(eqx.Module):
     @property
     def maps(self) -> Mapping[str, np.ndarray]:
         """The parameters and all that the model derives from them."""
-        return self._cache.get("maps", lambda: Maps(map_names(self.model), self._map))
+        return self._cache.get("maps", lambda: Maps(map_names(self.model), self.image))
 
     @property
     def params(self) -> dict[str, np.ndarray]:
@@ -121,15 +124,19 @@ class Fit(eqx.Module):
         """One of "given", "b0", "background", "residuals" and "voxelwise"."""
         return self.run.sigma.source
 
-    def _map(self, name: str) -> np.ndarray:
+    def image(self, name: str) -> np.ndarray:
+        """A map, "status" or "mask", made afresh: unlike `maps`, this keeps no copy."""
+        if name in ("status", "mask"):
+            return getattr(self, name)
         if name in self.estimate.params:
             return self.voxels.grid.image(self.estimate.params[name])
         if name == "n_fibres":
             return self.voxels.grid.image(self.estimate.fibres)
-        derived = self._cache.get(
-            "derived", lambda: map_items(_derive, _bare(self.model), self.estimate.params)
+        group = next(group for group in _derived_groups(self.model) if name in group)
+        values = self._cache.get(
+            group, lambda: map_items(_derive, (_bare(self.model), group), self.estimate.params)
         )
-        return self.voxels.grid.image(derived[name])
+        return self.voxels.grid.image(values[name])
 
     def predict(self, acq: Acquisition | None = None) -> Float[np.ndarray, "*grid n"]:
         """The noise-free signal of the estimate, for the fitted acquisition or another."""
@@ -141,7 +148,7 @@ class Fit(eqx.Module):
         return self.voxels.grid.image(map_items(_predict, (_bare(self.model), shared), items))
 
     def log_likelihood(self) -> Float[np.ndarray, "*grid"]:
-        """Each voxel's ln p(data | estimate), over the samples to which the noise gives a density."""
+        """Each voxel's ln p(data | estimate), over the samples that have a density."""
         shared, own = self.voxels.split(self.model, self.noise)
         values = map_items(_log_likelihood, shared, (own, self.estimate.params))
         return self.voxels.grid.image(values)
@@ -188,9 +195,9 @@ class _Cache:
     """Results made on first use. It is one leaf, so filling it leaves the tree unchanged."""
 
     def __init__(self) -> None:
-        self._values: dict[str, Any] = {}
+        self._values: dict[Hashable, Any] = {}
 
-    def get(self, key: str, make: Callable[[], Any]) -> Any:
+    def get(self, key: Hashable, make: Callable[[], Any]) -> Any:
         if key not in self._values:
             self._values[key] = make()
         return self._values[key]
@@ -198,13 +205,25 @@ class _Cache:
 
 def map_names(model: Model) -> list[str]:
     """The maps that a fit of this model has: its parameters, what it derives, the fibre count."""
-    blank = {
-        kind.name: jax.ShapeDtypeStruct(kind.shape, float_dtype()) for kind in model.parameters
-    }
-    derived: list[str] = []
-    jax.eval_shape(lambda p: derived.extend(model.maps(p)), blank)
+    derived = [name for group in _derived_groups(model) for name in group]
     counted = ["n_fibres"] if len(model.fibres) > 1 else []
-    return list(dict.fromkeys([*blank, *derived, *counted]))
+    return list(dict.fromkeys([*(kind.name for kind in model.parameters), *derived, *counted]))
+
+
+def _derived_groups(model: Model) -> list[tuple[str, ...]]:
+    """The derived maps in the groups that are computed together: the leading few, and the rest."""
+    names = _derived_names(_bare(model)).names
+    return [names[:_LEADING], names[_LEADING:]]
+
+
+class _Names(eqx.Module):
+    names: tuple[str, ...] = eqx.field(static=True)
+
+
+@eqx.filter_jit
+def _derived_names(model: Model) -> _Names:
+    """Compiled only to have JAX remember the trace."""
+    return _Names(tuple(model.maps({k.name: jnp.zeros(k.shape) for k in model.parameters})))
 
 
 def _bare(model: Model) -> Model:
@@ -212,9 +231,10 @@ def _bare(model: Model) -> Model:
     return eqx.partition(model, model.per_voxel())[1]
 
 
-def _derive(model: Model, params: Params) -> Params:
+def _derive(shared: tuple[Model, tuple[str, ...]], params: Params) -> Params:
+    maps = shared[0].maps(params)
     blank = jnp.isnan(sum(jnp.sum(value) for value in params.values()))
-    return {name: jnp.where(blank, jnp.nan, v) for name, v in model.maps(params).items()}
+    return {name: jnp.where(blank, jnp.nan, maps[name]) for name in shared[1]}
 
 
 def _predict(shared: tuple[Model, Acquisition], item: tuple[Params, Acquisition]) -> jax.Array:

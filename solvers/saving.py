@@ -41,21 +41,19 @@ def save_fit(
     grid = fit.mask.shape
     if len(grid) > 3:
         raise InputError(f"a NIfTI map has at most 3 spatial axes, and this fit has {len(grid)}")
-    images = {name: _image(fit, name) for name in image_names(fit.model, wanted)}
-    if np.ndim(fit.sigma) and wanted is None:
-        images["sigma"] = np.where(fit.mask, fit.sigma, 0)
+    images = image_names(fit.model, wanted)
+    images += ["sigma"] if np.ndim(fit.sigma) and wanted is None else []
     with Output(folder, [*(f"{name}.nii.gz" for name in images), RECORD], force) as output:
-        for name, image in images.items():
+        for name in images:
+            image = _image(fit, name)
             spatial = image.reshape(*grid, *(1,) * (3 - len(grid)), *image.shape[len(grid) :])
             output.image(f"{name}.nii.gz", spatial, np.eye(4) if fit.affine is None else fit.affine)
-        output.json(RECORD, _record(fit, list(images), command))
+        output.json(RECORD, _record(fit, images, command))
     return output.paths
 
 
 def _image(fit: Fit, name: str) -> np.ndarray:
-    if name in ("status", "mask"):
-        return getattr(fit, name)
-    image = fit.maps[name]
+    image = np.where(fit.mask, fit.sigma, 0) if name == "sigma" else fit.image(name)
     return image[..., ROWS, COLUMNS] if image.shape[fit.mask.ndim :] == (3, 3) else image
 
 
@@ -78,6 +76,7 @@ def _record(fit: Fit, images: list[str], command: str | None) -> dict[str, Any]:
             "tied": model.tie_labels,
         },
         "method": run.method,
+        "regularization": run.regularization,
         "select_fibres": run.select,
         "solver": dataclasses.asdict(run.solver),
         "noise": {"name": fit.noise.name, "robust": fit.noise.robust}

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
-from scipy.special import gammaincinv, gammaln, hyp1f1
+from scipy.special import gammainc, gammaincinv, gammaln, hyp1f1
 
 from diffjax.core.errors import InputError
 from diffjax.core.masking import background_mask
@@ -130,9 +130,25 @@ def _hash(a: Float[np.ndarray, " n"], b: Float[np.ndarray, " n"]) -> Int[np.ndar
 
 
 def _pool(squares: Float[np.ndarray, " n"], freedom: Any) -> float:
-    """The scale of chi-square variables, by their median, which outlying voxels do not move."""
+    """The scale of chi-square variables, by a mean that outlying voxels cannot move.
+
+    Each is clipped to its central 90%. That is nearly as precise as the plain mean where the noise
+    is uniform, and tends to the median where it is not.
+    """
     values, which = np.unique(freedom, return_inverse=True)
-    return float(np.median(squares / (2 * gammaincinv(values / 2, 0.5))[which]))
+    half = values / 2
+    low, high = (2 * gammaincinv(half, share) for share in (0.05, 0.95))
+    middle = values * (gammainc(half + 1, high / 2) - gammainc(half + 1, low / 2))
+    expected = (middle + 0.05 * (low + high))[which].sum()
+    median, low, high = float(np.median(squares / freedom)), low[which], high[which]
+    if not median > 0:
+        return 0.0
+    below, above = median / 8, median * 8
+    for _ in range(20):
+        scale = (below * above) ** 0.5
+        too_small = np.clip(squares / scale, low, high).sum() > expected
+        below, above = (scale, above) if too_small else (below, scale)
+    return scale
 
 
 def _mean_magnitude(snr: Any, channels: float) -> Any:
@@ -215,7 +231,7 @@ def _excess(estimate: Estimate) -> float:
     good &= np.isfinite(estimate.scatter)
     if not good.any():
         raise _UnavailableError("no voxel has more usable samples than the model has parameters")
-    return _pool(estimate.scatter[good], estimate.freedom[good])
+    return _pool(estimate.scatter[good].astype(np.float64), estimate.freedom[good])
 
 
 def _from_residuals(
@@ -245,7 +261,7 @@ def _voxelwise(voxels: Voxels, refit: Refit, pooled: float) -> Sigma:
     sigma = np.full(len(voxels.grid), pooled)
     for _ in range(4):
         estimate = refit(voxels.grid.image(sigma), None)
-        ratio = estimate.scatter / np.maximum(estimate.freedom, 1)
+        ratio = np.asarray(estimate.scatter) / np.maximum(estimate.freedom, 1)
         ratio = np.where(np.isfinite(ratio) & (estimate.freedom > 0), ratio, 1)
         # Less than the Gaussian power of 1/2, which overshoots near the noise floor.
         sigma *= np.clip(ratio, 0.2, 25) ** 0.4

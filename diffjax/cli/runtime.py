@@ -2,6 +2,7 @@
 
 import contextlib
 import contextvars
+import gc
 import logging
 import os
 import shlex
@@ -36,6 +37,9 @@ def start_jax() -> None:
     """Keep compiled kernels on disk, so that a second run starts at once."""
     # Taking three quarters of a GPU at start would lock out others on a shared workstation.
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    # Importing and tracing make millions of long-lived objects; collecting at the usual pace takes
+    # a third of the start-up.
+    gc.set_threshold(200_000, 50, 100)
     import jax
 
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:

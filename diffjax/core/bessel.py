@@ -1,12 +1,13 @@
 """The two Bessel terms of the Rician and non-central chi likelihoods, for any order.
 
 With u = c / (z + c), both are smooth on the whole range 0 ≤ z < ∞, so one polynomial in u serves
-without branches. It interpolates SciPy's values at Chebyshev points, to 5e-6 in float32 and 1e-12
+without branches. It interpolates SciPy's values at Chebyshev points, to 1e-6 in float32 and 1e-12
 in float64, and costs several times less than `i0e` and `i1e`.
 """
 
 import functools
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -22,18 +23,18 @@ def _knee(order: float) -> float:
 
 @functools.cache
 def _polynomials(order: float, bits: int) -> tuple[list[float], list[float]]:
-    def log_rest(t: np.ndarray) -> np.ndarray:
+    def log_rest(t: Any) -> Any:
         u = (t + 1) / 2
         z = _knee(order) * (1 / u - 1)
         value = gammaln(order + 1) + order * np.log(2 / z) + np.log(ive(order, z))
         return value - (order + 0.5) * np.log(u)
 
-    def shortfall_rest(t: np.ndarray) -> np.ndarray:
+    def shortfall_rest(t: Any) -> Any:
         u = (t + 1) / 2
         z = _knee(order) * (1 / u - 1)
         return (1 - ive(order + 1, z) / ive(order, z)) / u
 
-    degree = 14 if bits <= 32 else 38
+    degree = 16 if bits <= 32 else 38
     log, shortfall = (
         chebyshev.cheb2poly(chebyshev.chebinterpolate(rest, degree)).tolist()
         for rest in (log_rest, shortfall_rest)

@@ -94,7 +94,9 @@ def run_blocks(
 
     def work(number: int) -> tuple[Any, int]:
         start, stop = spans[number]
-        block = tree.unflatten(source.block(start, stop, size, dtype) for source in sources)
+        block = jax.tree.unflatten(
+            tree, [source.block(start, stop, size, dtype) for source in sources]
+        )
         # JAX's settings belong to a thread, so the caller's precision has to be carried over.
         with jax.enable_x64(x64), jax.default_matmul_precision("highest"):
             arguments = (placed[number % len(devices)], block, np.int32(stop - start))

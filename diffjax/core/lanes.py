@@ -61,7 +61,7 @@ def across_lanes(function: Callable[..., Any]) -> Callable[..., Any]:
         program, result = jax.make_jaxpr(function, return_shape=True)(*one)
         values = _run(program, [_Value(leaf, True) for leaf in leaves], width)
         shapes, tree = jax.tree.flatten(result)
-        return tree.unflatten(v.spread(s.shape, width) for v, s in zip(values, shapes))
+        return jax.tree.unflatten(tree, [v.spread(s.shape, width) for v, s in zip(values, shapes)])
 
     return mapped
 
@@ -172,7 +172,8 @@ def _dot(eqn: Any, values: list[_Value], width: int) -> jax.Array | None:
         return None
     if not left.laned and terms > 3:
         # A shared matrix times every lane's vector is one ordinary matrix product.
-        return eqn.primitive.bind(left.array, right.array, **eqn.params)
+        # The barrier keeps a transpose out of it, which would cost it the fast CPU routine.
+        return eqn.primitive.bind(lax.optimization_barrier(left.array), right.array, **eqn.params)
     if terms > _UNROLL:
         if len(right_shape) > 1 or len(left_axes) > 1:
             return None

@@ -143,6 +143,9 @@ class Gaussian(Noise):
     Right for real-valued data and for magnitudes that were denoised and had their bias removed.
     """
 
+    def __init__(self, sigma: Any = None, *, robust: bool = False) -> None:
+        super().__init__(sigma, robust=robust)
+
     def _terms(self, measured: Array, signal: Array) -> Terms:
         residual = measured - signal
         return Terms(residual**2 / 2, residual, jnp.ones_like(residual), residual**2)
@@ -182,6 +185,9 @@ class Rician(_Magnitude):
     of exactly zero.
     """
 
+    def __init__(self, sigma: Any = None, *, robust: bool = False) -> None:
+        Noise.__init__(self, sigma, robust=robust)
+
     @property
     def channels(self) -> float:
         return 2
@@ -206,7 +212,7 @@ class NoncentralChi(_Magnitude):
             )
         if not 1 <= coils <= _MOST_COILS:
             raise InputError(f"coils must be between 1 and {_MOST_COILS}, not {coils}")
-        super().__init__(sigma, robust=robust)
+        Noise.__init__(self, sigma, robust=robust)
         self.coils = float(coils)
 
     @property

@@ -1,6 +1,6 @@
 """Small operations that stay finite, with finite derivatives, where the plain ones do not."""
 
-from typing import TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +8,12 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 Tree = TypeVar("Tree")
+
+if TYPE_CHECKING:
+    AnyArray = Any
+else:
+    AnyArray = Array | np.ndarray
+    """For a field that holds a JAX array in a kernel and a NumPy array on the host."""
 
 
 def float_dtype() -> np.dtype:

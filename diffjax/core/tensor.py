@@ -11,10 +11,11 @@ from jaxtyping import Array, Float
 from diffjax.core.numerics import matmul, safe_divide
 from diffjax.core.sphere import tangents
 
-# xx yy zz xy xz yz, as in MRtrix.
-ROWS = np.array([0, 1, 2, 0, 0, 1])
-COLUMNS = np.array([0, 1, 2, 1, 2, 2])
-_ELEMENT = np.array([[0, 3, 4], [3, 1, 5], [4, 5, 2]])
+# xx yy zz xy xz yz, as in MRtrix. JAX remembers how it converted a constant, so a shared int64
+# one would break a program that turns float64 on part-way.
+ROWS = np.array([0, 1, 2, 0, 0, 1], np.int32)
+COLUMNS = np.array([0, 1, 2, 1, 2, 2], np.int32)
+_ELEMENT = np.array([[0, 3, 4], [3, 1, 5], [4, 5, 2]], np.int32)
 
 
 def to_six(tensor: Float[Array, "*batch 3 3"]) -> Float[Array, "*batch 6"]:

@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Int, PyTree
+from jaxtyping import Array, Bool, Int, PyTree
 
 from diffjax.core.lanes import across_lanes
 from diffjax.core.numerics import store
@@ -37,7 +37,7 @@ def _zeros(function: Callable[..., Any], arguments: Any, size: int) -> PyTree:
 
 
 def map_tiles(
-    function: Callable[[Any], Any], items: PyTree, count: Int[ArrayLike, ""], width: int
+    function: Callable[[Any], Any], items: PyTree, count: Int[Array, ""] | int, width: int
 ) -> PyTree:
     """Apply a function of one item to the first `count` items. Later results are unspecified."""
     size = _size(items)
@@ -78,7 +78,7 @@ def iterate_tiles(
     """
     size = _size(items)
     width = min(width, size)
-    queue = jnp.flatnonzero(wanted, size=size, fill_value=size)
+    queue = jnp.flatnonzero(wanted, size=size, fill_value=size).astype(jnp.int32)
 
     def take(array: Array, index: Array) -> Array:
         return array.at[..., index].get(mode="clip")

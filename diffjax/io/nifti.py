@@ -4,7 +4,7 @@ import gzip
 import math
 import zlib
 from pathlib import Path
-from typing import IO, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import nibabel as nib
 import numpy as np
@@ -12,12 +12,15 @@ from jaxtyping import Float
 
 from diffjax.core.errors import InputError, dims
 
+_gzip: Any
+_InflateError: Any
 try:
     # ISA-L inflates about three times and deflates about ten times faster than zlib.
-    from isal import igzip as _gzip
-    from isal.isal_zlib import error as _InflateError
+    from isal import igzip, isal_zlib
+
+    _gzip, _InflateError = igzip, isal_zlib.IsalError
 except ImportError:
-    _gzip, _InflateError = gzip, zlib.error  # type: ignore[assignment,misc]
+    _gzip, _InflateError = gzip, zlib.error
 
 
 class Image(NamedTuple):
@@ -26,7 +29,7 @@ class Image(NamedTuple):
     notes: tuple[str, ...]
 
 
-def _open(path: Path, mode: str) -> IO[bytes]:
+def _open(path: Path, mode: str) -> Any:
     if path.suffix.lower() == ".gz":
         return _gzip.open(path, mode, compresslevel=1)
     return path.open(mode)
@@ -58,7 +61,7 @@ def read_image(path: str | Path) -> Image:
         with _open(path, "rb") as stream:
             stream.seek(proxy.offset)
             for volume in data:
-                if stream.readinto(raw.view(np.uint8)) != raw.nbytes:  # type: ignore[attr-defined]
+                if stream.readinto(raw.view(np.uint8)) != raw.nbytes:
                     raise EOFError
                 unscaled = proxy.slope == 1 and proxy.inter == 0
                 volume[:] = raw if unscaled else raw * np.float64(proxy.slope) + proxy.inter

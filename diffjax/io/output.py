@@ -72,6 +72,9 @@ class Output:
         return self._aside / name
 
     def image(self, name: str, data: np.ndarray, affine: np.ndarray) -> None:
+        # Wait for the earlier ones, so that images do not pile up in memory.
+        for job in self._jobs[: -cpu_count()]:
+            job.result()
         self._jobs.append(self._pool.submit(write_image, self.path(name), data, affine))
 
     def text(self, name: str, text: str) -> None:

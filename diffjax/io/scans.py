@@ -168,7 +168,7 @@ def _on_grid(
             f"{path} is on another grid: it is {dims(image.data.shape)} and {owner} is {dims(grid)}"
         )
     moved = image.affine @ orientations.inv_ornt_aff(order, image.data.shape)
-    corners = np.array([[*(c * np.array(grid) - 0.5), 1] for c in np.ndindex(2, 2, 2)])
+    corners = np.array([[*(np.multiply(c, grid) - 0.5), 1] for c in np.ndindex(2, 2, 2)])
     distance = np.linalg.norm(corners @ (moved - affine).T, axis=1).max()
     if distance > 0.05 * np.linalg.norm(affine[:3, :3], axis=0).min():
         raise InputError(
