@@ -1,0 +1,35 @@
+import os
+from pathlib import Path
+
+import jax
+import pytest
+
+ROOT = Path(__file__).parents[1]
+
+# Compiling takes most of the suite's time, so the workers and later runs share what they compile.
+os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(ROOT / ".jax_cache"))
+jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)
+
+
+def _require(present, what):
+    if not present:
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{what} is missing")
+
+
+@pytest.fixture(scope="session")
+def data():
+    """The folder of public scans."""
+    folder = Path(os.environ.get("DIFFJAX_TEST_DATA", ROOT.parent / "shared" / "data"))
+    _require(folder.is_dir(), f"the test data ({folder}; set DIFFJAX_TEST_DATA)")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def mrtrix():
+    """Runs an MRtrix3 command."""
+    import shutil
+    import subprocess
+
+    _require(shutil.which("dwi2tensor"), "MRtrix3")
+    return lambda *words: subprocess.run([*map(str, words), "-quiet", "-force"], check=True)
