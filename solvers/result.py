@@ -18,7 +18,9 @@ from diffjax.core.noise import Noise
 from diffjax.core.status import summarise
 from diffjax.models import Model
 from diffjax.models.parameters import Params
+from diffjax.solvers.error_bars import Recipe, error_bars
 from diffjax.solvers.estimate import Estimate, Solver
+from diffjax.solvers.information import is_axis, quantities
 from diffjax.solvers.problem import Problem
 from diffjax.solvers.sigma import Sigma
 from diffjax.solvers.voxels import Voxels
@@ -93,6 +95,55 @@ class Fit(eqx.Module):
         return self._cache.get("maps", lambda: Maps(map_names(self.model), self.image))
 
     @property
+    def sd(self) -> Mapping[str, np.ndarray]:
+        """The standard error of each scalar map, and the RMS angular error of each axis in degrees.
+
+        They come from the information at the estimate, for the method and noise that were used.
+        An error is 0 for what is fixed or absent, and infinite (for an axis, 90) for what the
+        voxel's data do not determine. Where `boundary` is set it is only a guide.
+
+        Raises:
+            InputError: If the fit has none; `sd_withheld` says why.
+        """
+        self._require_sd()
+        return self._cache.get("sd", lambda: Maps(sd_names(self.model), self._sd_image))
+
+    @property
+    def sd_withheld(self) -> str | None:
+        """Why this fit has no error bars, or None if it has."""
+        if self.run.regularization is None:
+            return None
+        return (
+            "regularisation ties each voxel to its neighbours and trades variance for bias, so a "
+            "voxel's own information does not give its error; fit without it for error bars"
+        )
+
+    @property
+    def boundary(self) -> UInt8[np.ndarray, "*grid"]:
+        """1 where a parameter is on the edge of its range, plus 2 where a fibre is absent.
+
+        Errors are not Gaussian there. Unlike in `status`, a fraction of 0 or 1 counts.
+        """
+        return self.voxels.grid.image(self._error_bars()[1])
+
+    def _require_sd(self) -> None:
+        if self.sd_withheld:
+            raise InputError(f"this fit has no error bars: {self.sd_withheld}")
+
+    def _error_bars(self) -> tuple[dict[str, np.ndarray], np.ndarray]:
+        def make() -> tuple[dict[str, np.ndarray], np.ndarray]:
+            # Sigma pooled over many voxels is as good as known.
+            run, known = self.run, self.sigma_source != "voxelwise"
+            recipe = Recipe(tuple(sd_names(self.model)), run.method, run.select, known)
+            return error_bars(self.voxels, self.model, self.noise, self.estimate, recipe)
+
+        return self._cache.get("error bars", make)
+
+    def _sd_image(self, name: str) -> np.ndarray:
+        self._require_sd()
+        return self.voxels.grid.image(self._error_bars()[0][name])
+
+    @property
     def params(self) -> dict[str, np.ndarray]:
         """The model's parameters alone."""
         return {name: self.voxels.grid.image(v) for name, v in self.estimate.params.items()}
@@ -125,14 +176,20 @@ class Fit(eqx.Module):
         return self.run.sigma.source
 
     def image(self, name: str) -> np.ndarray:
-        """A map, "status" or "mask", made afresh: unlike `maps`, this keeps no copy."""
+        """Any image that `save` writes, made afresh: unlike `maps`, this keeps no copy."""
         if name in ("status", "mask"):
             return getattr(self, name)
         if name in self.estimate.params:
             return self.voxels.grid.image(self.estimate.params[name])
         if name == "n_fibres":
             return self.voxels.grid.image(self.estimate.fibres)
-        group = next(group for group in _derived_groups(self.model) if name in group)
+        group = next((group for group in _derived_groups(self.model) if name in group), None)
+        if group is None:
+            if name == "boundary":
+                return self.boundary
+            if name.endswith("_sd") and name[:-3] in sd_names(self.model):
+                return self._sd_image(name[:-3])
+            raise KeyError(f"no image is called {name!r}")
         values = self._cache.get(
             group, lambda: map_items(_derive, (_bare(self.model), group), self.estimate.params)
         )
@@ -166,6 +223,8 @@ class Fit(eqx.Module):
         if len(self.model.fibres) > 1:
             counts = np.bincount(self.estimate.fibres)
             lines.append("fibres: " + ", ".join(f"{k} in {n:,}" for k, n in enumerate(counts) if n))
+        if self.sd_withheld:
+            lines.append(f"no error bars: {self.sd_withheld}")
         return "\n".join(lines)
 
     def __repr__(self) -> str:
@@ -179,10 +238,10 @@ class Fit(eqx.Module):
         force: bool = False,
         command: str | None = None,
     ) -> list[Path]:
-        """Write each map as NAME.nii.gz, and fit.json; return the files.
+        """Write each map as NAME.nii.gz, its error as NAME_sd.nii.gz, and fit.json; list them.
 
         Args:
-            maps: The images to write, "status" and "mask" among them; by default all.
+            maps: The images to write, such as "fa", "fa_sd" and "status"; by default all.
             force: Replace files that exist.
             command: The command line to record.
         """
@@ -210,6 +269,17 @@ def map_names(model: Model) -> list[str]:
     return list(dict.fromkeys([*(kind.name for kind in model.parameters), *derived, *counted]))
 
 
+def sd_names(model: Model) -> list[str]:
+    """The maps that have an error bar: the scalars and the axes."""
+    scalars, axes = _kinds(_bare(model))
+    return [name for name in map_names(model) if name in (*scalars.names, *axes.names)]
+
+
+def axis_names(model: Model) -> list[str]:
+    """The maps that are axes."""
+    return list(_kinds(_bare(model))[1].names)
+
+
 def _derived_groups(model: Model) -> list[tuple[str, ...]]:
     """The derived maps in the groups that are computed together: the leading few, and the rest."""
     names = _derived_names(_bare(model)).names
@@ -224,6 +294,13 @@ class _Names(eqx.Module):
 def _derived_names(model: Model) -> _Names:
     """Compiled only to have JAX remember the trace."""
     return _Names(tuple(model.maps({k.name: jnp.zeros(k.shape) for k in model.parameters})))
+
+
+@eqx.filter_jit
+def _kinds(model: Model) -> tuple[_Names, _Names]:
+    every = quantities(model, {k.name: jnp.zeros(k.shape) for k in model.parameters})
+    axes = tuple(name for name, value in every.items() if is_axis(model, name, value.shape))
+    return _Names(tuple(name for name, value in every.items() if not value.shape)), _Names(axes)
 
 
 def _bare(model: Model) -> Model:

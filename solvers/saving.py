@@ -7,21 +7,29 @@ from typing import Any
 
 import numpy as np
 
+from diffjax.core.acquisition import Acquisition
 from diffjax.core.errors import InputError, listing
 from diffjax.core.numerics import float_dtype
 from diffjax.core.status import MEANINGS, count_flags
 from diffjax.core.tensor import COLUMNS, ROWS
 from diffjax.io import Output, provenance
 from diffjax.models import Model
-from diffjax.solvers.result import Fit, map_names
+from diffjax.solvers.error_bars import BOUNDARY_MEANINGS
+from diffjax.solvers.result import Fit, axis_names, map_names, sd_names
 
 FORMAT_VERSION = 1
 RECORD = "fit.json"
 
 
+def _error_images(model: Model) -> list[str]:
+    maps = map_names(model)
+    names = [*(f"{name}_sd" for name in sd_names(model)), "boundary"]
+    return [name for name in names if name not in maps]
+
+
 def image_names(model: Model, wanted: Sequence[str] | None = None) -> list[str]:
     """The images that saving a fit of this model writes; with `wanted`, those, checked."""
-    names = [*map_names(model), "status", "mask"]
+    names = [*map_names(model), *_error_images(model), "status", "mask"]
     if wanted is None:
         return names
     wanted = [wanted] if isinstance(wanted, str) else wanted
@@ -42,6 +50,12 @@ def save_fit(
     if len(grid) > 3:
         raise InputError(f"a NIfTI map has at most 3 spatial axes, and this fit has {len(grid)}")
     images = image_names(fit.model, wanted)
+    if fit.sd_withheld:
+        errors = _error_images(fit.model)
+        if wanted is None:
+            images = [name for name in images if name not in errors]
+        elif asked := [name for name in images if name in errors and name != "boundary"]:
+            raise InputError(f"cannot write {listing(asked)}: {fit.sd_withheld}")
     images += ["sigma"] if np.ndim(fit.sigma) and wanted is None else []
     with Output(folder, [*(f"{name}.nii.gz" for name in images), RECORD], force) as output:
         for name in images:
@@ -57,9 +71,18 @@ def _image(fit: Fit, name: str) -> np.ndarray:
     return image[..., ROWS, COLUMNS] if image.shape[fit.mask.ndim :] == (3, 3) else image
 
 
+def _acquisition(acq: Acquisition) -> dict[str, Any]:
+    fields = ("bvals", "bvecs", "small_delta", "big_delta", "echo_time")
+    table = {name: None if acq.grid else getattr(acq, name) for name in fields}
+    summary = {"measurements": len(acq), "shells": acq.describe()}
+    return summary | table | {"b0_threshold": acq.b0_threshold}
+
+
 def _record(fit: Fit, images: list[str], command: str | None) -> dict[str, Any]:
     model, run, scan = fit.model, fit.run, fit.voxels.scan
     units = model.units | {"sigma": "image units"}
+    errors = {f"{name}_sd": units.get(name, "") for name in sd_names(model)}
+    units = errors | {f"{name}_sd": "degrees" for name in axis_names(model)} | units
     return {
         "format": "diffjax fit",
         "format_version": FORMAT_VERSION,
@@ -68,12 +91,13 @@ def _record(fit: Fit, images: list[str], command: str | None) -> dict[str, Any]:
         "precision": float_dtype().name,
         "seconds": round(run.seconds, 3),
         "inputs": dict(scan.files) if scan else {},
-        "acquisition": {"measurements": len(fit.acq), "shells": fit.acq.describe()},
+        "acquisition": _acquisition(fit.acq),
         "model": {
             "name": model.name,
             "settings": model.settings,
             "fixed": {n: "map" if model.grid_of(n, v) else v for n, v in model.fixed.items()},
             "tied": model.tie_labels,
+            "restorable": "function" not in model.tie_labels.values(),
         },
         "method": run.method,
         "regularization": run.regularization,
@@ -95,6 +119,7 @@ def _record(fit: Fit, images: list[str], command: str | None) -> dict[str, Any]:
             str(flag.name).lower(): {"code": int(flag), "voxels": count, "meaning": MEANINGS[flag]}
             for flag, count in count_flags(fit.estimate.status).items()
         },
+        "error_bars": {"withheld": fit.sd_withheld, "boundary_flags": BOUNDARY_MEANINGS},
         "changes_to_input": run.notes,
         "warnings": run.warnings,
     }

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from diffjax.core import bessel
+from diffjax.core import bessel, fisher
 from diffjax.core.errors import InputError, listing
 from diffjax.core.numerics import as_float
 
@@ -22,6 +22,8 @@ SIGMA_SOURCES = ("auto", "b0", "background", "residuals", "voxelwise")
 
 # The Cauchy loss k·ln(1 + loss/k) with this k is 95% efficient under Gaussian noise.
 _ROBUST_SCALE = 2.385**2 / 2
+# That efficiency over the mean of the loss's weights, 0.876, on such noise.
+_ROBUST_WORTH = 0.95 / 0.876
 _MOST_COILS = 64
 
 
@@ -36,6 +38,15 @@ class Terms(NamedTuple):
     """A positive stand-in for ∂²loss/∂signal², close to its expectation."""
     scatter: Array
     """1 + σ ∂(ln p)/∂σ, whose expectation is 1: the squared residual, for Gaussian noise."""
+
+
+class Information(NamedTuple):
+    """The Fisher information of each sample, times sigma², about its true signal and sigma."""
+
+    signal: Array
+    """The weight w: 1 for Gaussian noise, and falling to 0 as a magnitude sinks into its floor."""
+    mixed: Array
+    sigma: Array
 
 
 class Noise(eqx.Module):
@@ -102,6 +113,29 @@ class Noise(eqx.Module):
         # A sample more than 3.5 sigma off says nothing about sigma; 1.006 makes up for the cut.
         scatter = jnp.where(high > 3.5**2 / 2, 1, 1.006 * plain.scatter)
         return Terms(loss, trust * plain.score, trust * plain.weight, scatter)
+
+    def information(self, snr: Float[ArrayLike, "*shape"]) -> Information:
+        """The exact Fisher information of samples whose true signal is `snr` times sigma.
+
+        For magnitudes of L coils, w = E[(y I_L/I_{L−1} − s)²] with s and y in units of sigma. This
+        is equation 7.11 of Caan (2010), with the measured signal inside the expectation, where the
+        true one is printed. The other two elements follow from E[y²] = s² + 2L.
+        """
+        s = as_float(snr)
+        if not self.channels:
+            return Information(jnp.ones_like(s), jnp.zeros_like(s), jnp.full_like(s, 2))
+        weight, lost = fisher.magnitude_weight(self.channels / 2, s)
+        return Information(weight, 2 * s * lost, 2 * self.channels - 4 * s**2 * lost)
+
+    def worth(self, measured: Float[Array, "*shape"], signal: Float[Array, "*shape"]) -> Array:
+        """The share of each sample's information that a fit uses; arguments as for `terms`.
+
+        It is 1 unless the loss is robust: then 0.95 on average, and near 0 for an outlier.
+        """
+        if not self.robust:
+            return jnp.ones_like(signal)
+        excess = self._terms(measured, signal).loss - self._terms(measured, measured).loss
+        return _ROBUST_WORTH / (1 + jnp.maximum(excess, 0) / _ROBUST_SCALE)
 
     def log_likelihood(self, measured: ArrayLike, signal: ArrayLike) -> Array:
         """ln p(measured | signal, sigma) of each sample. The arguments and sigma broadcast."""
