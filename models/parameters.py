@@ -19,7 +19,8 @@ from jaxtyping import Array, Float
 
 from diffjax.core.errors import InputError
 from diffjax.core.measures import DIFFUSIVITY
-from diffjax.core.numerics import normalise, safe_divide
+from diffjax.core.numerics import normalise, safe_divide, store
+from diffjax.core.spd import spectral, to_vector
 from diffjax.core.sphere import tangents
 from diffjax.core.tensor import eigh
 
@@ -66,6 +67,15 @@ class Parameter(abc.ABC):
         """What is wrong with a user's finite value, if anything."""
         return None
 
+    @property
+    def channels(self) -> int:
+        """The length of `embed`'s result."""
+        return math.prod(self.shape)
+
+    def embed(self, value: Array) -> Float[Array, " channels"]:
+        """The value as a spatial penalty sees it: without units, and 1 apart if very different."""
+        return value.ravel()
+
 
 @dataclasses.dataclass(frozen=True)
 class Amplitude(Parameter):
@@ -89,6 +99,9 @@ class Amplitude(Parameter):
 
     def problem(self, value: np.ndarray) -> str | None:
         return "must not be negative" if (value < 0).any() else None
+
+    def embed(self, value: Array) -> Float[Array, " channels"]:
+        return jnp.log(value)[None]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -127,6 +140,11 @@ class Scalar(Parameter):
         span = f"{self.low:g} to {self.high:g} {self.unit}".strip()
         return f"is far outside its range, {span}" if far.any() else None
 
+    def embed(self, value: Array) -> Float[Array, " channels"]:
+        """Relative changes, as for a tensor, until near `low`; plain ones in a signed range."""
+        share = (value - self.low) / self._span({})
+        return (2 * share if self.low < 0 else jnp.log(jnp.maximum(share + 0.1, 0.01)))[None]
+
 
 @dataclasses.dataclass(frozen=True)
 class Axis(Parameter):
@@ -152,6 +170,15 @@ class Axis(Parameter):
     def draw(self, u: Float[Array, " size"], others: Mapping[str, Array]) -> Array:
         radius, azimuth = jnp.sqrt(1 - u[0] ** 2), 2 * jnp.pi * u[1]
         return jnp.stack([radius * jnp.cos(azimuth), radius * jnp.sin(azimuth), u[0]])
+
+    @property
+    def channels(self) -> int:
+        return 5
+
+    def embed(self, value: Array) -> Float[Array, " channels"]:
+        """The traceless part of v vᵀ, scaled so that two axes lie the sine of their angle apart."""
+        x, y, z = value
+        return jnp.stack([x * y, x * z, y * z, (x * x - y * y) / 2, 0.75**0.5 * z * z])
 
 
 @dataclasses.dataclass(frozen=True)
@@ -206,6 +233,16 @@ class PositiveTensor(Parameter):
         if np.linalg.eigvalsh(value).min() < -1e-6 * size:
             return "must not have a negative eigenvalue"
         return f"is far above {self.high:g} {self.unit}" if size > 10 * self.high else None
+
+    @property
+    def channels(self) -> int:
+        return 6
+
+    def embed(self, value: Array) -> Float[Array, " channels"]:
+        """The matrix logarithm, so that distances are Log-Euclidean."""
+        # Rounding can take an eigenvalue on a floor near 0 below it.
+        lift = max(1e-5 * self.high - self.low, 0) * np.eye(3, dtype=value.dtype)
+        return spectral("log", store(to_vector(value + lift) * (1 / self._step)))
 
 
 @dataclasses.dataclass(frozen=True)

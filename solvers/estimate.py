@@ -49,6 +49,8 @@ class Plan(NamedTuple):
     width: int
     wants_scatter: Any = True
     """False lets a linear fit skip its residuals. It may be traced, to spare a compilation."""
+    thrift: Any = 1.0
+    """Scales what the information criterion charges for a parameter. It may be traced too."""
 
 
 class Estimate(NamedTuple):
@@ -73,7 +75,9 @@ class Screening(NamedTuple):
     peak: Float[Array, ""]
 
 
-class _Best(NamedTuple):
+class Best(NamedTuple):
+    """The attempt that a voxel keeps."""
+
     outcome: scoring.Outcome
     anchors: Any
     criterion: Float[Array, ""]
@@ -165,16 +169,16 @@ def likelihood_kernel(arguments: tuple[Problem, Plan], block: Problem, count: Ar
     pinned = jnp.asarray(np.stack([level.pinned for level in nested]))
     unknowns = jnp.sum(~pinned, axis=1, dtype=jnp.int32)
 
-    def attempt(best: _Best, task: Any) -> tuple[_Best, None]:
+    def attempt(best: Best, task: Any) -> tuple[Best, None]:
         (x, anchors), level, is_restart = task
-        penalty = unknowns[level] / 2 * jnp.log(as_float(screening.samples))
+        penalty = plan.thrift * unknowns[level] / 2 * jnp.log(as_float(screening.samples))
         freedom = jnp.maximum(as_float(screening.samples - unknowns[best.level]), 1)
         poor = ~(best.outcome.scatter < freedom + 2.5 * jnp.sqrt(2 * freedom))
         wanted = fitted & (~is_restart | poor | ~best.outcome.converged)
         items = (block, x, anchors, screening.peak, best.criterion - penalty)
         outcome = _solve(shared, plan, items, pinned[level], wanted)
-        new = _Best(outcome, anchors, outcome.loss + penalty, level, best.steps)
-        margin = _resolution(shared, block, screening.peak, outcome.loss)
+        new = Best(outcome, anchors, outcome.loss + penalty, level, best.steps)
+        margin = resolution(shared, block, screening.peak, outcome.loss)
         better = wanted & (new.criterion + margin < best.criterion)
         best = jax.tree.map(lambda a, b: jnp.where(better, a, b), new, best)
         return best._replace(steps=best.steps + outcome.steps), None
@@ -185,17 +189,17 @@ def likelihood_kernel(arguments: tuple[Problem, Plan], block: Problem, count: Ar
     level_of, is_restart = zip(*attempts)
     best, _ = jax.lax.scan(
         attempt,
-        _Best(unfitted, anchors, infinite, none, none),
+        Best(unfitted, anchors, infinite, none, none),
         (starts, jnp.asarray(level_of, jnp.int32), jnp.asarray(is_restart)),
     )
 
-    def finish(item: tuple[Problem, Screening, _Best]) -> Estimate:
-        return _report(eqx.combine(shared, item[0]), nested, *item[1:])
+    def finish(item: tuple[Problem, Screening, Best]) -> Estimate:
+        return report(eqx.combine(shared, item[0]), nested, *item[1:])
 
     return map_tiles(finish, (block, screening, best), count, plan.width)
 
 
-def _resolution(shared: Problem, own: Problem, peak: Array, loss: Array) -> Array:
+def resolution(shared: Problem, own: Problem, peak: Array, loss: Array) -> Array:
     """The least difference in loss that rounding lets one see."""
     problem = eqx.combine(shared, own)
     eps, samples = jnp.finfo(peak.dtype).eps, len(shared.acq)
@@ -215,14 +219,15 @@ def _solve(
         there = expand(problem, state.trial, anchors, shared_table=shared_table)
         low, high = (jnp.where(pinned, start, edge) for edge in Chart(problem.model).box())
         loss = jnp.fmin(there.loss, state.here.loss)
-        tolerance = plan.solver.tolerance + _resolution(shared, own, peak, loss)
+        tolerance = plan.solver.tolerance + resolution(shared, own, peak, loss)
         limits = scoring.Limits(low, high, tolerance, rival, plan.solver.steps)
         return scoring.advance(state, there, limits)
 
     return iterate_tiles(lambda item: scoring.begin(item[1]), step, items, wanted, plan.width)
 
 
-def _report(problem: Problem, nested: list[Level], screening: Screening, best: _Best) -> Estimate:
+def report(problem: Problem, nested: list[Level], screening: Screening, best: Best) -> Estimate:
+    """A voxel's parameters and status, with absent fibres at zero and the others sorted."""
     model, chart, outcome = problem.model, Chart(problem.model), best.outcome
     params = chart.decode(outcome.x, best.anchors)
     pinned, fibres = jnp.asarray(nested[-1].pinned), jnp.asarray(nested[-1].fibres)

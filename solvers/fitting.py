@@ -18,6 +18,8 @@ from diffjax.core.tiles import tile_width
 from diffjax.models import Model
 from diffjax.solvers.estimate import Estimate, Plan, Solver, likelihood_kernel, linear_kernel
 from diffjax.solvers.identify import check_holds, doubts_about
+from diffjax.solvers.regularize import Regularizer
+from diffjax.solvers.regularized import first_thrift, regularize_estimate, spacing_of
 from diffjax.solvers.result import Fit, Run
 from diffjax.solvers.sigma import find_sigma
 from diffjax.solvers.voxels import Voxels
@@ -34,6 +36,7 @@ def fit(
     *,
     noise: Noise | None = None,
     method: Literal["ml", "wls"] = "ml",
+    regularize: Regularizer | float | Literal["auto"] | None = None,
     mask: Bool[ArrayLike, "*grid"] | None = None,
     select: bool = True,
     solver: Solver | None = None,
@@ -47,6 +50,9 @@ def fit(
         acq: The acquisition of an array of signals. A scan brings its own.
         noise: By default Rician, with sigma estimated from the data.
         method: "ml" for maximum likelihood, or "wls" for the model's weighted linear fit.
+        regularize: Fit all voxels together under an edge-preserving spatial penalty: its weight,
+            "auto" to have that chosen from the data, or a `Regularizer`. The leading axes of an
+            array are its grid.
         mask: Where to fit. By default an array is fitted whole and a scan inside its own mask,
             or else inside a brain mask that is found for it.
         select: Let each voxel have fewer fibres than the model allows, where the Bayesian
@@ -62,7 +68,14 @@ def fit(
     began = time.perf_counter()
     noise, solver = Rician() if noise is None else noise, solver or Solver()
     _check_choices(model, noise, method, block_size)
+    penalty = Regularizer.of(regularize)
     voxels = Voxels.of(data, acq, mask)
+    if penalty:
+        if method != "ml":
+            raise InputError(
+                "a regularised fit adds a penalty to the likelihood: use the method 'ml'"
+            )
+        spacing_of(voxels, penalty)
     doubts = doubts_about(model, voxels.acq)
     check_holds(model)
     for doubt in doubts:
@@ -70,21 +83,33 @@ def fit(
 
     width = tile_width(len(voxels.acq), local_devices()[0].platform)
 
-    def run(sigma: Any, rows: np.ndarray | None, final: bool = False) -> Estimate:
+    def run(
+        sigma: Any, rows: np.ndarray | None, final: bool = False, thrift: float = 1
+    ) -> Estimate:
         # NumPy values are traced, so another sigma needs no new kernel.
-        plan = Plan(solver, select, width, np.asarray(not final))
+        plan = Plan(solver, select, width, np.asarray(not final), np.asarray(thrift, np.float32))
         label = f"Fitting {model.name}" if final and progress else None
         shared, own = voxels.split(model, noise.with_sigma(np.asarray(sigma, np.float64)), rows)
         return run_blocks(_KERNELS[method], (shared, plan), own, block_size=block_size, label=label)
 
     sigma = find_sigma(voxels, noise, run)
-    estimate = run(sigma.value, None, final=True)
+    estimate = run(sigma.value, None, True, first_thrift(voxels.acq) if penalty else 1)
     notes = voxels.notes + _sample_notes(estimate, noise, method)
-    seconds = time.perf_counter() - began
-    record = Run(method, select, solver, sigma, notes, tuple(doubts), describe_devices(), seconds)
+    noise, applied = noise.with_sigma(np.asarray(sigma.value)), None
+    if penalty:
+        label = "Regularising" if progress else None
+        estimate, applied, note = regularize_estimate(
+            voxels, model, noise, estimate, Plan(solver, select, width), penalty, block_size, label
+        )
+        if applied is None:
+            estimate = run(sigma.value, None, True)
+        notes += (note,)
+        logger.info(note)
+    device, seconds = describe_devices(), time.perf_counter() - began
+    record = Run(method, select, solver, sigma, notes, tuple(doubts), device, seconds, applied)
     serious = (estimate.status & ~np.uint8(Status.AT_LIMIT)).any()
     logger.log(logging.WARNING if serious else logging.INFO, summarise(estimate.status))
-    return Fit(model, noise.with_sigma(np.asarray(sigma.value)), voxels, estimate, record)
+    return Fit(model, noise, voxels, estimate, record)
 
 
 def _check_choices(model: Any, noise: Any, method: str, block_size: int | None) -> None:

@@ -1,13 +1,14 @@
 """`diffjax fit`."""
 
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 from cyclopts import Parameter
 
 import diffjax as dj
 from diffjax.cli import runtime
 from diffjax.cli.options import Folder, ModelOptions, NoiseOptions, ScanOptions
+from diffjax.core.errors import InputError
 
 
 def fit(
@@ -17,6 +18,9 @@ def fit(
     *,
     output: Folder,
     method: Literal["ml", "wls"] = "ml",
+    regularize: str | None = None,
+    penalty: Literal["fillard", "huber", "tv", "quadratic"] | None = None,
+    edge: float | None = None,
     maps: str | None = None,
     select: Annotated[bool, Parameter(negative="--no-select")] = True,
     report: Annotated[bool, Parameter(negative="--no-report", show=False)] = True,
@@ -40,6 +44,13 @@ def fit(
         The folder to write to.
     method
         Maximum likelihood, or the weighted linear fit.
+    regularize
+        Fit all voxels together under an edge-preserving penalty: auto, or its weight.
+    penalty
+        With --regularize, the penalty; by default fillard.
+    edge
+        With --regularize, the relative change between neighbours that counts as an edge; by
+        default 0.02.
     maps
         Write only these images, as in fa,md,v1.
     select
@@ -50,15 +61,29 @@ def fit(
     runtime.start_jax()
     from diffjax.solvers.saving import file_names
 
+    regularizer = _regularizer(regularize, penalty=penalty, edge=edge)
     scan = scan_options.load(dwi)
     chosen, noise = model_options.build(model, scan), noise_options.build(scan)
     wanted = None if maps is None else maps.replace(",", " ").split()
     dj.io.Output(output, file_names(chosen, wanted), force)
 
-    result = dj.fit(chosen, scan, noise=noise, method=method, select=select)
+    result = dj.fit(chosen, scan, noise=noise, method=method, regularize=regularizer, select=select)
     files = result.save(output, wanted, force=force, command=runtime.command_line.get())
     for note in result.run.notes:
         print(f"note: {note}")
     print(result.summary())
     print(f"Fitted in {result.run.seconds:.1f} s on {result.run.device}.", end=" ")
     print(f"Wrote {len(files)} files to {output}")
+
+
+def _regularizer(weight: str | None, **options: Any) -> "dj.Regularizer | None":
+    options = {name: value for name, value in options.items() if value is not None}
+    if weight is None:
+        if options:
+            raise InputError(f"--{next(iter(options))} goes with --regularize")
+        return None
+    try:
+        options["weight"] = "auto" if weight.lower() == "auto" else float(weight)
+    except ValueError:
+        raise InputError(f"--regularize takes auto or a weight, not {weight!r}") from None
+    return dj.Regularizer(**options)
