@@ -137,6 +137,12 @@ class Model(eqx.Module):
         fixed = {name: value for name, value in self.fixed.items() if name not in rules}
         return self._with(fixed, dict(self._ties) | rules)
 
+    def free(self, *names: str) -> Self:
+        """A copy in which these parameters are estimated, though they were fixed or tied."""
+        names = tuple(self.parameter(name).name for name in names)
+        fixed = {name: value for name, value in self.fixed.items() if name not in names}
+        return self._with(fixed, {name: tie for name, tie in self._ties if name not in names})
+
     def _with(self, fixed: dict[str, Any], ties: dict[str, Any]) -> Self:
         new = copy.copy(self)
         object.__setattr__(new, "_fixed", fixed or None)

@@ -23,8 +23,8 @@ def require_directions(acq: Acquisition, model: str) -> None:
 
 def shells_lacking(acq: Acquisition, weighted: int, s0_is_free: bool) -> bool:
     """Whether the table has fewer weighted shells than this, or no further one to give S0."""
-    shells = [shell for shell in acq.shells if s0_is_free or shell.b > acq.b0_threshold]
-    return len(shells) < weighted + s0_is_free
+    shells = sum(shell.b > acq.b0_threshold for shell in acq.shells)
+    return shells + bool(s0_is_free and acq.is_b0.any()) < weighted + s0_is_free
 
 
 def one_shell_doubt(acq: Acquisition, model: str, remedy: str) -> str:

@@ -31,11 +31,32 @@ class ScanOptions:
     bvec
         FSL directions.
     grad
-        An MRtrix table (x y z b), in place of --bval and --bvec.
+        A table in one file, in place of those: MRtrix, Camino, TSV, MDT or Siemens .dvs.
     mask
         The voxels to work on. By default a brain mask is found.
     b0_threshold
         The largest b that labels a volume as a reference.
+    append
+        A further run on the same grid, with its table beside it. May be repeated.
+    small_delta
+        The pulse length in ms.
+    big_delta
+        The pulse separation in ms.
+    b_units
+        The unit of the table's b-values, if they do not look like s/mm².
+    b_max
+        For a .dvs table, the b-value of its longest vector.
+    vector_length
+        For vectors that are not of unit length: keep b, or scale it by the length squared.
+    zero_vectors
+        For a weighted volume with no direction: drop it (a trace image), or take it as a b0;
+        isotropic keeps a series of trace images.
+    frame
+        The frame of the table's vectors, in place of its format's own.
+    axes
+        Flip and swap the table's components, as in --axes=x,-y,z.
+    orientation
+        Which of a NIfTI header's transforms to trust; voxel if it has none.
     """
 
     bval: Path | None = None
@@ -43,9 +64,23 @@ class ScanOptions:
     grad: Path | None = None
     mask: Path | None = None
     b0_threshold: float = 50
+    append: list[Path] | None = None
+    small_delta: float | None = None
+    big_delta: float | None = None
+    b_units: Literal["s/mm2", "s/m2", "ms/um2"] | None = None
+    b_max: float | None = None
+    vector_length: Literal["normalise", "scale"] | None = None
+    zero_vectors: Literal["drop", "b0", "isotropic"] | None = None
+    frame: Literal["world", "fsl", "voxel"] | None = None
+    axes: Annotated[str | None, Parameter(allow_leading_hyphen=True)] = None
+    orientation: Literal["sform", "qform", "voxel"] | None = None
 
     def load(self, dwi: Path) -> "Scan":
-        return dj.load(dwi, **vars(self))
+        options = dict(vars(self))
+        more = options.pop("append") or []
+        for name in ("bval", "bvec", "grad"):
+            options[name] = [options[name], *(None for _ in more)]
+        return dj.load([dwi, *more], **options)
 
 
 @Parameter(name="*", group="Model")
@@ -60,6 +95,8 @@ class ModelOptions:
         For ball-sticks, the most fibres in a voxel: 1, 2 (the default) or 3.
     fix
         NAME=VALUE, NAME=X,Y,Z or NAME=IMAGE holds a parameter. May be repeated.
+    free
+        Estimate a parameter that the model fixes or ties by default. May be repeated.
     tie
         NAME=OTHER makes a parameter equal to another. May be repeated.
     """
@@ -67,19 +104,20 @@ class ModelOptions:
     constraints: int | None = None
     sticks: int | None = None
     fix: list[str] | None = None
+    free: list[str] | None = None
     tie: list[str] | None = None
 
     def build(self, name: str, scan: "Scan | None" = None) -> "Model":
         """The model of this name, or the class that FILE.py:CLASS names."""
         kind = _model_class(name)
         settings = {
-            k: v for k, v in vars(self).items() if k not in ("fix", "tie") and v is not None
+            k: v for k, v in vars(self).items() if k not in ("fix", "free", "tie") and v is not None
         }
         for setting in settings:
             if setting not in inspect.signature(kind.__init__).parameters:
                 raise InputError(f"--{setting} does not apply to {name}")
         fixed = {key: number_or_map(text, scan) for key, text in pairs("--fix", self.fix).items()}
-        return kind(**settings).fix(**fixed).tie(**pairs("--tie", self.tie))
+        return kind(**settings).free(*self.free or ()).fix(**fixed).tie(**pairs("--tie", self.tie))
 
 
 @Parameter(name="*", group="Noise")

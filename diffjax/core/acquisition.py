@@ -12,6 +12,8 @@ from diffjax.core.errors import InputError, dims, listing
 from diffjax.core.numerics import as_float
 from diffjax.core.tensor import COLUMNS, ROWS
 
+GAMMA = 2.6751525e8
+"""The gyromagnetic ratio of the proton in water, in rad/s/T."""
 B0_THRESHOLD = 50.0
 UNIT_TOLERANCE = 0.01
 """How far a direction's length may be from 1 and still count as rounding in a text file."""
@@ -142,15 +144,16 @@ class Acquisition(eqx.Module):
 
     @property
     def shells(self) -> list[Shell]:
-        """The references, then groups of b-values parted by gaps over 5% and 30 s/mm²."""
+        """Groups of b-values, parted at the b0 threshold and by gaps over 5% and 30 s/mm²."""
         b = self.nominal_bvals
         order = np.argsort(b, kind="stable")
         low, high = b[order[:-1]], b[order[1:]]
         gap = high - low > np.maximum(0.05 * high, 30)
         # Closely spaced values, as in a q-space sweep, must not chain into one wide shell.
         starts, first = [], b[order[0]]
-        for place in np.flatnonzero(high > self.b0_threshold):
-            if gap[place] or first <= self.b0_threshold or high[place] > 1.15 * first + 30:
+        for place in range(len(high)):
+            leaves_references = first <= self.b0_threshold < high[place]
+            if gap[place] or leaves_references or high[place] > 1.15 * first + 30:
                 starts.append(place + 1)
                 first = high[place]
         return [Shell(float(b[part].mean()), np.sort(part)) for part in np.split(order, starts)]

@@ -20,6 +20,7 @@ class Scan:
         mask: The voxels to work on, or None to have a brain mask found when one is needed.
         files: Where each part was read from, by role ("image", "bval", "mask", ...).
         notes: Every change made to the input on reading, in words.
+        table_frame: The frame in which the table was written: "world", "fsl" or "voxel".
     """
 
     data: Float[np.ndarray, "x y z n"]
@@ -28,6 +29,7 @@ class Scan:
     mask: Bool[np.ndarray, "x y z"] | None = None
     files: Mapping[str, str] = dataclasses.field(default_factory=dict)
     notes: tuple[str, ...] = ()
+    table_frame: str = "world"
 
     def __post_init__(self) -> None:
         if self.data.ndim != 4 or self.data.shape[-1] != len(self.acq):

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from diffjax.core.numerics import matmul, safe_divide
+from diffjax.core.numerics import AnyArray, matmul, safe_divide
 from diffjax.core.sphere import tangents
 
 # xx yy zz xy xz yz, as in MRtrix. JAX remembers how it converted a constant, so a shared int64
@@ -18,12 +18,12 @@ COLUMNS = np.array([0, 1, 2, 1, 2, 2], np.int32)
 _ELEMENT = np.array([[0, 3, 4], [3, 1, 5], [4, 5, 2]], np.int32)
 
 
-def to_six(tensor: Float[Array, "*batch 3 3"]) -> Float[Array, "*batch 6"]:
+def to_six(tensor: Float[AnyArray, "*batch 3 3"]) -> Float[AnyArray, "*batch 6"]:
     """The distinct elements, in the order xx yy zz xy xz yz."""
     return tensor[..., ROWS, COLUMNS]
 
 
-def from_six(six: Float[Array, "*batch 6"]) -> Float[Array, "*batch 3 3"]:
+def from_six(six: Float[AnyArray, "*batch 6"]) -> Float[AnyArray, "*batch 3 3"]:
     """The symmetric matrix with elements xx yy zz xy xz yz."""
     return six[..., _ELEMENT]
 

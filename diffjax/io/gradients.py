@@ -1,49 +1,169 @@
-"""Gradient tables in FSL's and MRtrix's formats."""
+"""Finding, loading and saving gradient tables."""
 
+import re
+from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
-from diffjax.core.errors import InputError, dims
-from diffjax.io.text import read_numbers
+from diffjax.core.acquisition import GAMMA, Acquisition
+from diffjax.core.errors import InputError
+from diffjax.io.files import PathLike, choose, existing
+from diffjax.io.frames import to_world
+from diffjax.io.output import Output
+from diffjax.io.settle import TableOptions, settle
+from diffjax.io.tables import Table, read_fsl, read_table
 
-Table = tuple[Float[np.ndarray, " n"], Float[np.ndarray, "n 3"]]
+Affine = Float[np.ndarray, "4 4"]
+_ENDINGS = {"fsl": (".bval", ".bvec"), "mrtrix": (".b",), "dvs": (".dvs",), "camino": (".scheme",)}
 
 
-def fsl_to_world(affine: Float[np.ndarray, "4 4"]) -> Float[np.ndarray, "3 3"]:
-    """The orthogonal matrix that takes an FSL vector to world RAS+.
+def load_table(
+    path: PathLike, bvec: PathLike | None = None, *, affine: Affine | None = None, **options: Any
+) -> Acquisition:
+    """Read a gradient table without its image.
 
-    FSL's vectors lie along the voxel axes, but with the first reversed if those are right-handed.
-    Of a sheared affine the nearest rotation is taken, so that unit vectors stay unit.
+    Args:
+        path: A table in one file (MRtrix, Camino, TSV, .dvs, ...), or either file of an FSL pair.
+        bvec: The vectors of the pair, if they are not found beside the b-values.
+        affine: The image's. Without it vectors stay as written, which is enough for planning.
+        options: The fields of `TableOptions`.
     """
-    axes = affine[:3, :3] / np.linalg.norm(affine[:3, :3], axis=0)
-    left, _, right = np.linalg.svd(axes)
-    rotation = left @ right
-    return rotation * [-1, 1, 1] if np.linalg.det(rotation) > 0 else rotation
+    path, choices = existing(path), TableOptions(**options)
+    if bvec is not None:
+        table = read_fsl(path, Path(bvec))
+    elif "bval" in path.name.lower():
+        table = read_fsl(
+            path, _partner(path, "bval", "bvec") or existing(_twin(path, "bval", "bvec"))
+        )
+    elif "bvec" in path.name.lower():
+        table = read_fsl(_partner(path, "bvec", "bval"), path)
+    else:
+        table = read_table(path, choices.b_max)
+    return settle(table, choices, affine).acq
 
 
-def read_fsl(bval: Path, bvec: Path, affine: Float[np.ndarray, "4 4"]) -> Table:
-    """b-values and world directions. The vectors may be 3xN or Nx3; 3x3 is read as FSL's rows."""
-    b, g = read_numbers(bval), read_numbers(bvec)
-    if min(b.shape) != 1:
-        raise InputError(f"{bval} should hold one row of b-values, but it is {dims(b.shape)}")
-    if 3 not in g.shape:
-        raise InputError(f"{bvec} should hold 3 rows or 3 columns, but it is {dims(g.shape)}")
-    return b.ravel(), (g.T if len(g) == 3 else g) @ fsl_to_world(affine).T
+def _twin(path: Path, kind: str, other: str) -> Path:
+    return path.with_name(re.sub(kind, other, path.name, flags=re.I))
 
 
-def read_mrtrix(grad: Path) -> Table:
-    """b-values and directions from rows of x y z b, which are in the world frame already."""
-    table = read_numbers(grad)
-    if table.shape[1] != 4:
-        raise InputError(f"{grad} should hold rows of x y z b, but it is {dims(table.shape)}")
-    return table[:, 3], table[:, :3]
+def _partner(path: Path, kind: str, other: str) -> Path | None:
+    return _beside(path, _twin(path, kind, other).name)
 
 
-def format_fsl(table: Table, affine: Float[np.ndarray, "4 4"]) -> tuple[str, str]:
-    """The text of the .bval and .bvec files for an image with this affine."""
-    b, g = table
-    rows = (g @ fsl_to_world(affine)).T.round(8) + 0.0
-    bvec = "".join(" ".join(f"{value:.8f}" for value in row) + "\n" for row in rows)
-    return " ".join(f"{value:.10g}" for value in b) + "\n", bvec
+def _beside(path: Path, *names: str) -> Path | None:
+    """The first of these files in the same folder, in any letter case."""
+    files = {file.name.lower(): file for file in sorted(path.parent.iterdir()) if file.is_file()}
+    for name in names:
+        if path.with_name(name).is_file():
+            return path.with_name(name)
+        if name.lower() in files:
+            return files[name.lower()]
+    return None
+
+
+def stem(image: Path) -> str:
+    """An image's name without its format's ending."""
+    return re.sub(r"\.(nii|mif|mih|nrrd|nhdr|hdr|img)(\.gz)?$", "", image.name, flags=re.I)
+
+
+def find_table(
+    image: Path | None, embedded: Table | None, bval: Any, bvec: Any, grad: Any, b_max: Any
+) -> Table:
+    """The table that is named; else the one in the header, by the same name or in the folder."""
+    if grad is not None:
+        if bval is not None or bvec is not None:
+            raise InputError("give either one table (grad) or an FSL pair (bval, bvec), not both")
+        return read_table(Path(grad), b_max)
+    given = {"bval": bval and existing(bval), "bvec": bvec and existing(bvec)}
+    if embedded and not any(given.values()):
+        return embedded
+    name = stem(image) if image else "dwi"
+
+    def own(kind: str) -> Path | None:
+        endings = (
+            f".{kind}",
+            f".{kind}s",
+            f"_{kind}s",
+            f".{kind}.txt",
+            f"_{kind}.txt",
+            f"_{kind}s.txt",
+        )
+        return image and _beside(image, *(name + ending for ending in endings))
+
+    def common(kind: str) -> Path | None:
+        return image and _beside(image, f"{kind}s", f"{kind}s.txt", kind, f"{kind}.txt")
+
+    found = {kind: path or own(kind) for kind, path in given.items()}
+    if image and not any(found.values()):
+        if single := _beside(image, *(name + end for end in (".b", ".scheme", ".prtcl", ".tsv"))):
+            return read_table(single, b_max)
+        # A folder's table is never paired with half of the image's own.
+        found = {kind: common(kind) for kind in found}
+    for kind, other in (("bval", "bvec"), ("bvec", "bval")):
+        if (path := given[other]) and not found[kind]:
+            found[kind] = _partner(path, other, kind) if other in path.name.lower() else None
+            found[kind] = found[kind] or common(kind)
+    if found["bvec"] and (found["bval"] or given["bvec"]):
+        return read_fsl(found["bval"], found["bvec"])
+    lacking = " or ".join(f"{name}.{kind}" for kind, path in found.items() if not path)
+    raise InputError(
+        f"found no {lacking} beside {image or 'the image'}: name the table with --bval and --bvec, "
+        "or --grad (bval=, bvec= or grad= in Python)"
+    )
+
+
+def table_texts(acq: Acquisition, kind: str, affine: Affine | None) -> dict[str, str]:
+    """The text of each file of a table in one format, by the file's ending."""
+    choose("a table's format", kind, _ENDINGS)
+    if acq.grid:
+        raise InputError("a table that varies from voxel to voxel cannot be saved as text")
+    b, world = np.asarray(acq.bvals, np.float64), np.asarray(acq.bvecs, np.float64)
+
+    def lines(rows: Any) -> str:
+        return "".join(" ".join(f"{round(x, 10) + 0.0:.10g}" for x in row) + "\n" for row in rows)
+
+    if kind == "fsl":
+        return {".bval": lines([b]), ".bvec": lines((world @ to_world("fsl", affine)).T)}
+    if kind == "mrtrix":
+        return {".b": lines(np.column_stack([world, b]))}
+    if kind == "camino":
+        voxel = world @ to_world("voxel", affine)
+        if acq.small_delta is None or acq.big_delta is None:
+            return {".scheme": "VERSION: BVECTOR\n" + lines(np.column_stack([voxel, 1e6 * b]))}
+        small, big = acq.small_delta / 1e3, acq.big_delta / 1e3
+        echo = big + small if acq.echo_time is None else acq.echo_time / 1e3
+        per_strength = (GAMMA * small) ** 2 * (big - small / 3)
+        strength = np.sqrt(1e6 * b / np.where(b > 0, per_strength, 1))
+        rows = np.column_stack([voxel, strength, big, small, echo])
+        return {".scheme": "VERSION: STEJSKALTANNER\n" + lines(rows)}
+    vectors = (world * np.sqrt(b / (b.max() or 1))[:, None]).round(6) + 0.0
+    head = f"# b_max = {b.max():.6f} s/mm2: set this b-value on the console\n"
+    head += f"[directions={len(b)}]\nCoordinateSystem = xyz\nNormalisation = none\n"
+    body = (f"Vector[{i}] = ( {x:.6f}, {y:.6f}, {z:.6f} )\n" for i, (x, y, z) in enumerate(vectors))
+    return {".dvs": head + "".join(body)}
+
+
+def save_table(
+    acq: Acquisition,
+    prefix: PathLike,
+    formats: Sequence[str] = ("fsl", "mrtrix", "dvs"),
+    *,
+    affine: Affine | None = None,
+    force: bool = False,
+) -> list[Path]:
+    """Write PREFIX.bval and .bvec ("fsl"), .b ("mrtrix"), .dvs ("dvs") or .scheme ("camino").
+
+    With an image's affine the FSL and Camino vectors are put in its frame; without one, every
+    format gets the vectors as they are.
+    """
+    prefix = Path(prefix)
+    texts: dict[str, str] = {}
+    for kind in [formats] if isinstance(formats, str) else formats:
+        texts |= {prefix.name + end: text for end, text in table_texts(acq, kind, affine).items()}
+    with Output(prefix.parent, list(texts), force) as output:
+        for name, text in texts.items():
+            output.text(name, text)
+    return output.paths

@@ -1,109 +1,103 @@
-"""NIfTI images. nibabel handles the headers; the voxels are streamed a volume at a time."""
+"""NIfTI-1 and NIfTI-2. nibabel interprets the header; the voxels are streamed."""
 
-import gzip
+import contextlib
 import math
-import zlib
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import nibabel as nib
 import numpy as np
 from jaxtyping import Float
 
-from diffjax.core.errors import InputError, dims
+from diffjax.core.errors import InputError
+from diffjax.io.files import PathLike, check_size, existing, is_gzip, option, reading, writing
+from diffjax.io.image import Image, checked_affine, read_values, spatial_shape
 
-_gzip: Any
-_InflateError: Any
-try:
-    # ISA-L inflates about three times and deflates about ten times faster than zlib.
-    from isal import igzip, isal_zlib
-
-    _gzip, _InflateError = igzip, isal_zlib.IsalError
-except ImportError:
-    _gzip, _InflateError = gzip, zlib.error
+ORIENTATIONS = ("sform", "qform", "voxel")
 
 
-class Image(NamedTuple):
-    data: Float[np.ndarray, "x y z *volumes"]
-    affine: Float[np.ndarray, "4 4"]
-    notes: tuple[str, ...]
+def nifti_header(start: bytes) -> Any:
+    """The header that a file's first 540 bytes hold, or None. Extensions are never read."""
+    for kind, magic in ((nib.Nifti1Header, start[344:347]), (nib.Nifti2Header, start[4:7])):
+        if magic in (kind.single_magic, kind.pair_magic) and len(start) >= kind.sizeof_hdr:
+            block = start[: kind.sizeof_hdr]
+            little = int.from_bytes(block[:4], "little") == kind.sizeof_hdr
+            return kind(block, "<" if little else ">", check=False)
+    return None
 
 
-def _open(path: Path, mode: str) -> Any:
-    if path.suffix.lower() == ".gz":
-        return _gzip.open(path, mode, compresslevel=1)
-    return path.open(mode)
-
-
-def read_image(path: str | Path) -> Image:
-    """An image as float32 with its scaling applied, 3-D or 4-D, and its affine to world RAS+."""
-    path = Path(path)
-    if not path.is_file():
-        raise InputError(f"{path} {'is not a file' if path.exists() else 'does not exist'}")
+def read_nifti(path: Path, header: Any, orientation: str | None) -> Image:
     try:
-        image: Any = nib.load(path)
-    except (nib.filebasedimages.ImageFileError, nib.spatialimages.HeaderDataError, EOFError):
-        raise InputError(f"{path} is not a NIfTI image, or its header is damaged") from None
-    if not isinstance(image, nib.Nifti1Image):
-        raise InputError(f"{path} is not a single-file NIfTI image (.nii or .nii.gz)")
-    proxy: Any = image.dataobj
-    if proxy.dtype.kind not in "fiu":
-        raise InputError(f"{path} holds {proxy.dtype.name} values, not real numbers")
-    grid = (*proxy.shape, 1, 1)[:3]
-    volumes = tuple(size for size in proxy.shape[3:] if size != 1)
-    if len(volumes) > 1:
-        raise InputError(f"{path} is {dims(proxy.shape)}: more than one axis of volumes")
-    affine, notes = _affine(path, image.header)
-
-    data = np.empty((math.prod(volumes), math.prod(grid)), np.float32)
-    raw = np.empty(math.prod(grid), proxy.dtype)
-    try:
-        with _open(path, "rb") as stream:
-            stream.seek(proxy.offset)
-            for volume in data:
-                if stream.readinto(raw.view(np.uint8)) != raw.nbytes:
-                    raise EOFError
-                unscaled = proxy.slope == 1 and proxy.inter == 0
-                volume[:] = raw if unscaled else raw * np.float64(proxy.slope) + proxy.inter
-            stream.read(1)  # reaches the checksum
-    except (EOFError, gzip.BadGzipFile, zlib.error, _InflateError):
-        raise InputError(
-            f"{path} is truncated or damaged: its header promises {dims(proxy.shape)} values"
-        ) from None
+        if not 1 <= header["dim"][0] <= 7:
+            raise ValueError(f"{header['dim'][0]} axes")
+        dtype, shape = header.get_data_dtype(), header.get_data_shape()
+        start, (slope, offset) = header.get_data_offset(), header.get_slope_inter()
+    except (KeyError, ValueError, OverflowError, nib.spatialimages.HeaderDataError) as error:
+        raise InputError(f"the header of {path} is damaged ({error})") from None
+    if dtype.kind not in "fiu" or dtype.itemsize == 0:
+        raise InputError(f"{path} holds {header.get_value_label('datatype')} values, not real ones")
+    grid, volumes = spatial_shape(path, shape)
+    affine, notes = nifti_affine(path, header, orientation)
+    if header["magic"].item().startswith(header.pair_magic):
+        path = existing(path.with_name(path.name.replace(".hdr", ".img").replace(".HDR", ".IMG")))
+    else:
+        start = max(start, header.sizeof_hdr + 4)
+    rows, columns = math.prod(volumes), math.prod(grid)
+    check_size(path, grid, rows, abs(start) + rows * columns * dtype.itemsize, is_gzip(path))
+    with reading(path) as stream:
+        stream.seek(abs(start))
+        data = read_values(stream, dtype, rows, columns, slope or 1, offset or 0)
     return Image(data.reshape(*volumes, *grid[::-1]).T, affine, notes)
 
 
-def _affine(path: Path, header: Any) -> tuple[np.ndarray, tuple[str, ...]]:
-    """The sform, else the qform, in mm."""
-    (sform, _), (qform, _) = header.get_sform(coded=True), header.get_qform(coded=True)
-    notes = []
-    if sform is None and qform is None:
-        raise InputError(
-            f"{path} has neither an sform nor a qform, so its orientation, and with it every "
-            "direction, is unknown"
-        )
-    if sform is not None and qform is not None:
-        if np.linalg.det(sform) * np.linalg.det(qform) < 0:
+@np.errstate(all="ignore")
+def nifti_affine(
+    name: object, header: Any, orientation: str | None
+) -> tuple[Float[np.ndarray, "4 4"], tuple[str, ...]]:
+    """The sform, else the qform, unless `orientation` chooses."""
+    header = header.copy()
+    header["pixdim"][0] = -1 if header["pixdim"][0] < 0 else 1
+    header["pixdim"][1:4] = [abs(size) or 1 for size in header["pixdim"][1:4]]
+    forms = {"sform": header.get_sform()} if header["sform_code"] > 0 else {}
+    if header["qform_code"] > 0:
+        # A damaged qform counts as none.
+        with contextlib.suppress(ValueError, nib.spatialimages.HeaderDataError):
+            forms["qform"] = header.get_qform()
+    if orientation in forms:
+        return checked_affine(name, forms[orientation]), (f"The {orientation} was used, as asked.",)
+    if not forms:
+        if orientation != "voxel":
             raise InputError(
-                f"the sform and qform of {path} have opposite handedness, so left and right are "
-                "in doubt: correct the header"
+                f"{name} has neither an sform nor a qform, so its orientation is unknown. To take "
+                f"its axes as left, anterior, superior, give {option('orientation', 'voxel')}"
             )
-        if not np.allclose(sform, qform, atol=0.02):
-            notes.append(f"The sform and qform of {path.name} differ; the sform was used.")
-    affine = np.array(qform if sform is None else sform, np.float64)
-    if not np.isfinite(affine).all() or np.linalg.matrix_rank(affine[:3, :3]) < 3:
-        raise InputError(f"the affine of {path} is singular or not finite")
-    return affine, tuple(notes)
+        size = header["pixdim"][1:4] * [-1, 1, 1]
+        return checked_affine(name, np.diag([*size, 1])), ("The voxel axes were taken as LAS.",)
+    affine, other = checked_affine(name, next(iter(forms.values()))), forms.get("qform")
+    if other is None or not np.isfinite(other).all() or np.allclose(affine, other, atol=0.02):
+        return affine, ()
+    if np.linalg.det(affine) * np.linalg.det(other) < 0:
+        raise InputError(
+            f"the sform and qform of {name} have opposite handedness, so left and right are in "
+            f"doubt. Choose with {option('orientation', 'sform', 'qform')}"
+        )
+    return affine, (f"The sform and qform of {Path(str(name)).name} differ; the sform was used.",)
 
 
-def write_image(
-    path: str | Path, data: Float[np.ndarray, "x y z *volumes"], affine: Float[np.ndarray, "4 4"]
-) -> None:
-    """Write float32 NIfTI under a fresh header. `Output` does so atomically."""
+def to_nibabel(data: np.ndarray, affine: Float[np.ndarray, "4 4"]) -> Any:
+    """A float32 nibabel image under a fresh header. A fifth axis of 6 marks a symmetric matrix."""
     kind = nib.Nifti1Image if max(data.shape) < 2**15 else nib.Nifti2Image
-    image = kind(data.astype(np.float32, copy=False), affine)
+    image = kind(np.asarray(data, np.float32), affine)
     image.header.set_xyzt_units("mm")
     image.set_sform(affine, "scanner")
     image.set_qform(affine, "scanner")
-    with _open(Path(path), "wb") as stream:
+    if data.shape[3:] == (1, 6):
+        image.header.set_intent("symmetric matrix", (3,))
+    return image
+
+
+def write_image(path: PathLike, data: np.ndarray, affine: Float[np.ndarray, "4 4"]) -> None:
+    """Write float32 NIfTI. `Output.image` does so atomically."""
+    image = to_nibabel(data, affine)
+    with writing(Path(path)) as stream:
         image.to_file_map(image.make_file_map({"image": stream}))

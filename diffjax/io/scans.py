@@ -1,179 +1,184 @@
 """Reading a scan with its table and mask, and writing one."""
 
-import os
-import re
+import dataclasses
+import warnings
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from jaxtyping import Float
-from nibabel import orientations
 
-from diffjax.core.acquisition import B0_THRESHOLD, Acquisition
-from diffjax.core.errors import InputError, dims, listing
+from diffjax.core.acquisition import Acquisition
+from diffjax.core.errors import DiffjaxWarning, InputError, dims
 from diffjax.core.scan import Scan
-from diffjax.io.gradients import format_fsl, read_fsl, read_mrtrix
-from diffjax.io.nifti import Image, read_image
+from diffjax.io.files import PathLike
+from diffjax.io.gradients import find_table, stem, table_texts
+from diffjax.io.image import Image, on_grid
+from diffjax.io.images import image_path, read_image
 from diffjax.io.output import Output
-
-PathLike = str | os.PathLike[str]
+from diffjax.io.settle import TableOptions, settle
+from diffjax.io.tables import TIMINGS, Table
 
 
 def load(
-    dwi: PathLike,
+    dwi: PathLike | Sequence[PathLike] | Any,
     *,
-    bval: PathLike | None = None,
-    bvec: PathLike | None = None,
-    grad: PathLike | None = None,
-    mask: PathLike | np.ndarray | None = None,
-    small_delta: Any = None,
-    big_delta: Any = None,
-    b0_threshold: float = B0_THRESHOLD,
+    bval: PathLike | Sequence[PathLike] | None = None,
+    bvec: PathLike | Sequence[PathLike] | None = None,
+    grad: PathLike | Sequence[PathLike] | Acquisition | None = None,
+    mask: PathLike | Any | None = None,
+    orientation: Literal["sform", "qform", "voxel"] | None = None,
+    **options: Any,
 ) -> Scan:
-    """Read a diffusion-weighted NIfTI image with its gradient table, in the world RAS+ frame.
+    """Read a diffusion-weighted image with its gradient table, in the world RAS+ frame.
 
     Args:
-        bval, bvec: An FSL table. By default it is looked for beside the image.
-        grad: An MRtrix table (x y z b), in place of those.
+        dwi: A NIfTI, MRtrix or NRRD file or a nibabel image; or a list of runs on one grid, which
+            are joined. Tables that are named then come as lists too.
+        bval, bvec: An FSL table. By default the table is the header's, or one beside the image.
+        grad: A table in one file (MRtrix, Camino, TSV, ...), or an `Acquisition`.
         mask: An image on the same grid, or an array. Voxels above zero are in the mask.
-        small_delta, big_delta: Pulse timings in ms.
-        b0_threshold: The largest b, in s/mm², that labels a volume as a reference.
+        orientation: Settles a NIfTI header whose orientation is in doubt; see `read_image`.
+        options: How to read the table: the fields of `TableOptions`, such as `b0_threshold`,
+            `small_delta` and `big_delta`.
     """
-    path = Path(dwi)
-    image = read_image(path)
-    if image.data.ndim != 4:
-        raise InputError(f"{path} is a single volume ({dims(image.data.shape)}), not a series")
-    files = _table_files(path, bval, bvec, grad)
-    if "grad" in files:
-        b, g = read_mrtrix(files["grad"])
+    choices = TableOptions(**options)
+    if isinstance(dwi, list | tuple):
+        named = (("bval", bval), ("bvec", bvec), ("grad", grad))
+        runs = zip(dwi, *(_per_run(name, value, len(dwi)) for name, value in named))
+        scan = _join([_load_run(run, a, b, c, orientation, choices) for run, a, b, c in runs])
     else:
-        b, g = read_fsl(files["bval"], files["bvec"], image.affine)
-    if not len(b) == len(g) == image.data.shape[3]:
-        counts = {
-            "grad": f"{len(b)} rows",
-            "bval": f"{len(b)} b-values",
-            "bvec": f"{len(g)} vectors",
-        }
-        raise InputError(
-            f"the counts disagree: {path} has {image.data.shape[3]} volumes, "
-            + ", ".join(f"{file} has {counts[role]}" for role, file in files.items())
-        )
-    try:
-        _check_units(b)
-        acq = Acquisition(b, g, small_delta, big_delta, b0_threshold=b0_threshold)
-    except InputError as error:
-        raise InputError(f"{' and '.join(map(str, files.values()))}: {error}") from None
-
-    notes = image.notes + _table_notes(acq, g, "bvec" in files)
-    if isinstance(mask, str | os.PathLike):
-        files["mask"] = Path(mask)
-        mask, more = _on_grid(Path(mask), image.data.shape[:3], image.affine, str(path))
-        notes += more
-    if mask is not None:
-        mask = np.asarray(mask) > 0
-        if not mask.any():
-            raise InputError(f"{files.get('mask', 'the mask')} is empty: no voxel is above zero")
-    names = {role: str(file) for role, file in ({"image": path} | files).items()}
-    return Scan(image.data, acq, image.affine, mask, names, notes)
+        scan = _load_run(dwi, bval, bvec, grad, orientation, choices)
+    if len(scan.acq) == 1:
+        name = scan.files.get("image", "the image")
+        raise InputError(f"{name} is a single volume ({dims(scan.grid)}), not a series")
+    return scan if mask is None else _with_mask(scan, mask, orientation)
 
 
-def load_map(path: PathLike, scan: Scan) -> Float[np.ndarray, "x y z"]:
+def load_map(
+    source: PathLike | Any, scan: Scan, orientation: str | None = None
+) -> Float[np.ndarray, "x y z"]:
     """A 3-D image, such as a sigma map, on the scan's grid and in its axis order."""
-    return _on_grid(Path(path), scan.grid, scan.affine, scan.files.get("image", "the scan"))[0]
+    return _volume(source, scan, orientation)[0]
 
 
 def save_scan(scan: Scan, path: PathLike, *, force: bool = False) -> list[Path]:
     """Write a scan as NIfTI, with an FSL table of the same name beside it."""
-    path = Path(path)
-    stem = _stem(path)
-    if stem == path.name:
-        raise InputError(f"{path} must end in .nii or .nii.gz")
-    if scan.acq.grid:
-        raise InputError("a table that varies from voxel to voxel cannot be saved in FSL's format")
-    names = [path.name, f"{stem}.bval", f"{stem}.bvec"]
-    with Output(path.parent, names, force) as output:
+    path = nifti_name(path)
+    texts = table_texts(scan.acq, "fsl", scan.affine)
+    with Output(path.parent, [path.name, *(stem(path) + end for end in texts)], force) as output:
         output.image(path.name, scan.data, scan.affine)
-        for name, text in zip(names[1:], format_fsl((scan.acq.bvals, scan.acq.bvecs), scan.affine)):
-            output.text(name, text)
+        for end, text in texts.items():
+            output.text(stem(path) + end, text)
     return output.paths
 
 
-def _stem(path: Path) -> str:
-    return re.sub(r"\.nii(\.gz)?$", "", path.name, flags=re.IGNORECASE)
+def nifti_name(path: PathLike) -> Path:
+    path = Path(path)
+    if not path.name.lower().endswith((".nii", ".nii.gz")):
+        raise InputError(f"{path} must end in .nii or .nii.gz")
+    return path
 
 
-def _table_files(image: Path, bval: Any, bvec: Any, grad: Any) -> dict[str, Path]:
-    if grad is not None:
-        if bval is not None or bvec is not None:
+def _per_run(name: str, value: Any, runs: int) -> list[Any]:
+    if runs == 0:
+        raise InputError("the list of runs is empty")
+    if not isinstance(value, list | tuple):
+        return [value] * runs
+    if len(value) != runs:
+        raise InputError(f"{runs} runs need {runs} {name} files, not {len(value)}")
+    return list(value)
+
+
+def _load_run(
+    source: Any, bval: Any, bvec: Any, grad: Any, orientation: Any, options: TableOptions
+) -> Scan:
+    image, path = read_image(source, orientation), image_path(source)
+    name = path or "the image"
+    if image.tensor_frame is not None:
+        raise InputError(f"{name} holds tensors, not a scan: read it with io.load_tensors")
+    data = image.data if image.data.ndim == 4 else image.data[..., None]
+    if isinstance(grad, Acquisition):
+        timings = {key: getattr(grad, key) for key in TIMINGS}
+        table = Table(grad.bvals, grad.bvecs, "world", {}, True, timings)
+    else:
+        try:
+            table = find_table(path, image.table, bval, bvec, grad, options.b_max)
+        except InputError:
+            if data.shape[3] > 1:
+                raise
             raise InputError(
-                "give either an MRtrix table (grad) or an FSL one (bval, bvec), not both"
-            )
-        return {"grad": Path(grad)}
-    beside = {file.name.lower(): file for file in sorted(image.parent.iterdir())}
-    stem = _stem(image).lower()
+                f"{name} is a single volume ({dims(data.shape[:3])}), not a series"
+            ) from None
+    if not len(table.b) == len(table.vectors) == data.shape[3]:
+        raise InputError(
+            f"the counts disagree: {name} has {data.shape[3]} volumes, {table.counts()}"
+        )
+    acq, keep, frame, notes = settle(table, options, image.affine, data)
+    if not keep.all():
+        data = (
+            data.copy(order="F") if hasattr(source, "dataobj") else data
+        )  # not the caller's array
+        for place, volume in enumerate(np.flatnonzero(keep)):  # in place: a scan may fill memory
+            data[..., place] = data[..., volume]
+        data = data[..., : keep.sum()]
+    files = {role: str(file) for role, file in ({"image": path} | table.files).items() if file}
+    return Scan(data, acq, image.affine, None, files, image.notes + notes, frame)
 
-    def find(*names: str) -> Path | None:
-        return next((beside[name] for name in names if name in beside), None)
 
-    def fsl(given: Any, kind: str) -> Path | None:
-        if given is not None:
-            return Path(given)
-        own = find(f"{stem}.{kind}", f"{stem}.{kind}s")
-        # The image's own MRtrix table comes before a table that belongs to the whole folder.
-        if own or (find(f"{stem}.b") and bval is None and bvec is None):
-            return own
-        return find(f"{kind}s", f"{kind}s.txt", kind, f"{kind}.txt")
+def _join(runs: list[Scan]) -> Scan:
+    first = runs[0]
+    if len(runs) == 1:
+        return first
+    names = [run.files.get("image", f"run {k + 1}") for k, run in enumerate(runs)]
+    notes = [note for run in runs for note in run.notes]
+    data = np.empty((*first.grid, sum(len(run.acq) for run in runs)), np.float32, order="F")
+    levels, start = {}, 0
+    for name, run in zip(names, runs):
+        values, more = on_grid(
+            Image(run.data, run.affine), name, first.grid, first.affine, names[0]
+        )
+        data[..., start : start + len(run.acq)] = values
+        start += len(run.acq)
+        notes += more
+        if run.acq.is_b0.any():
+            levels[name] = float(np.nan_to_num(values[..., run.acq.is_b0]).mean())
+    if levels and max(levels.values()) > 1.1 * min(levels.values()):
+        means = ", ".join(f"{level:.4g} in {name}" for name, level in levels.items())
+        notes.append(f"The runs' references differ in intensity ({means}), and were not rescaled.")
+        warnings.warn(notes[-1], DiffjaxWarning, stacklevel=3)
 
-    values, vectors = fsl(bval, "bval"), fsl(bvec, "bvec")
-    if values and vectors:
-        return {"bval": values, "bvec": vectors}
-    if bval is None and bvec is None and (table := find(f"{stem}.b")):
-        return {"grad": table}
-    lacking = [f"{_stem(image)}.{k}" for k, f in (("bval", values), ("bvec", vectors)) if not f]
-    raise InputError(
-        f"found no {' or '.join(lacking)} beside {image}: name the table with --bval and --bvec, "
-        "or --grad (bval=, bvec= or grad= in Python)"
+    def joined(key: str) -> np.ndarray | None:
+        parts = [getattr(run.acq, key) for run in runs]
+        return None if any(part is None for part in parts) else np.concatenate(parts)
+
+    fields: dict[str, Any] = {key: joined(key) for key in ("bvals", "bvecs", *TIMINGS)}
+    files = dict(first.files)
+    for number, run in enumerate(runs[1:], 2):
+        files |= {f"{role} {number}": file for role, file in run.files.items()}
+    notes.append(f"{len(runs)} runs were joined, with no correction for motion between them.")
+    acq = Acquisition(**fields, b0_threshold=first.acq.b0_threshold)
+    return Scan(
+        data, acq, first.affine, None, files, tuple(dict.fromkeys(notes)), first.table_frame
     )
 
 
-def _check_units(b: np.ndarray) -> None:
-    top = np.nanmax(b, initial=0)
-    if top > 1e6 or 0 < top <= 20:
-        unit, remedy = ("s/m²", "divide by 1e6") if top > 1e6 else ("ms/µm²", "multiply by 1000")
-        raise InputError(f"the largest b is {top:g}, which looks like {unit}; for s/mm², {remedy}")
-
-
-def _table_notes(acq: Acquisition, g: np.ndarray, from_fsl: bool) -> tuple[str, ...]:
-    notes = ["The FSL directions were converted to world RAS+."] if from_fsl else []
-    length = np.linalg.norm(g, axis=1)
-    if len(missing := np.flatnonzero(~np.isfinite(length))):
-        notes.append(f"NaN directions on reference volumes ({listing(missing)}) were set to zero.")
-    error = np.abs(length[~acq.is_b0] - 1).max(initial=0)
-    if error > 1e-4:
-        notes.append(f"Directions up to {error:.2%} off unit length were normalised; b was kept.")
-    return tuple(notes)
-
-
-def _on_grid(
-    path: Path, grid: tuple[int, ...], affine: np.ndarray, owner: str
-) -> tuple[np.ndarray, tuple[str, ...]]:
-    """A 3-D image, with its axes flipped and swapped if that alone puts it on the grid."""
-    image: Image = read_image(path)
+def _volume(source: Any, scan: Scan, orientation: Any) -> tuple[np.ndarray, tuple[str, ...]]:
+    image, name = read_image(source, orientation), image_path(source) or "the map"
     if image.data.ndim != 3:
-        raise InputError(f"{path} must be one volume, but it is {dims(image.data.shape)}")
-    order = orientations.io_orientation(np.linalg.solve(affine, image.affine))
-    data = orientations.apply_orientation(image.data, order)
-    if data.shape != grid:
-        raise InputError(
-            f"{path} is on another grid: it is {dims(image.data.shape)} and {owner} is {dims(grid)}"
-        )
-    moved = image.affine @ orientations.inv_ornt_aff(order, image.data.shape)
-    corners = np.array([[*(np.multiply(c, grid) - 0.5), 1] for c in np.ndindex(2, 2, 2)])
-    distance = np.linalg.norm(corners @ (moved - affine).T, axis=1).max()
-    if distance > 0.05 * np.linalg.norm(affine[:3, :3], axis=0).min():
-        raise InputError(
-            f"{path} is on another grid: it is {dims(grid)} like {owner}, but their affines put "
-            f"its voxels up to {distance:.3g} mm away. Resample it onto the scan"
-        )
-    same = (order == [[0, 1], [1, 1], [2, 1]]).all()
-    return data, () if same else (f"{path.name} was reordered to the scan's axes.",)
+        raise InputError(f"{name} must be one volume, but it is {dims(image.data.shape)}")
+    return on_grid(image, name, scan.grid, scan.affine, scan.files.get("image", "the scan"))
+
+
+def _with_mask(scan: Scan, mask: Any, orientation: Any) -> Scan:
+    files, notes = dict(scan.files), scan.notes
+    if not hasattr(mask, "__array__"):
+        if path := image_path(mask):
+            files["mask"] = str(path)
+        mask, more = _volume(mask, scan, orientation)
+        notes += more
+    mask = np.asarray(mask) > 0
+    if not mask.any():
+        raise InputError(f"{files.get('mask', 'the mask')} is empty: no voxel is above zero")
+    return dataclasses.replace(scan, mask=mask, files=files, notes=notes)

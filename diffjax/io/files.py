@@ -1,0 +1,112 @@
+"""Opening files, and the limits on what their headers may declare."""
+
+import contextlib
+import gzip
+import math
+import os
+import zlib
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+from diffjax.core.errors import InputError, dims, listing
+
+_gzip: Any
+_InflateError: Any
+try:
+    # ISA-L inflates and deflates several times faster than zlib.
+    from isal import igzip, isal_zlib
+
+    _gzip, _InflateError = igzip, isal_zlib.IsalError
+except ImportError:
+    _gzip, _InflateError = gzip, zlib.error
+
+PathLike = str | os.PathLike[str]
+
+MOST_VOLUMES = 100_000
+MOST_VOXELS = 2**31
+MOST_VALUES = 2**36
+MOST_TEXT_BYTES = 2**25
+# No deflate stream expands further.
+_BEST_COMPRESSION = 1032
+
+
+def existing(path: PathLike) -> Path:
+    """The path of a file that exists and holds something."""
+    path = Path(path)
+    if not path.is_file():
+        raise InputError(f"{path} {'is not a file' if path.exists() else 'does not exist'}")
+    if path.stat().st_size == 0:
+        raise InputError(f"{path} is empty")
+    return path
+
+
+def is_gzip(path: Path) -> bool:
+    """By content, as files get renamed and browsers unpack downloads."""
+    with path.open("rb") as stream:
+        return stream.read(2) == b"\x1f\x8b"
+
+
+@contextlib.contextmanager
+def reading(path: Path) -> Iterator[Any]:
+    """A binary stream, inflated if need be. An early end or a bad checksum is an `InputError`."""
+    try:
+        with _gzip.open(path, "rb") if is_gzip(path) else path.open("rb") as stream:
+            yield stream
+    except EOFError:
+        raise InputError(f"{path} is truncated: it ends before all its data") from None
+    except (gzip.BadGzipFile, zlib.error, _InflateError):
+        raise InputError(f"{path} is damaged: it cannot be decompressed") from None
+
+
+def writing(path: Path) -> Any:
+    """A binary stream, deflated if the name ends in .gz."""
+    if path.suffix.lower() == ".gz":
+        return _gzip.open(path, "wb", compresslevel=1)
+    return path.open("wb")
+
+
+def check_size(
+    path: Path, grid: Sequence[int], volumes: int, stored_bytes: int | None, compressed: bool
+) -> None:
+    """Refuse a declared size that the limits, the file or the memory cannot hold."""
+    declared = f"its header declares {dims(grid)} voxels in {volumes:,} volumes"
+    voxels = math.prod(grid)
+    if min(*grid, volumes) < 1:
+        raise InputError(f"{path} is damaged: {declared}")
+    for count, most, what in (
+        (volumes, MOST_VOLUMES, "volumes"),
+        (voxels, MOST_VOXELS, "voxels in a volume"),
+        (voxels * volumes, MOST_VALUES, "values"),
+    ):
+        if count > most:
+            raise InputError(f"{path} is too large: {declared}, and the limit is {most:,} {what}")
+    size = path.stat().st_size
+    if stored_bytes is not None and stored_bytes > size * (_BEST_COMPRESSION if compressed else 1):
+        raise InputError(f"{path} is truncated: {declared}, which {size:,} bytes cannot hold")
+    needed, memory = 4 * voxels * volumes, _physical_memory()
+    if needed > memory:
+        raise InputError(
+            f"{path} is too large: {declared}, or {needed / 1e9:.0f} GB, and this machine has "
+            f"{memory / 1e9:.0f} GB"
+        )
+
+
+def _physical_memory() -> float:
+    try:
+        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    except (AttributeError, ValueError, OSError):
+        return math.inf
+
+
+def choose(name: str, value: Any, choices: Iterable[Any]) -> None:
+    """Refuse a value of an option that is not among its choices."""
+    if value not in (choices := list(choices)):
+        allowed = listing((repr(choice) for choice in choices if choice is not None), 20)
+        raise InputError(f"{name} must be one of {allowed}, not {value!r}")
+
+
+def option(name: str, *values: str) -> str:
+    """An option as a message offers it, for both the command line and Python."""
+    flag = "--" + name.replace("_", "-")
+    return f"{flag} {' | '.join(values)} ({name}= in Python)"
