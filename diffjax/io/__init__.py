@@ -1,7 +1,33 @@
 """Files in and out: the only code that knows a format or converts a frame."""
 
-from diffjax.io.nifti import read_image, write_image
+from diffjax.io.dialects import load_sh, load_tensors, save_sh, save_tensors
+from diffjax.io.dipy import from_dipy, to_dipy
+from diffjax.io.gradients import load_table, save_table
+from diffjax.io.images import read_image
+from diffjax.io.nifti import to_nibabel, write_image
 from diffjax.io.output import Output, provenance
 from diffjax.io.scans import load, load_map, save_scan
+from diffjax.io.settle import TableOptions
+from diffjax.io.streamlines import load_streamlines, save_streamlines
 
-__all__ = ["Output", "load", "load_map", "provenance", "read_image", "save_scan", "write_image"]
+__all__ = [
+    "Output",
+    "TableOptions",
+    "from_dipy",
+    "load",
+    "load_map",
+    "load_sh",
+    "load_streamlines",
+    "load_table",
+    "load_tensors",
+    "provenance",
+    "read_image",
+    "save_scan",
+    "save_sh",
+    "save_streamlines",
+    "save_table",
+    "save_tensors",
+    "to_dipy",
+    "to_nibabel",
+    "write_image",
+]

@@ -1,0 +1,90 @@
+"""`diffjax convert`: files for other tools, and from them."""
+
+from pathlib import Path
+from typing import Annotated, Literal
+
+import cyclopts
+from cyclopts import Parameter
+
+import diffjax as dj
+from diffjax.cli.options import ScanOptions
+
+app = cyclopts.App(name="convert", help="Convert scans, tensors, harmonics and streamlines.")
+
+File = Annotated[Path, Parameter(name=["--output", "-o"], help="The file to write.")]
+Force = Annotated[bool, Parameter(help="Replace files that exist.")]
+Dialect = Literal["mrtrix", "fsl", "dipy", "itk"]
+Basis = Literal[
+    "mrtrix", "dipy", "descoteaux07", "descoteaux07-legacy", "tournier07", "tournier07-legacy"
+]
+
+
+@app.command
+def scan(
+    dwi: Path, /, *, output: File, force: Force = False, scan_options: ScanOptions = ScanOptions()
+) -> None:
+    """Write any scan that diffjax reads as NIfTI with an FSL table."""
+    loaded = scan_options.load(dwi)
+    files = dj.io.save_scan(loaded, output, force=force)
+    for note in loaded.notes:
+        print(f"note: {note}")
+    print("Wrote", *files)
+
+
+@app.command
+def tensor(
+    image: Path,
+    /,
+    *,
+    output: File,
+    to: Dialect,
+    source: Annotated[Dialect | None, Parameter(name="--from")] = None,
+    force: Force = False,
+) -> None:
+    """Change a tensor image's order, frame and shape to another tool's.
+
+    Parameters
+    ----------
+    to
+        The tool to write for; itk is also ANTs.
+    source
+        The tool that wrote the image. diffjax writes mrtrix. Not needed for NRRD.
+    """
+    print("Wrote", dj.io.save_tensors(output, *dj.io.load_tensors(image, source), to, force=force))
+
+
+@app.command
+def sh(
+    image: Path,
+    /,
+    *,
+    output: File,
+    to: Basis,
+    source: Annotated[Basis, Parameter(name="--from")],
+    force: Force = False,
+) -> None:
+    """Change the basis and frame of spherical harmonics: world for mrtrix, FSL's for the others.
+
+    Parameters
+    ----------
+    to
+        The basis to write; dipy is descoteaux07-legacy, which DIPY's CSD uses.
+    source
+        The basis of the image.
+    """
+    print("Wrote", dj.io.save_sh(output, *dj.io.load_sh(image, source), to, force=force))
+
+
+@app.command
+def streamlines(
+    tracks: Path, /, *, output: File, reference: Path | None = None, force: Force = False
+) -> None:
+    """Convert between .tck, .trk and .trx.
+
+    Parameters
+    ----------
+    reference
+        An image whose grid the file records. A .trk needs one, unless the input has its own.
+    """
+    loaded = dj.io.load_streamlines(tracks)
+    print(f"Wrote {loaded} to {dj.io.save_streamlines(output, loaded, reference, force=force)}")

@@ -1,0 +1,56 @@
+"""To and from DIPY's `GradientTable`.
+
+DIPY keeps vectors as the files had them and never looks at the affine, so a table that goes with an
+image is normally in FSL's frame.
+"""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from diffjax.core.acquisition import Acquisition
+from diffjax.core.errors import InputError
+from diffjax.io.frames import to_world
+
+Affine = Float[np.ndarray, "4 4"]
+
+
+def from_dipy(gtab: Any, affine: Affine | None, *, frame: str = "fsl") -> Acquisition:
+    """The acquisition of a `GradientTable`, whose timings are in seconds.
+
+    Args:
+        affine: The image's; or None to keep the vectors as they are.
+    """
+    if (btens := getattr(gtab, "btens", None)) is not None:
+        values = np.linalg.eigvalsh(btens)
+        if (values[:, 1] > 0.01 * values[:, 2] + 1e-6).any():
+            raise InputError(
+                "the table has planar or spherical b-tensors; only linear ones are read"
+            )
+    small, big = (
+        None if t is None else 1e3 * np.asarray(t) for t in (gtab.small_delta, gtab.big_delta)
+    )
+    vectors = gtab.bvecs @ to_world(frame, affine).T
+    return Acquisition(gtab.bvals, vectors, small, big, b0_threshold=gtab.b0_threshold)
+
+
+def to_dipy(acq: Acquisition, affine: Affine | None, *, frame: str = "fsl") -> Any:
+    """A `GradientTable` as DIPY would read it from the files of an image with this affine."""
+    try:
+        from dipy.core.gradients import gradient_table
+    except ImportError:
+        raise InputError("this needs DIPY: pip install dipy") from None
+    if acq.grid:
+        raise InputError("DIPY has no table that varies from voxel to voxel")
+
+    def seconds(times: Any) -> Any:
+        return None if times is None else times / 1e3 if np.ptp(times) else float(times[0]) / 1e3
+
+    return gradient_table(
+        np.asarray(acq.bvals),
+        bvecs=np.asarray(acq.bvecs) @ to_world(frame, affine),
+        small_delta=seconds(acq.small_delta),
+        big_delta=seconds(acq.big_delta),
+        b0_threshold=acq.b0_threshold,
+    )
