@@ -28,7 +28,7 @@ class Sigma(NamedTuple):
 
     value: Any
     source: str
-    """One of "given", "b0", "background", "residuals" or "voxelwise"."""
+    """One of "given", "b0", "background", "residuals", "voxelwise", "neighbours", "unknown"."""
     detail: str
 
 
@@ -47,7 +47,7 @@ def find_sigma(voxels: Voxels, noise: Noise, refit: Refit) -> Sigma:
         return _given(voxels, noise.sigma)
     rows, brightness = _sample(voxels)
     if not len(rows):
-        return Sigma(1.0, "residuals", "no voxel has a usable signal, so 1 stands in")
+        return Sigma(1.0, "unknown", "nothing, as no voxel has a usable signal")
     direct = {
         "b0": lambda: _from_references(voxels, rows, noise),
         "background": lambda: _from_background(voxels, noise),
@@ -72,6 +72,8 @@ def find_sigma(voxels: Voxels, noise: Noise, refit: Refit) -> Sigma:
     except _UnavailableError as reason:
         if first:
             return first
+        if noise.source == "auto":
+            return _from_neighbours(voxels, _FLOOR * brightness)
         raise InputError(f"sigma cannot be estimated: {reason}. Give its value") from None
     if noise.source == "voxelwise":
         return _voxelwise(voxels, refit, fitted.value)
@@ -223,6 +225,30 @@ def _from_background(voxels: Voxels, noise: Noise) -> Sigma:
 def _may_have_background(data: np.ndarray, outside: np.ndarray) -> bool:
     """A quick look at one volume, to spare the search where it cannot succeed."""
     return bool(outside.sum() >= 100 and np.mean(data[..., 0][outside] == 0) < 0.3)
+
+
+def _from_neighbours(voxels: Voxels, floor: float) -> Sigma:
+    """The last resort, for a scan with no more volumes than the model has parameters.
+
+    In a square of four voxels, (a − b − c + d) / 2 cancels smooth anatomy and keeps the noise.
+    """
+    mask = voxels.grid.mask
+    if mask.ndim == 3:
+        sizes = np.ones(3) if voxels.scan is None else voxels.scan.voxel_size
+        across = int(np.argmax(sizes + 1e3 * (np.array(mask.shape) < 4) + [0, 1e-3, 2e-3]))
+        data, mask = np.moveaxis(voxels.data, across, 2), np.moveaxis(mask, across, 2)
+        x, y, z = np.nonzero(mask[1:, 1:] & mask[:-1, 1:] & mask[1:, :-1] & mask[:-1, :-1])
+        x, y, z = (index[:: len(x) // _ENOUGH + 1] for index in (x, y, z))
+        corners = data[x, y, z] - data[x + 1, y, z] - data[x, y + 1, z] + data[x + 1, y + 1, z]
+        detail = corners[:, ~voxels.acq.is_b0] / 2
+        if (detail := np.abs(detail[np.isfinite(detail)])).size >= 500:
+            sigma = max(1.4826 * float(np.median(detail)), floor)
+            return Sigma(
+                sigma, "neighbours", "differences between neighbours, which anatomy inflates"
+            )
+    return Sigma(
+        floor, "unknown", "nothing, as there are no spare samples: it was taken as negligible"
+    )
 
 
 def _excess(estimate: Estimate) -> float:

@@ -67,3 +67,14 @@ def test_voxelwise_sigma_follows_a_varying_noise_level():
     noisy = magnitude(tensor_signal(TRUTH[:2000], ONE_SHELL), sigma[:, None])
     fit = dj.fit(MODEL, noisy, ONE_SHELL, noise=dj.Rician("voxelwise"))
     np.testing.assert_allclose(fit.sigma.reshape(2, -1).mean(axis=1), [0.02, 0.1], rtol=0.02)
+
+
+def test_a_six_direction_scan_is_fitted_though_it_has_no_residuals():
+    pairs = np.array([[1, 1, 0], [1, -1, 0], [1, 0, 1], [1, 0, -1], [0, 1, 1], [0, 1, -1]])
+    acq = table(1, (1000, pairs / 2**0.5))
+    noisy = magnitude(np.tile(tensor_signal(TRUTH[0], acq), (12, 12, 12, 1)), 0.02)
+    fit = dj.fit(MODEL, noisy, acq, method="wls")
+    assert (fit.sigma_source, fit.sigma) == ("neighbours", pytest.approx(0.02, rel=0.05))
+    voxel = dj.fit(MODEL, noisy[0, 0, 0], acq, method="wls")
+    assert voxel.sigma_source == "unknown"
+    assert voxel.maps["fa"] == fit.maps["fa"][0, 0, 0]
