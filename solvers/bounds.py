@@ -15,7 +15,7 @@ from diffjax.core.driver import map_items
 from diffjax.core.errors import InputError, dims, listing
 from diffjax.core.noise import Information, Noise
 from diffjax.core.numerics import as_float, matmul
-from diffjax.models import Amplitude, Chart, Model
+from diffjax.models import Amplitude, Model
 from diffjax.models.parameters import Params
 from diffjax.solvers import information
 from diffjax.solvers.information import Derived
@@ -323,7 +323,7 @@ def _bound(shared: tuple[Question, Acquisition], item: Any) -> Bound:
     question, (params, own_acq, sigma, repeats) = shared[0], item
     model, acq = question.holding(params), eqx.combine(shared[1], own_acq)
     params = {kind.name: params[kind.name] for kind in model.parameters}
-    site = information.follow(model, information.locate(model, params), params)
+    site = information.locate(model, params)
 
     def weigh(snr: Array) -> Information:
         return Information(*(repeats * part for part in question.noise.information(snr)))
@@ -338,7 +338,7 @@ def _bound(shared: tuple[Question, Acquisition], item: Any) -> Bound:
     unknowns = [kind.name for kind in model.parameters if kind.name not in model.fixed]
     if not question.sigma_known:
         values["sigma"], unknowns = sigma, [*unknowns, "sigma"]
-        slope["sigma"] = sigma * np.eye(len(Chart(model)) + 1, dtype=sigma.dtype)[-1]
+        slope["sigma"] = sigma * np.eye(len(site.x) + 1, dtype=sigma.dtype)[-1]
 
     sd, vectors = information.spread(inverse, information.stack(slope, len(inverse.root)))
     valid = jnp.isfinite(sum(jnp.sum(value) for value in params.values())) & (sigma > 0)

@@ -24,6 +24,7 @@ from diffjax.models import Chart, Model
 from diffjax.models.parameters import Params
 from diffjax.solvers import information
 from diffjax.solvers.estimate import Estimate
+from diffjax.solvers.flat import flat
 from diffjax.solvers.information import Site
 from diffjax.solvers.problem import Problem, expand
 from diffjax.solvers.starts import levels
@@ -85,7 +86,7 @@ def error_bars(
 
 def _localise(shared: Problem, recipe: Recipe, voxel: _Voxel) -> _Local:
     problem = eqx.combine(shared, voxel.problem)
-    model, chart, noise = problem.model, Chart(problem.model), problem.noise
+    model, chart, noise = problem.model, Chart(flat(problem.model)), problem.noise
     site = information.locate(model, voxel.params)
     x, pinned, reduced = site.x, jnp.zeros(len(chart), bool), jnp.asarray(False)
     absent: dict[str, Any] = {}
@@ -138,16 +139,16 @@ def _fast_kernel(arguments: tuple[Problem, Recipe, int], block: _Voxel, count: A
     shared_table = not jax.tree.leaves(block.problem.acq)
 
     def one(voxel: _Voxel) -> tuple[Params, Array, Array]:
-        problem, (x, anchors), pinned, boundary, maps, weigh = _localise(shared, recipe, voxel)
-        model, identity = problem.model, np.eye(len(x), dtype=x.dtype)
+        problem, site, pinned, boundary, maps, weigh = _localise(shared, recipe, voxel)
+        model, x = problem.model, site.x
+        identity = np.eye(len(x), dtype=x.dtype)
+        problem = Problem(flat(model), problem.acq, problem.noise, None)
 
         def terms(snr: Array) -> Terms:
             each = weigh(snr)
             return Terms(jnp.zeros_like(snr), each.mixed, each.signal, each.sigma)
 
-        _, mixed, matrix, of_sigma = expand(
-            problem, x, anchors, shared_table=shared_table, terms=terms
-        )
+        _, mixed, matrix, of_sigma = expand(problem, *site, shared_table=shared_table, terms=terms)
         if not recipe.sigma_known:
             matrix = matrix - mixed[:, None] * mixed[None] / of_sigma
         diagonal = jnp.stack([matrix[i, i] for i in range(len(x))])
@@ -159,9 +160,9 @@ def _fast_kernel(arguments: tuple[Problem, Recipe, int], block: _Voxel, count: A
         sound = (inflation > 0.5) & (inflation < 1e-3 / jnp.finfo(x.dtype).eps)
 
         def at(x: Array) -> Params:
-            return maps(Chart(model).decode(x, anchors))
+            return maps(store(information.tissue_at(model, x, site)))
 
-        slope = jax.jacfwd(at)(information.beside(model, x))
+        slope = jax.jacfwd(at)(information.beside(x))
         rows = store(information.stack(slope, len(x)) * scale)
         size = store(jnp.max(jnp.abs(rows), axis=1))
         rows = store(rows * safe_divide(1, size)[:, None])

@@ -18,8 +18,9 @@ from jaxtyping import Array, Bool, Float
 from diffjax.core.acquisition import Acquisition
 from diffjax.core.noise import Information
 from diffjax.core.numerics import as_float, float_dtype, matmul, safe_divide, safe_sqrt
-from diffjax.models import Axis, Chart, Model, PositiveTensor
+from diffjax.models import Axis, Chart, Model
 from diffjax.models.parameters import Params
+from diffjax.solvers.flat import flat
 
 Derived = tuple[tuple[str, Callable[[Params], Any]], ...]
 """A user's functions of the parameters and maps, by name."""
@@ -68,40 +69,31 @@ def quantities(model: Model, params: Params, derived: Derived = ()) -> Params:
     return {k: as_float(v) for k, v in (known | {k: f(known) for k, f in derived}).items()}
 
 
-def _eigenvalues(model: Model) -> Bool[np.ndarray, " free"]:
-    tensors = [kind.name for kind in model.parameters if isinstance(kind, PositiveTensor)]
-    return np.array([c.name in tensors and c.low == 0 for c in Chart(model).coordinates])
-
-
 def locate(model: Model, params: Params) -> Site:
-    """The coordinates of a tissue, in a chart that spans all its neighbours."""
-    x, anchors = Chart(model).encode(params)
-    # On the edge of the positive cone a tensor's chart would lose its turning coordinates.
-    return Site(jnp.where(_eigenvalues(model) & (jnp.abs(x) < 1e-4), 1e-4, x), anchors)
-
-
-def follow(model: Model, site: Site, params: Params) -> Site:
-    """The same site, with a derivative in the axes and tensors, whose anchors have none."""
-    chart, x = Chart(model), site.x
-    still = jax.lax.stop_gradient(site.x)
+    """The coordinates of a tissue. Unlike the chart's own, they have a derivative in the axes."""
+    chart = Chart(flat(model))
+    x, anchors = chart.encode(params)
+    names = np.array([c.name for c in chart.coordinates])
     for kind in model.parameters:
-        own = np.array([c.name == kind.name for c in chart.coordinates])
-        if kind.shape and own.any():
-            basis = jax.jacfwd(lambda x, name=kind.name: chart.decode(x, site.anchors)[name])(still)
-            basis = jax.lax.stop_gradient(basis.reshape(-1, len(x)))  # its columns are orthogonal
-            change = (params[kind.name] - jax.lax.stop_gradient(params[kind.name])).ravel()
-            x = jnp.where(own, still + safe_divide(matmul(change, basis), jnp.sum(basis**2, 0)), x)
-    return site._replace(x=x)
+        if isinstance(kind, Axis) and kind.name in anchors:
+            change = params[kind.name] - jax.lax.stop_gradient(params[kind.name])
+            for place, tangent in zip(np.flatnonzero(names == kind.name), anchors[kind.name][1:]):
+                x = jnp.where(np.arange(len(x)) == place, jnp.sum(change * tangent), x)
+    return Site(x, anchors)
 
 
-def beside(model: Model, x: Float[Array, " free"]) -> Float[Array, " free"]:
+def tissue_at(model: Model, x: Float[Array, " free"], site: Site) -> Params:
+    """The parameters at these coordinates of a site's chart."""
+    return Chart(flat(model)).decode(x, site.anchors)
+
+
+def beside(x: Float[Array, " free"]) -> Float[Array, " free"]:
     """A point just inside the box from x, and off any symmetry.
 
     FA at isotropy has no derivative, and its safe value, 0, would pass for perfect precision.
     """
     step = resolution()
-    shrink = (1 - step * np.arange(1, len(x) + 1)).astype(x.dtype)
-    return x * shrink + np.where(_eigenvalues(model), 0, step / 5).astype(x.dtype)
+    return x * (1 - step * np.arange(1, len(x) + 1)).astype(x.dtype) + step / 5
 
 
 def slopes(
@@ -110,9 +102,9 @@ def slopes(
     """The derivative of each quantity in the coordinates."""
 
     def at(x: Array) -> Params:
-        return function(Chart(model).decode(x, site.anchors))
+        return function(tissue_at(model, x, site))
 
-    both = jax.vmap(jax.jacfwd(at))(jnp.stack([site.x, beside(model, site.x)]))
+    both = jax.vmap(jax.jacfwd(at))(jnp.stack([site.x, beside(site.x)]))
     chosen = {}
     for name, (here, near) in both.items():
         if is_axis(model, name, here.shape[:-1]):
@@ -134,7 +126,7 @@ def jacobian(
     """The signal's derivatives in units of sigma; `weigh` gives each sample's information."""
 
     def predict(x: Array) -> tuple[Array, Array]:
-        snr = model.signal(Chart(model).decode(x, site.anchors), acq) / sigma
+        snr = model.signal(tissue_at(model, x, site), acq) / sigma
         return snr, snr
 
     rows, snr = jax.jacfwd(predict, has_aux=True)(site.x)

@@ -15,7 +15,7 @@ from scipy.special import ive
 
 
 def _knee(coils: float) -> float:
-    return 3 + 1.5 * coils
+    return 4.5 + 1.5 * coils
 
 
 def _quadrature(coils: float, s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -70,7 +70,11 @@ def _log_polynomial(coils: float) -> tuple[list[float], float]:
 
 
 def log_weight(coils: float, fitted: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """1 / (ŝ² Var ln y): a sample's weight in a fit of ln y that predicts ŝ = exp E[ln y]."""
+    """1 / (ŝ² Var ln y): a sample's weight in a fit of ln y that predicts ŝ = exp E[ln y].
+
+    Noise alone predicts more than some fits do. Such a sample only measures the noise floor, and
+    keeps just enough weight to leave the errors finite.
+    """
     coefficients, floor = _log_polynomial(coils)
     u = _knee(coils) / (fitted**2 + _knee(coils))
-    return 1 / _horner(coefficients, jnp.minimum(u * (2 / floor) - 1, 1))
+    return jnp.where(u > floor, 0.1, 1 / _horner(coefficients, u * (2 / floor) - 1))

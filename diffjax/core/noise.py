@@ -96,6 +96,12 @@ class Noise(eqx.Module):
         object.__setattr__(new, "source", "given")
         return new
 
+    def estimated(self, source: str) -> Self:
+        """The same noise model with sigma left to an estimator, such as "voxelwise"."""
+        new = self.with_sigma(None)
+        object.__setattr__(new, "source", source)
+        return new
+
     def usable(self, measured: Array) -> Array:
         """The samples as the likelihood sees them: a magnitude below zero counts as zero."""
         return jnp.maximum(measured, 0) if self.channels else measured
