@@ -1,0 +1,61 @@
+"""Triangle meshes from PLY, STL, OBJ and OFF files."""
+
+import codecs
+import io
+import re
+from pathlib import Path
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from diffjax.core.errors import InputError
+
+FORMATS = ("ply", "stl", "obj", "off")
+
+
+def read_mesh(
+    path: str | Path,
+) -> tuple[Float[np.ndarray, "vertex 3"], Int[np.ndarray, "face 3"]]:
+    """The vertices and triangles of all the objects in a file, as stored. Polygons are split."""
+    path = Path(path)
+    kind = path.suffix.lower().lstrip(".")
+    if not path.is_file():
+        raise InputError(f"{path} does not exist")
+    if kind not in FORMATS:
+        raise InputError(f"{path} is not a mesh: its name must end in .ply, .stl, .obj or .off")
+    try:
+        import trimesh
+    except ImportError:
+        raise InputError('reading a mesh needs trimesh: pip install "diffjax[mesh]"') from None
+    try:
+        scene = trimesh.load_scene(_stream(path, kind), kind, process=False, skip_materials=True)
+        parts = [part for part in scene.dump() if isinstance(part, trimesh.Trimesh)]
+    except Exception as error:  # the parsers raise whatever their first bad byte causes
+        raise InputError(f"{path} cannot be read as {kind.upper()}: {error}") from None
+    parts = [part for part in parts if len(part.faces)]
+    if not parts:
+        raise InputError(f"{path} holds no triangles, or is not a whole {kind.upper()} file")
+    offsets = np.cumsum([0, *(len(part.vertices) for part in parts)])
+    return (
+        np.concatenate([np.asarray(part.vertices, np.float64) for part in parts]),
+        np.concatenate([np.asarray(part.faces) + at for part, at in zip(parts, offsets)]),
+    )
+
+
+def _stream(path: Path, kind: str) -> io.BytesIO:
+    """The file, with a text one in the plain form that trimesh reads without loss."""
+    data = path.read_bytes()
+    if kind == "stl" and len(data) == 84 + 50 * int.from_bytes(data[80:84], "little"):
+        return io.BytesIO(data)
+    if kind == "ply" and b"format binary" in data[:4096]:
+        return io.BytesIO(data)
+    wide = data[:2] in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
+    text = data.decode("utf-16" if wide else "utf-8-sig", errors="ignore")
+    lines = (
+        " ".join(line.split()) for line in text.encode("ascii", "ignore").decode().splitlines()
+    )
+    if kind == "obj":
+        # Materials, textures and normals would only split the vertices.
+        joined = "\n".join(line.partition("#")[0] for line in lines).replace("\\\n", " ")
+        lines = (re.sub(r"/\S*", "", x) for x in joined.split("\n") if x[:2] in ("v ", "f "))
+    return io.BytesIO(("\n".join(filter(None, lines)) + "\n").encode())

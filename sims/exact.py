@@ -1,0 +1,134 @@
+"""Signals without a walk: the matrix formalism, and Hall's Gaussian-phase model of a pack."""
+
+import functools
+
+import numpy as np
+from jaxtyping import Float
+from scipy.linalg import expm
+from scipy.sparse.csgraph import connected_components
+from scipy.special import jnp_zeros
+
+from diffjax.core.acquisition import Acquisition
+from diffjax.core.errors import InputError
+from diffjax.sims.eigenmodes import Ball, Disc, Interval, Pore
+from diffjax.sims.packs import CylinderPack
+from diffjax.sims.planning import diffusivities
+from diffjax.sims.shapes import Cylinder, Free, Slab, Sphere
+from diffjax.sims.substrate import Substrate
+from diffjax.sims.waveforms import MICRONS, RADIANS, Waveform, as_waveform, pgse
+
+# The fourth-order Magnus step for a linear ramp is two half steps with the gradient of these times.
+_MAGNUS = np.array([1 / 6, 5 / 6])
+
+
+@functools.lru_cache(maxsize=4)
+def _unit_pore(dims: int, cutoff: float) -> Pore:
+    return Interval(2, 2 * cutoff) if dims == 1 else (Disc if dims == 2 else Ball)(1, cutoff)
+
+
+def exact_signal(
+    substrate: Substrate,
+    acq: Acquisition | Waveform,
+    *,
+    diffusivity: float = 2e-3,
+    cutoff: float | None = None,
+) -> Float[np.ndarray, " n"]:
+    """The signal inside a sealed slab, cylinder or sphere, or of free space, for any waveform.
+
+    In the pore's eigenmodes the magnetisation follows dm/dt = −(DΛ + iγ G(t)·X) m, where X holds
+    the matrices of the coordinates; the signal is the constant mode's share at the end.
+
+    Args:
+        diffusivity: In mm²/s.
+        cutoff: The highest wave number kept, times the radius R. By default it is well above qR
+            and above R over the spread of water during a waveform.
+    """
+    dims = {Free: 0, Slab: 1, Cylinder: 2, Sphere: 3}.get(type(substrate))
+    if dims is None or substrate.permeability:
+        raise InputError("an exact signal needs free space, or a sealed slab, cylinder or sphere")
+    waveform, (d,) = as_waveform(acq), diffusivities(diffusivity, ("inside",))
+    bound, free = substrate.frame[:dims], substrate.frame[dims:]
+    signal = np.exp(-d / MICRONS * np.einsum("ai,nij,aj->n", free, waveform.b_tensor, free))
+    if not dims:
+        return signal
+    radius = substrate.size
+    if cutoff is None:
+        spread = np.sqrt(d * waveform.duration[waveform.bvals > 0].min(initial=np.inf))
+        cutoff = 4 * np.ceil(4 + radius * max(0.4 * waveform.peak_q.max(), 1 / spread) - 0.5)
+        if cutoff > (0, 400, 80, 32)[dims]:
+            raise InputError(
+                f"a radius of {radius:g} µm needs too many modes at these b-values and times: use "
+                "dj.simulate, or give a cutoff"
+            )
+    pore = _unit_pore(dims, float(cutoff))
+    for k, (start, end, dt) in enumerate(zip(waveform.gradient, waveform.ramp_to, waveform.dt)):
+        ends = RADIANS * radius * np.stack([start, end]) @ bound.T
+        # These pores look the same from every side, and few modes are reached along a fixed axis.
+        _, extents, axes = np.linalg.svd(ends.reshape(-1, dims), full_matrices=False)
+        axes = axes[extents > 1e-9 * extents[0]]
+        if len(axes):
+            values, matrices = _reached(pore, len(axes))
+            signal[k] *= _evolve(d / radius**2 * values, matrices, ends @ axes.T, dt)
+    return signal
+
+
+@functools.lru_cache(maxsize=8)
+def _reached(pore: Pore, axes: int) -> tuple[np.ndarray, np.ndarray]:
+    """The eigenvalues and matrices of the modes that gradients along so many axes excite."""
+    matrices = pore.position_matrices[::-1][:axes]
+    labels = connected_components((np.abs(matrices) > 1e-10).any(axis=0), directed=False)[1]
+    keep = np.flatnonzero(labels == labels[0])
+    return pore.eigenvalues[keep], matrices[:, keep[:, None], keep]
+
+
+def _evolve(rates: np.ndarray, matrices: np.ndarray, ends: np.ndarray, dt: np.ndarray) -> float:
+    m = np.eye(len(rates), dtype=complex)[0]
+    for start, end, time in zip(*ends, dt):
+        change = np.linalg.norm(end - start) * time
+        parts = int(np.ceil(np.sqrt(4 * change * max(1, rates[1] * time))))
+        places = (np.arange(parts)[:, None] + _MAGNUS).ravel() / parts if parts else np.zeros(1)
+        for place in places if time else ():
+            g, h = start + place * (end - start), time / len(places)
+            if not g.any():
+                m = np.exp(-h * rates) * m
+                continue
+            generator = -h * (np.diag(rates) + 1j * np.tensordot(g, matrices, 1))
+            m = _apply_exponential(generator, h * (rates[-1] + np.linalg.norm(g)), m)
+    return m[0].real
+
+
+def _apply_exponential(generator: np.ndarray, norm: float, m: np.ndarray) -> np.ndarray:
+    """exp(generator) m: by the series in pieces while that is cheaper than the whole matrix."""
+    pieces = int(norm / 4) + 1
+    if pieces > 1 + len(m) // 40:
+        return expm(generator) @ m
+    for _ in range(pieces):
+        term = m
+        for k in range(1, int(12 + 5 * norm / pieces)):
+            term = generator @ term / (pieces * k)
+            m = m + term
+    return m
+
+
+def hall_signal(
+    pack: CylinderPack, acq: Acquisition, *, diffusivity: float = 2e-3
+) -> Float[np.ndarray, " n"]:
+    """Hall and Alexander's (2008) analytic model of a pack, equations 3 to 6.
+
+    S = V Sᵢ + (1 − V) Sₑ. Inside, Sᵢ averages round cylinders by area, each in the Gaussian phase
+    approximation for rectangular pulses. Outside, diffusion across the axis has D (1 − V). The
+    model knows nothing of abutment.
+    """
+    waveform, (d,) = pgse(acq), diffusivities(diffusivity, ("inside",))
+    along = (acq.bvecs @ pack.axis) ** 2
+    small, big = waveform.dt[:, 1, None], waveform.dt[:, 1:4].sum(axis=1, keepdims=True)
+    strength = RADIANS**2 * (waveform.gradient[:, 1] ** 2).sum(axis=1) * (1 - along)
+    radii, variance = np.sqrt(pack.areas / np.pi), np.zeros((len(acq), len(pack)))
+    for z in jnp_zeros(1, 30):
+        rate = d * (z / radii) ** 2
+        shape = 2 * (rate * small + np.expm1(-rate * small))
+        shape -= np.exp(-rate * (big - small)) * np.expm1(-rate * small) ** 2
+        variance += 2 * radii**2 / (z**2 * (z**2 - 1)) * shape / rate**2
+    inside = np.exp(-strength[:, None] * variance) @ pack.areas / pack.areas.sum()
+    bd, v = waveform.bvals * d / MICRONS, pack.fraction
+    return np.exp(-bd * along) * (v * inside + (1 - v) * np.exp(-bd * (1 - v) * (1 - along)))
