@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.extend.core import Literal
 
@@ -23,7 +24,7 @@ _UNROLL = 24
 
 _ELEMENTWISE = frozenset(
     "abs acos add add_any and asin atan atan2 bessel_i0e bessel_i1e cbrt ceil clamp "  # noqa: SIM905
-    "convert_element_type copy cos cosh div eq erf erfc exp exp2 expm1 floor ge gt integer_pow "
+    "convert_element_type copy cos cosh div eq erf erf_inv erfc exp exp2 expm1 floor ge gt integer_pow "
     "is_finite le log log1p logistic lt max min mul ne neg not or pow rem round rsqrt select_n "
     "optimization_barrier sign sin sinh sqrt square stop_gradient sub tan tanh xor".split()
 )
@@ -59,24 +60,49 @@ def across_lanes(function: Callable[..., Any]) -> Callable[..., Any]:
         width = leaves[0].shape[-1]
         one = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[:-1], a.dtype), arguments)
         program, result = jax.make_jaxpr(function, return_shape=True)(*one)
-        values = _run(program, [_Value(leaf, True) for leaf in leaves], width)
+        values = _run(program, [_Value(leaf, True) for leaf in leaves], width, {})
         shapes, tree = jax.tree.flatten(result)
         return jax.tree.unflatten(tree, [v.spread(s.shape, width) for v, s in zip(values, shapes)])
 
     return mapped
 
 
-def _run(program: Any, inputs: list[_Value], width: int) -> list[_Value]:
+def _run(program: Any, inputs: list[_Value], width: int, seen: dict[Any, Any]) -> list[_Value]:
+    """Evaluate a traced function, doing any repeated operation once.
+
+    XLA merges repeats too, but not across the barriers of `store`, and only after we have paid to
+    trace them. A Jacobian taken one column at a time repeats the whole signal.
+    """
     jaxpr = program.jaxpr
-    known = {var: _Value(const, False) for var, const in zip(jaxpr.constvars, program.consts)}
+    known = {var: _constant(const, seen) for var, const in zip(jaxpr.constvars, program.consts)}
     known.update(zip(jaxpr.invars, inputs))
 
     def read(var: Any) -> _Value:
-        return _Value(var.val, False) if isinstance(var, Literal) else known[var]
+        return _constant(var.val, seen) if isinstance(var, Literal) else known[var]
 
     for eqn in _needed(jaxpr):
-        known.update(zip(eqn.outvars, _apply(eqn, [read(var) for var in eqn.invars], width)))
+        values, name = [read(var) for var in eqn.invars], eqn.primitive.name
+        if name in _CALLS:
+            known.update(zip(eqn.outvars, _run(eqn.params[_CALLS[name]], values, width, seen)))
+            continue
+        try:
+            key = (name, *eqn.params.items(), *map(id, values), object() if eqn.effects else None)
+            hash(key)
+        except TypeError:
+            key = (object(),)
+        if key not in seen:
+            seen[key] = _apply(eqn, values, width), values  # kept alive, so that ids stay unique
+        known.update(zip(eqn.outvars, seen[key][0]))
     return [read(var) for var in jaxpr.outvars]
+
+
+def _constant(array: Any, seen: dict[Any, Any]) -> _Value:
+    """One value for all constants that are equal."""
+    key: Any = id(array)
+    if not isinstance(array, jax.Array) and np.size(array) <= 4096:
+        plain = np.asarray(array)
+        key = (jax.typeof(array), plain.tobytes())
+    return seen.setdefault(key, _Value(array, False))
 
 
 def _needed(jaxpr: Any) -> list[Any]:
@@ -92,8 +118,6 @@ def _needed(jaxpr: Any) -> list[Any]:
 
 def _apply(eqn: Any, values: list[_Value], width: int) -> list[_Value]:
     name = eqn.primitive.name
-    if name in _CALLS:
-        return _run(eqn.params[_CALLS[name]], values, width)
 
     def bind(*arrays: Any) -> list[Any]:
         out = eqn.primitive.bind(*arrays, **eqn.params)
@@ -105,7 +129,11 @@ def _apply(eqn: Any, values: list[_Value], width: int) -> list[_Value]:
     if name in _ELEMENTWISE and len(eqn.outvars) == 1:
         outs = bind(*(value.spread(eqn.outvars[0].aval.shape, width) for value in values))
     elif name in ("concatenate", "stack", "split", "unstack"):
-        outs = bind(*(v.spread(var.aval.shape, width) for v, var in zip(values, eqn.invars)))
+        parts = [v.spread(var.aval.shape, width) for v, var in zip(values, eqn.invars)]
+        if len(parts) > 1 and parts[0].size > _UNROLL * width:
+            # Fused into the join, long rows would be computed behind a branch, unvectorised.
+            parts = [lax.optimization_barrier(part) for part in parts]
+        outs = bind(*parts)
     elif (out := _rule(eqn, values, width)) is not None:
         outs = [out]
     else:
