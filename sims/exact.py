@@ -4,8 +4,7 @@ import functools
 
 import numpy as np
 from jaxtyping import Float
-from scipy.linalg import expm
-from scipy.sparse.csgraph import connected_components
+from scipy.sparse.csgraph import shortest_path
 from scipy.special import jnp_zeros
 
 from diffjax.core.acquisition import Acquisition
@@ -74,15 +73,19 @@ def exact_signal(
 
 @functools.lru_cache(maxsize=8)
 def _reached(pore: Pore, axes: int) -> tuple[np.ndarray, np.ndarray]:
-    """The eigenvalues and matrices of the modes that gradients along so many axes excite."""
+    """The eigenvalues and −iX for the modes that gradients along so many axes excite.
+
+    X joins only modes of opposite parity, so −iX is real once the odd ones carry a factor −i.
+    """
     matrices = pore.position_matrices[::-1][:axes]
-    labels = connected_components((np.abs(matrices) > 1e-10).any(axis=0), directed=False)[1]
-    keep = np.flatnonzero(labels == labels[0])
-    return pore.eigenvalues[keep], matrices[:, keep[:, None], keep]
+    hops = shortest_path((np.abs(matrices) > 1e-10).any(axis=0), unweighted=True, indices=0)
+    keep = np.flatnonzero(np.isfinite(hops))
+    signs = np.where(hops[keep, None] % 2, 1, -1)
+    return pore.eigenvalues[keep], signs * matrices[:, keep[:, None], keep]
 
 
 def _evolve(rates: np.ndarray, matrices: np.ndarray, ends: np.ndarray, dt: np.ndarray) -> float:
-    m = np.eye(len(rates), dtype=complex)[0]
+    m = np.eye(len(rates))[0]
     for start, end, time in zip(*ends, dt):
         change = np.linalg.norm(end - start) * time
         parts = int(np.ceil(np.sqrt(4 * change * max(1, rates[1] * time))))
@@ -92,22 +95,25 @@ def _evolve(rates: np.ndarray, matrices: np.ndarray, ends: np.ndarray, dt: np.nd
             if not g.any():
                 m = np.exp(-h * rates) * m
                 continue
-            generator = -h * (np.diag(rates) + 1j * np.tensordot(g, matrices, 1))
+            generator = h * (np.einsum("a,aij->ij", g, matrices) - np.diag(rates))
             m = _apply_exponential(generator, h * (rates[-1] + np.linalg.norm(g)), m)
-    return m[0].real
+    return m[0]
 
 
 def _apply_exponential(generator: np.ndarray, norm: float, m: np.ndarray) -> np.ndarray:
-    """exp(generator) m: by the series in pieces while that is cheaper than the whole matrix."""
-    pieces = int(norm / 4) + 1
-    if pieces > 1 + len(m) // 40:
-        return expm(generator) @ m
-    for _ in range(pieces):
-        term = m
-        for k in range(1, int(12 + 5 * norm / pieces)):
-            term = generator @ term / (pieces * k)
-            m = m + term
-    return m
+    """exp(generator) m, by the series of a small part of the generator, repeated or squared.
+
+    SciPy's `expm` brings its own threads, whose turns with NumPy's cost far more than the work.
+    """
+    halvings = int(np.ceil(np.log2(max(norm, 1))))
+    part, repeat = generator / 2**halvings, 2**halvings < len(m) / 8
+    result = m if repeat else np.eye(len(m))
+    for _ in range(2**halvings if repeat else 1):
+        term = result
+        for k in range(1, 15):
+            term = part @ term / k
+            result = result + term
+    return result if repeat else np.linalg.matrix_power(result, 2**halvings) @ m
 
 
 def hall_signal(

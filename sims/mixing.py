@@ -10,6 +10,7 @@ import numpy as np
 from diffjax.core.errors import InputError, dims, listing
 from diffjax.core.scan import Scan
 from diffjax.sims.phantoms import Phantom
+from diffjax.sims.planning import whole
 
 _CANDIDATES = 2048
 
@@ -54,7 +55,7 @@ def mixed_crossings(
         raise InputError(f"only {found} voxels have an FA above {min_fa}: lower min_fa")
     places, fa, v, s0 = np.argwhere(single), fa[single], v[single], s0[single]
 
-    rng = np.random.default_rng(seed)
+    rng = np.random.default_rng(whole("seed", seed, 0, 2**64))
     pairs = np.zeros((2, count), int)
     for k, wanted in enumerate((np.arange(count) + 0.5) * np.pi / (2 * count)):
         first = rng.integers(found, size=_CANDIDATES)

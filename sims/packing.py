@@ -12,6 +12,7 @@ from scipy.optimize import minimize
 
 from diffjax.core.errors import InputError
 from diffjax.sims.packs import CylinderPack, close_pairs
+from diffjax.sims.planning import whole
 from diffjax.sims.substrate import one_length
 
 _SITES_PER_DISC = 400
@@ -61,7 +62,7 @@ def gamma_pack(
     if count != int(count) or count < 1 or not 0 < shape < np.inf:
         raise InputError("a random pack needs a whole count of 1 or more, and a positive shape")
     one_length("the mean radius, shape · scale,", shape * scale)
-    rng = np.random.default_rng(seed)
+    rng = np.random.default_rng(whole("seed", seed, 0, 2**64))
     radii = np.sort(rng.gamma(shape, scale, int(count)))[::-1]
     side = np.sqrt(np.pi * (radii**2).sum() / fraction)
     padded = radii * (1 + _GAP)

@@ -48,11 +48,11 @@ class _Pore(Substrate):
 
     @property
     def feature(self) -> float:
-        return self.size if self.box is None else min(self.size, 8 * self.reach)
+        return min(self.size, 8 * self.reach)
 
     @property
     def reach(self) -> float:
-        return self.size if self.box is None else float(self.box / 2 - self.semiaxes.max())
+        return np.inf if self.box is None else float(self.box / 2 - self.semiaxes.max())
 
     def walls(self, step: float, starts: tuple[str, ...]) -> Walls:
         size = 2 * self.semiaxes if self.box is None else np.full(len(self.semiaxes), self.box)

@@ -84,14 +84,18 @@ class Simulation:
             f"{self.standard_error.max():.2g}; {self.leaked:,} leaked, {self.capped:,} steps capped"
         )
 
-    def save(
-        self, folder: str | Path, *, force: bool = False, command: str | None = None
-    ) -> list[Path]:
-        """Write signal.tsv, simulation.json and, if there are any, trajectories.npy."""
+    def table(self) -> str:
+        """The signals as tab-separated text with a header."""
         columns = {"b": self.bvals, "signal": self.signal, "standard_error": self.standard_error}
         for name, part in self.compartments.items():
             columns |= {name: part.signal, f"{name}_standard_error": part.standard_error}
         rows = ("\t".join(f"{x:.8g}" for x in row) for row in zip(*columns.values()))
+        return "\n".join(["\t".join(columns), *rows]) + "\n"
+
+    def save(
+        self, folder: str | Path, *, force: bool = False, command: str | None = None
+    ) -> list[Path]:
+        """Write signal.tsv, simulation.json and, if there are any, trajectories.npy."""
         names = ("walkers", "steps", "time_step", "leaked", "capped", "final_fractions", "seconds")
         units = {"length": "µm", "time": "ms", "b": "s/mm²", "diffusivity": "mm²/s"}
         record = {
@@ -105,7 +109,7 @@ class Simulation:
             "frame": "world RAS+",
         }
         with Output(folder, file_names(self.trajectories is not None), force) as output:
-            output.text("signal.tsv", "\n".join(["\t".join(columns), *rows]) + "\n")
+            output.text("signal.tsv", self.table())
             output.json("simulation.json", record)
             if self.trajectories is not None:
                 np.save(output.path("trajectories.npy"), self.trajectories)

@@ -173,14 +173,17 @@ def simulated_model(
     points = [chebyshev.chebpts1(n * (2 if k == 0 else 1)) for k, n in enumerate(counts)]
     time, root, bd, along = (lo + (x + 1) * (hi - lo) / 2 for x, (lo, hi) in zip(points, ranges))
 
-    # With D = 1 µm²/ms, pulses of b = 1 ms/µm² give phases that only need scaling by √(bD).
+    # The moments are the phases at bD = 1. The walk's own D, `unit`, only keeps times in range.
     big, share = (a.ravel() for a in np.meshgrid(np.exp(time), root**2, indexing="ij"))
     big, unit = big * max(substrate.size, 1) ** 2, min(substrate.size, 1) ** 2
-    pulses = Acquisition(np.ones(len(big)) * 100, [[1, 0, 0]] * len(big), share * big, big)
+    b = np.minimum(big, 1) ** 3  # any b does, if it is not so high as to suggest a wrong unit
+    pulses = Acquisition(b, [[1, 0, 0]] * len(big), share * big, big)
     encoding = Encoding.of(pgse(pulses))
     plan = Plan.of(substrate, encoding, unit / MICRONS, start, walkers, seed, None, None)
     mix, profiles = encoding.sample(plan.steps)
-    moments = walker_moments(plan, mix[:, 0] @ profiles * np.sqrt(10 / unit), progress)
+    moments = walker_moments(
+        plan, mix[:, 0] @ profiles * np.sqrt(MICRONS / (unit * b[:, None])), progress
+    )
 
     directions = _directions(bound, along)
     turns = np.sqrt(bd)[:, None, None, None] * directions / (2 * np.pi)
