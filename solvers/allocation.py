@@ -109,7 +109,7 @@ def _starts(budget: Budget, sizes: np.ndarray, top_is_free: bool) -> tuple[Point
 
 
 def _rounded(budget: Budget, counts: np.ndarray, free: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Whole counts near these, and the moves that keep to the budget, of which the first is none."""
+    """Whole counts near these, and the moves that keep to the budget; the first is none."""
     unit = np.eye(len(counts), dtype=int)
     if not (budget.equal and free[0]):
         pairs = itertools.product(range(len(counts)), repeat=2)

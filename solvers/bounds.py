@@ -14,7 +14,7 @@ from diffjax.core.acquisition import Acquisition
 from diffjax.core.driver import map_items
 from diffjax.core.errors import InputError, dims, listing
 from diffjax.core.noise import Information, Noise
-from diffjax.core.numerics import as_float, matmul
+from diffjax.core.numerics import AnyArray, as_float, matmul
 from diffjax.models import Amplitude, Model
 from diffjax.models.parameters import Params
 from diffjax.solvers import information
@@ -42,6 +42,8 @@ class Layout(eqx.Module):
 
 class Bound(eqx.Module):
     """The Cramér-Rao bound for one tissue or an array of them, whose axes lead in every field.
+
+    The fields are NumPy arrays, or JAX arrays inside `jit`, `vmap` and `grad`.
 
     Attributes:
         values: The true value of each parameter, map and derived function.
@@ -74,16 +76,17 @@ class Bound(eqx.Module):
     @property
     def relative(self) -> dict[str, Any]:
         """sd / |value| of everything but the axes (equation 7.10 of Caan, 2010)."""
-        return {
-            name: jnp.where(sd == 0, 0, sd / jnp.abs(jnp.where(sd == 0, 1, self.values[name])))
-            for name, sd in self.sd.items()
-            if name not in self.layout.axes
-        }
+        with np.errstate(divide="ignore"):
+            return {
+                name: sd / (abs(self.values[name]) + (sd == 0))
+                for name, sd in self.sd.items()
+                if name not in self.layout.axes
+            }
 
     @property
-    def singular(self) -> Bool[Array, "*batch"]:
+    def singular(self) -> Bool[AnyArray, "*batch"]:
         """Where the measurements leave some combination of the parameters wholly unknown."""
-        return jnp.isinf(self.log_volume)
+        return self.log_volume == np.inf
 
     @property
     def confounded(self) -> tuple[str, ...]:
@@ -228,8 +231,11 @@ def crlb(
 
     items = tuple(flat(v, len(g)) for v, g in zip((params, own_acq, sigma, repeats), grids))
     if traced or math.prod(grid) <= _FEW:
-        return _bounds((question, shared_acq), items, grid)
-    return _shaped(map_items(_bound, (question, shared_acq), items, block_size=_FEW), grid)
+        bound = _bounds((question, shared_acq), items)
+    else:
+        bound = map_items(_bound, (question, shared_acq), items, block_size=_FEW)
+    bound = bound if is_traced(bound) else jax.tree.map(np.asarray, bound)
+    return jax.tree.map(lambda a: a.reshape(grid + a.shape[1:]), bound)
 
 
 def ask(
@@ -309,14 +315,10 @@ def _repeats(repeats: Any, count: int) -> Any:
     return repeats
 
 
-def _shaped(bound: Bound, grid: tuple[int, ...]) -> Bound:
-    return jax.tree.map(lambda a: a.reshape(grid + a.shape[1:]), bound)
-
-
 @eqx.filter_jit
-def _bounds(shared: tuple[Question, Acquisition], items: Any, grid: tuple[int, ...]) -> Bound:
+def _bounds(shared: tuple[Question, Acquisition], items: Any) -> Bound:
     with jax.default_matmul_precision("highest"):
-        return _shaped(jax.vmap(lambda item: _bound(shared, item))(items), grid)
+        return jax.vmap(lambda item: _bound(shared, item))(items)
 
 
 def _bound(shared: tuple[Question, Acquisition], item: Any) -> Bound:
@@ -369,7 +371,8 @@ def _bound(shared: tuple[Question, Acquisition], item: Any) -> Bound:
 
 def _elements(values: Params, unknowns: list[str], fixed: Iterable[str]) -> dict[str, int]:
     """The name of each row of the covariance, and its place among the elements of all values."""
-    elements, start = {}, 0
+    elements: dict[str, int] = {}
+    start = 0
     for name, value in values.items():
         if name in unknowns or (not value.shape and name not in fixed):
             suffixes = _SUFFIXES.get(value.shape) or {i: f"_{i}" for i in range(value.size)}

@@ -40,7 +40,7 @@ class Curve(eqx.Module):
 
         The tissues' own spread is in it, so unlike the bound it levels off.
         """
-        if np.ndim(self.bound.values.get(name)) != 2:
+        if np.ndim(self.bound.values.get(name, 0)) != 2:
             raise InputError(f"{name!r} is not a scalar map of {self.bound.layout.model}")
         value, sd = (np.asarray(v[name], np.float64) for v in (self.bound.values, self.bound.sd))
         return value.mean(axis=1) / np.sqrt(value.var(axis=1) + np.mean(sd**2, axis=1))

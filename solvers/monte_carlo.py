@@ -142,7 +142,7 @@ def study(
 
 
 @eqx.filter_jit
-def _sample(noise: Noise, key: jax.Array, signals: jax.Array) -> jax.Array:
+def _sample(noise: Noise, key: jax.Array, signals: np.ndarray) -> jax.Array:
     return noise.sample(key, signals)
 
 

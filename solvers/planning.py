@@ -19,7 +19,7 @@ from diffjax.models.parameters import Params
 from diffjax.solvers import search
 from diffjax.solvers.allocation import Budget, allocate
 from diffjax.solvers.bounds import Bound, Question, ask, crlb
-from diffjax.solvers.population import gather, is_fit
+from diffjax.solvers.population import gather, is_fit, table_of
 from diffjax.solvers.protocol import Design, Protocol
 from diffjax.solvers.result import map_names
 from diffjax.solvers.scanner import Scanner
@@ -52,6 +52,7 @@ def design(
     derived: Mapping[str, Callable[[Params], Any]] | None = None,
     average: Literal["arithmetic", "geometric"] | None = None,
     count: int = 100,
+    mask: Any = None,
     starts: int = 4,
     seed: int = 0,
 ) -> Design:
@@ -61,8 +62,8 @@ def design(
     fiber bundles" (2010), by gradient descent in place of a grid, and with the counts free too.
 
     Args:
-        tissues: Values or arrays as for `crlb`; distributions as for `draw_tissues`; or a fit, whose
-            sigma and table are then the defaults. By default, typical white matter.
+        tissues: Values or arrays as for `crlb`; distributions as for `draw_tissues`; or a fit,
+            whose sigma and table are then the defaults. By default, typical white matter.
         noise: With sigma in the units of the tissues' amplitude, which is 1 unless given.
         targets: Parameters, maps or `derived` functions, or a weight for each; by default every
             unknown parameter. Each bound is taken relative to its value, and an axis's in radians.
@@ -84,12 +85,12 @@ def design(
         average: Over the tissues. The default is arithmetic, but geometric for a fit, among whose
             voxels a few are always nearly singular.
         count: How many tissues to draw from distributions or from a fit.
+        mask: The part of a fit to draw them from, such as the white matter.
         starts: Of the descent, for each number of shells.
     """
     if is_fit(tissues):
         average = average or "geometric"
-        if current is None and tissues.acq is not None and not tissues.acq.grid:
-            current = tissues.acq
+        current = table_of(tissues) if current is None else current
     if current is not None and (not isinstance(current, Acquisition) or current.grid):
         raise InputError("current must be one Acquisition; see diffjax.io.load_table")
     if not isinstance(starts, int) or starts < 1:
@@ -97,12 +98,14 @@ def design(
     given, total = _directions(directions), _total(measurements, minutes, repetition_time)
     if given is not None:
         budget = _budget_with(len(given), total, shells, references)
-    elif total is None and current is None:
-        raise InputError("give the number of measurements, the scan time or the present table")
+    elif total is not None:
+        budget = Budget(total, shells, references, equal_shells)
+    elif current is not None:
+        budget = Budget(len(current), shells, references, equal_shells)
     else:
-        budget = Budget(len(current) if total is None else total, shells, references, equal_shells)  # type: ignore[arg-type]
+        raise InputError("give the number of measurements, the scan time or the present table")
     sequence = Sequence.of(max_b, scanner, current)
-    model, drawn, noise = gather(model, tissues, noise, count, seed)
+    model, drawn, noise = gather(model, tissues, noise, count, seed, mask)
     question = ask(model, noise, fixed, sigma_known, derived)
     goal = _goal(question, targets, criterion, average)
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from diffjax.core.acquisition import Acquisition
 from diffjax.core.errors import InputError, dims, listing
 from diffjax.core.noise import Noise, Rician
 from diffjax.core.status import Status
@@ -81,7 +82,9 @@ def _sample(value: Any, count: int, rng: np.random.Generator) -> np.ndarray:
 
 def _poses(count: int, rng: np.random.Generator) -> Float[np.ndarray, "count 3 3"]:
     """Random orthonormal frames, with the axes in rows."""
-    return np.linalg.qr(rng.standard_normal((count, 3, 3)))[0].transpose(0, 2, 1)
+    q, r = np.linalg.qr(rng.standard_normal((count, 3, 3)))
+    # The factorisation's own choice of signs would favour some poses.
+    return (q * np.sign(np.diagonal(r, axis1=1, axis2=2))[:, None]).transpose(0, 2, 1)
 
 
 def _draw(model: Model, tissue: dict[str, Any], count: int, rng: np.random.Generator) -> Tissues:
@@ -138,7 +141,15 @@ def _outside(model: Model, name: str, tissues: Tissues) -> np.ndarray:
 
 def is_fit(source: Any) -> bool:
     """Whether this is a fit, fresh or loaded from its folder."""
-    return all(hasattr(source, name) for name in ("status", "model", "mask", "acq"))
+    return {"model", "params", "status", "mask", "sigma", "acq"} <= set(dir(source))
+
+
+def table_of(fit: Any) -> Acquisition | None:
+    """A fit's table, unless it varied by voxel."""
+    try:
+        return None if fit.acq is None or fit.acq.grid else fit.acq
+    except InputError:  # such a table is not saved
+        return None
 
 
 def tissues_from_fit(
@@ -179,18 +190,25 @@ def for_tissues(model: Model, tissues: Mapping[str, Any]) -> Model:
 
 
 def gather(
-    model: Model, source: Any, noise: Noise | None, count: int = 100, seed: int = 0
+    model: Model,
+    source: Any,
+    noise: Noise | None,
+    count: int = 100,
+    seed: int = 0,
+    mask: Any = None,
 ) -> tuple[Model, Tissues, Noise]:
     """One list of complete tissues from a fit, distributions or arrays, with a sigma for each.
 
     Returns the model and the noise that go with the list.
     """
     if is_fit(source):
-        source, sigma = tissues_from_fit(fit := source, count, seed=seed)
-        noise = noise or getattr(fit, "noise", None) or Rician()
+        noise = noise or getattr(source, "noise", None) or Rician()
+        source, sigma = tissues_from_fit(source, count, mask=mask, seed=seed)
         if isinstance(noise, Noise) and (noise.sigma is None or np.shape(noise.sigma)):
             noise = noise.with_sigma(sigma)
         model = for_tissues(model, source)
+    elif mask is not None:
+        raise InputError("a mask applies only to tissues that are taken from a fit")
     elif source is None or (isinstance(source, Mapping) and _is_partial(model, source)):
         source = draw_tissues(model, source, _length(model, source or {}) or count, seed=seed)
     if not isinstance(noise, Noise) or noise.sigma is None:
@@ -217,5 +235,5 @@ def _is_partial(model: Model, tissue: Mapping[str, Any]) -> bool:
 
 def _length(model: Model, tissue: Mapping[str, Any]) -> int:
     """How many values the scalars that are arrays have; 0 if none is."""
-    scalars = (tissue.get(kind.name) for kind in model.parameters if not kind.shape)
+    scalars = (tissue.get(kind.name, 0) for kind in model.parameters if not kind.shape)
     return max((len(v) for v in scalars if not is_random(v) and np.ndim(v)), default=0)

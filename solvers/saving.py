@@ -57,18 +57,17 @@ def save_fit(
         elif asked := [name for name in images if name in errors and name != "boundary"]:
             raise InputError(f"cannot write {listing(asked)}: {fit.sd_withheld}")
     images += ["sigma"] if np.ndim(fit.sigma) and wanted is None else []
+    tensors = []
     with Output(folder, [*(f"{name}.nii.gz" for name in images), RECORD], force) as output:
         for name in images:
-            image = _image(fit, name)
+            image = np.where(fit.mask, fit.sigma, 0) if name == "sigma" else fit.image(name)
+            if image.shape[len(grid) :] == (3, 3):
+                image = image[..., ROWS, COLUMNS]
+                tensors.append(name)
             spatial = image.reshape(*grid, *(1,) * (3 - len(grid)), *image.shape[len(grid) :])
             output.image(f"{name}.nii.gz", spatial, np.eye(4) if fit.affine is None else fit.affine)
-        output.json(RECORD, _record(fit, images, command))
+        output.json(RECORD, _record(fit, images, tensors, command))
     return output.paths
-
-
-def _image(fit: Fit, name: str) -> np.ndarray:
-    image = np.where(fit.mask, fit.sigma, 0) if name == "sigma" else fit.image(name)
-    return image[..., ROWS, COLUMNS] if image.shape[fit.mask.ndim :] == (3, 3) else image
 
 
 def _acquisition(acq: Acquisition) -> dict[str, Any]:
@@ -78,7 +77,7 @@ def _acquisition(acq: Acquisition) -> dict[str, Any]:
     return summary | table | {"b0_threshold": acq.b0_threshold}
 
 
-def _record(fit: Fit, images: list[str], command: str | None) -> dict[str, Any]:
+def _record(fit: Fit, images: list[str], tensors: list[str], command: str | None) -> dict[str, Any]:
     model, run, scan = fit.model, fit.run, fit.voxels.scan
     units = model.units | {"sigma": "image units"}
     errors = {f"{name}_sd": units.get(name, "") for name in sd_names(model)}
@@ -110,7 +109,10 @@ def _record(fit: Fit, images: list[str], command: str | None) -> dict[str, Any]:
             "source": run.sigma.source,
             "detail": run.sigma.detail,
         },
+        "grid": fit.mask.shape,
+        "affine": fit.affine,
         "frame": "world RAS+",
+        "tensors": tensors,
         "tensor_order": "xx yy zz xy xz yz",
         "maps": images,
         "units": {name: units.get(name, "") for name in images},

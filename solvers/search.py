@@ -5,9 +5,10 @@ is tabulated once, at Chebyshev nodes in √b, and a step of the descent only in
 A b-value is held as an angle θ, with √b running from its least to its most as (1 − cos θ) / 2: the
 limits can be reached but not passed, and the Chebyshev polynomials are cos kθ.
 
-Tissues lie on the last axis, in coordinates that make a reference design's information the identity.
+Tissues lie on the last axis, in coordinates where a reference design's information is the identity.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -19,7 +20,8 @@ import optax
 from jaxtyping import Array, Bool, Float
 
 from diffjax.core.acquisition import Acquisition
-from diffjax.core.numerics import matmul, normalise, safe_divide, safe_sqrt, store
+from diffjax.core.driver import _CPU_OPTIONS, local_devices
+from diffjax.core.numerics import AnyArray, matmul, normalise, safe_divide, safe_sqrt, store
 from diffjax.models.parameters import Params
 from diffjax.solvers import information
 from diffjax.solvers.bounds import Question
@@ -56,10 +58,10 @@ class Population(NamedTuple):
 class Point(NamedTuple):
     """Designs with real-valued counts, one for each start."""
 
-    top: Float[Array, " start"]
+    top: Float[AnyArray, " start"]
     """The angle of the highest b, which sets the echo time."""
-    angles: Float[Array, "start shell"]
-    roots: Float[Array, "start group"]
+    angles: Float[AnyArray, "start shell"]
+    roots: Float[AnyArray, "start group"]
     """The square roots of the shares of the spare measurements; the references come first."""
 
 
@@ -72,6 +74,18 @@ class Rules(NamedTuple):
     highest: Bool[np.ndarray, "start shell"]
     """The shell that stays at the top b."""
     equal: Any
+
+
+def _compiled(function: Callable[..., Any]) -> Any:
+    """`filter_jit` with the driver's options, without which a CPU ignores `store`."""
+    on_cpu = eqx.filter_jit(function, compiler_options=_CPU_OPTIONS)  # type: ignore[call-overload]
+    elsewhere = eqx.filter_jit(function)
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        return (on_cpu if local_devices()[0].platform == "cpu" else elsewhere)(*arguments)
+
+    return call
 
 
 def node_angles(count: int) -> Float[np.ndarray, " count"]:
@@ -96,7 +110,7 @@ def _jacobian(question: Question, params: Params, acq: Acquisition, sigma: Array
     return information.jacobian(model, site, acq, sigma, weigh, question.sigma_known)
 
 
-@eqx.filter_jit
+@_compiled
 def prepare(
     question: Question, goal: Goal, tissues: Params, sigma: Array, reference: Acquisition
 ) -> Population:
@@ -146,7 +160,7 @@ def _information(
     return jnp.where(population.usable, matrices, 0)
 
 
-@eqx.filter_jit
+@_compiled
 def tabulate(
     question: Question,
     tissues: Params,
@@ -202,23 +216,43 @@ def _solve(matrix: Array, rhs: Array) -> tuple[Array, Array]:
     return store(table), jnp.sum(jnp.log(jnp.stack(pivots)), axis=0)
 
 
+@jax.custom_vjp
+def _forms(matrix: Array, slopes: Array) -> tuple[Array, Array]:
+    """gᵀF⁻¹g for each column g of `slopes`, and ln det F."""
+    return _forms_forward(matrix, slopes)[0]
+
+
+def _forms_forward(matrix: Array, slopes: Array) -> tuple[Any, Array]:
+    solved, log_det = _solve(matrix, slopes)
+    return (sum(solved[:, k] * slopes[k] for k in range(len(slopes))), log_det), solved
+
+
+def _forms_backward(solved: Array, cotangents: tuple[Array, Array]) -> tuple[Any, None]:
+    """d(gᵀF⁻¹g) = −yᵀ dF y with y = F⁻¹g, so the elimination needs no derivative.
+
+    ln det F only serves to detect a singular F here, and gets none.
+    """
+    weighted = store(-solved * cotangents[0][:, None])
+    count = solved.shape[2]
+    return store(sum(weighted[:, :, None, e] * solved[:, None, :, e] for e in range(count))), None
+
+
+_forms.defvjp(_forms_forward, _forms_backward)
+
+
 def _cost(goal: Goal, population: Population, matrix: Array) -> Float[Array, " start"]:
     """ln criterion for the information (start, size, size, tissue); ∞ if that is singular."""
     size = matrix.shape[1]
     identity = np.eye(size, dtype=matrix.dtype)[..., None]
     matrix = matrix + identity * (population.unseen + _ERROR)
-    still = jax.lax.stop_gradient(matrix)
-    rhs = (
-        identity * jnp.ones_like(population.unseen) if goal.criterion == "D" else population.slopes
-    )
-    solved, log_det = _solve(still, rhs)
-    # d(gᵀF⁻¹g) = −yᵀ dF y and d ln det F = tr(F⁻¹ dF), so the elimination needs no derivative.
-    change = matrix - still
     if goal.criterion == "D":
-        variance, log_det = jnp.zeros(()), log_det + jnp.sum(solved * change, axis=(1, 2))
+        still = jax.lax.stop_gradient(matrix)
+        inverse, log_det = _solve(still, identity * jnp.ones_like(population.unseen))
+        # d ln det F = tr(F⁻¹ dF)
+        variance, log_det = jnp.zeros(()), log_det + jnp.sum(inverse * (matrix - still), (1, 2))
     else:
-        moved = jnp.sum(change[:, :, :, None] * solved[:, None], axis=2)
-        variance = matmul(population.members, jnp.sum(solved * (rhs - moved), axis=1))
+        forms, log_det = _forms(matrix, population.slopes)
+        variance = matmul(population.members, forms)
     value = combine(goal, variance, population.log_volume - log_det / (2 * size), population.usable)
     return jnp.where(jnp.isfinite(value + jnp.sum(log_det, axis=-1)), jnp.log(value), jnp.inf)
 
@@ -232,7 +266,7 @@ def _assemble(tables: Array, top: Array, angles: Array, counts: Array) -> Array:
     return matrix.reshape(len(top), *tables.shape[2:])
 
 
-@eqx.filter_jit
+@_compiled
 def costs(
     goal: Goal, population: Population, tables: Array, top: Array, angles: Array, counts: Array
 ) -> Float[Array, " start"]:
@@ -258,7 +292,7 @@ def _minimise(cost: Callable[[Any], Array], start: Any, rate: float, steps: int)
     return jax.lax.scan(step, carry, length=steps)[0][2:]
 
 
-@eqx.filter_jit
+@_compiled
 def descend(
     goal: Goal, population: Population, tables: Array, start: Point, rules: Rules
 ) -> tuple[Array, Array, Array, Array]:
@@ -278,7 +312,7 @@ def descend(
     return *unpack(best), lowest
 
 
-@eqx.filter_jit
+@_compiled
 def turn(
     question: Question,
     goal: Goal,

@@ -6,6 +6,7 @@ the whole range of s, so it is integrated once on the host and kept as a polynom
 
 import functools
 from collections.abc import Sequence
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,7 +16,7 @@ from scipy.special import ive
 
 
 def _knee(coils: float) -> float:
-    return 4.5 + 1.5 * coils
+    return 2 + 1.5 * coils
 
 
 def _quadrature(coils: float, s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -35,7 +36,7 @@ def _horner(coefficients: Sequence[float], t: Array) -> Array:
 
 @functools.cache
 def _weight_polynomial(coils: float, bits: int) -> list[float]:
-    def rest(t: np.ndarray) -> np.ndarray:
+    def rest(t: Any) -> Any:
         u = (t + 1) / 2
         s = np.sqrt(_knee(coils) * (1 / u - 1))[:, None]
         y, chance = _quadrature(coils, s)

@@ -46,6 +46,13 @@ def test_fit_writes_maps_that_mrtrix_reads_and_a_record(folder, capsys, mrtrix):
     assert record["command"] == "diffjax fit tensor dwi.nii.gz --mask mask.nii -o out"
     assert (record["sigma"]["source"], record["sigma"]["value"]) == ("b0", pytest.approx(5, 0.05))
     assert (record["units"]["md"], record["status"]["good"]["voxels"]) == ("mm²/s", 168)
+    assert (record["units"]["md_sd"], record["units"]["v1_sd"]) == ("mm²/s", "degrees")
+    np.testing.assert_allclose(record["acquisition"]["bvecs"], ONE_SHELL.bvecs, atol=1e-6)
+
+    md, sd = (nib.load(f"out/{name}.nii.gz").get_fdata() for name in ("md", "md_sd"))
+    assert np.median(sd[1:]) == pytest.approx(md[1:].std(), rel=0.15)
+    assert not sd[0].any()
+    assert not nib.load("out/boundary.nii.gz").get_fdata().any()
 
 
 def test_only_the_named_maps_are_written_and_none_is_replaced_without_force(folder, capsys):
@@ -58,6 +65,8 @@ def test_only_the_named_maps_are_written_and_none_is_replaced_without_force(fold
     assert (folder / "out/fa.nii.gz").read_text() == "mine"
     assert run(command + " --force") == 0
     assert nib.load("out/fa.nii.gz").shape == (5, 6, 7)
+    assert run("fit tensor dwi.nii.gz -o errors --method wls --maps fa_sd --sigma 5") == 0
+    assert {p.name for p in (folder / "errors").iterdir()} == {"fa_sd.nii.gz", "fit.json"}
 
 
 def test_a_users_model_runs_with_a_sigma_map_and_a_fixed_value(folder):

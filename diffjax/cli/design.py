@@ -1,0 +1,151 @@
+"""`diffjax design`."""
+
+import dataclasses
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from cyclopts import Parameter
+
+import diffjax as dj
+from diffjax.cli import runtime
+from diffjax.cli.options import ModelOptions
+from diffjax.cli.planning import TableOptions, TissueOptions, print_json, words_in
+from diffjax.core.errors import InputError
+
+_ENDINGS = (".bval", ".bvec", ".b", ".dvs")
+
+
+@Parameter(name="*", group="Limits")
+@dataclasses.dataclass(frozen=True)
+class Limits:
+    """
+    Parameters
+    ----------
+    measurements
+        How many volumes, references included; by default as many as the present table has.
+    minutes
+        The scan time, in place of --measurements.
+    tr
+        With --minutes, the repetition time in ms.
+    shells
+        How many weighted shells; by default the fewest that are within 2% of the best.
+    references
+        How many volumes at b = 0; by default the best number from 1.
+    equal_shells
+        Give every shell the same number of volumes.
+    directions
+        even, or tuned to the tissues' own orientations.
+    max_b
+        The highest b in s/mm²; by default 3000, or the present table's if that is more.
+    gradient
+        The scanner's strongest gradient in mT/m. A high b then costs signal, by its echo time.
+    t2
+        With --gradient, the tissue's T2 in ms; by default 70.
+    echo_time
+        With --gradient, the echo time in ms at which the SNR holds; by default that of the present
+        table, or that which b = 1000 needs.
+    """
+
+    measurements: int | None = None
+    minutes: float | None = None
+    tr: float | None = None
+    shells: int | None = None
+    references: int | None = None
+    equal_shells: bool = False
+    directions: Literal["even", "tuned"] = "even"
+    max_b: float | None = None
+    gradient: float | None = None
+    t2: float | None = None
+    echo_time: float | None = None
+
+    def options(self) -> dict[str, Any]:
+        """The arguments of `design`."""
+        options = dict(vars(self))
+        timing = {n: v for n in ("t2", "echo_time") if (v := options.pop(n)) is not None}
+        if (gradient := options.pop("gradient")) is not None:
+            options["scanner"] = dj.solvers.Scanner(gradient, **timing)
+        elif timing:
+            raise InputError("--t2 and --echo-time go with --gradient")
+        options["repetition_time"] = options.pop("tr")
+        return options
+
+
+_LIMITS, _TABLE, _TISSUE = Limits(), TableOptions(), TissueOptions()
+
+
+def design(
+    model: str,
+    table: Path | None = None,
+    /,
+    *,
+    output: Annotated[Path, Parameter(name=["--output", "-o"])],
+    target: list[str] | None = None,
+    criterion: Literal["mean", "A", "D"] = "mean",
+    as_json: Annotated[bool, Parameter(name="--json")] = False,
+    force: bool = False,
+    limits: Limits = _LIMITS,
+    table_options: TableOptions = _TABLE,
+    tissue_options: TissueOptions = _TISSUE,
+    model_options: ModelOptions = ModelOptions(),
+) -> None:
+    """Find the b-values, counts and directions that estimate a model most precisely.
+
+    Writes PREFIX.bval and .bvec (FSL), .b (MRtrix) and .dvs (Siemens), in an order that stays
+    evenly spread if the scan is cut short.
+
+    For example: diffjax design free-water --snr 25 --minutes 10 --tr 4000 --target fa -o protocol
+
+    Parameters
+    ----------
+    model
+        tensor, free-water, dual-tensor, ball-sticks, or your own as FILE.py:CLASS.
+    table
+        Your present gradient table, to compare with; for FSL, the .bval file.
+    output
+        The PREFIX of the files to write.
+    target
+        The maps to estimate best, as in fa,md, or with weights, fa=2,md=1; by default every
+        parameter.
+    criterion
+        Minimise the targets' mean relative bound, their root mean square (A), or the determinant of
+        the covariance (D).
+    as_json
+        Print JSON.
+    force
+        Replace files that exist.
+    """
+    runtime.start_jax()
+    if not output.name or output.is_dir():
+        raise InputError(f"{output} is a folder: -o takes a prefix, as in {output / 'protocol'}")
+    prefix = output.with_suffix("") if output.suffix in _ENDINGS else output
+    dj.io.Output(prefix.parent, [prefix.name + ending for ending in _ENDINGS], force)
+    chosen, current = model_options.build(model), table_options.load(table)
+    if current is None and (table_options.small_delta or table_options.big_delta):
+        raise InputError("the pulse timings describe a present table; without one, give --gradient")
+    arguments = limits.options()
+    tissues, options, fitted, description = tissue_options.build(chosen)
+
+    result = dj.design(
+        chosen,
+        tissues,
+        targets=dict(map(_weighted, words_in(target))) or None,
+        criterion=criterion,
+        current=fitted if current is None else current,
+        average="geometric" if tissue_options.fit else None,
+        seed=tissue_options.seed,
+        **arguments,
+        **options,
+    )
+    files = [str(path) for path in result.save(prefix, force=force)]
+    if as_json:
+        print_json(result.record() | {"setting": description, "files": files})
+    else:
+        print(f"{description}\n\n{result}\nWrote {', '.join(files)}")
+
+
+def _weighted(text: str) -> tuple[str, float]:
+    name, _, weight = text.partition("=")
+    try:
+        return name, float(weight or 1)
+    except ValueError:
+        raise InputError(f"--target takes NAME or NAME=WEIGHT, not {text!r}") from None

@@ -1,0 +1,241 @@
+"""The options that `crlb` and `design` share: a table, the tissues and the noise."""
+
+import dataclasses
+import json
+import math
+import re
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
+
+from cyclopts import Parameter
+
+import diffjax as dj
+from diffjax.cli.options import NoiseOptions, pairs
+from diffjax.core.errors import InputError
+
+if TYPE_CHECKING:
+    from diffjax.core.acquisition import Acquisition
+    from diffjax.core.noise import Noise
+    from diffjax.models import Model
+
+
+@Parameter(name="*", group="Table")
+@dataclasses.dataclass(frozen=True)
+class TableOptions:
+    """
+    Parameters
+    ----------
+    bval
+        FSL b-values in s/mm², in place of TABLE.
+    bvec
+        FSL directions, if they are not beside the b-values.
+    grad
+        A table in one file, in place of TABLE.
+    shell
+        B:COUNT, as in 1000:30, makes a table of even directions; 0:6 adds references. May be
+        repeated.
+    small_delta
+        The pulse length in ms, for a model that needs it.
+    big_delta
+        The pulse separation in ms.
+    """
+
+    bval: Path | None = None
+    bvec: Path | None = None
+    grad: Path | None = None
+    shell: list[str] | None = None
+    small_delta: float | None = None
+    big_delta: float | None = None
+
+    def load(self, table: Path | None) -> "Acquisition | None":
+        """The table that was named or described, if any."""
+        files = [path for path in (table, self.bval, self.grad) if path]
+        if len(files) + bool(self.shell) > 1:
+            raise InputError("give one table: a file, --bval, --grad or --shell")
+        if files:
+            acq = dj.io.load_table(files[0], self.bvec)
+        elif self.bvec:
+            acq = dj.io.load_table(self.bvec)
+        elif self.shell:
+            acq = _from_shells(self.shell)
+        else:
+            return None
+        small = acq.small_delta if self.small_delta is None else self.small_delta
+        big = acq.big_delta if self.big_delta is None else self.big_delta
+        return dj.Acquisition(acq.bvals, acq.bvecs, small, big, echo_time=acq.echo_time)
+
+
+def _from_shells(texts: list[str]) -> "Acquisition":
+    import numpy as np
+
+    shells = []
+    for text in " ".join(texts).replace(",", " ").split():
+        if not (match := re.fullmatch(r"(\d+\.?\d*):([1-9]\d{0,3})", text)):
+            raise InputError(f"--shell takes B:COUNT, as in 1000:30, not {text!r}")
+        shells.append((float(match[1]), int(match[2])))
+    bvals = np.array([b for b, count in shells for _ in range(count)])
+    bvecs = np.zeros((len(bvals), 3))
+    if counts := [count for b, count in shells if b > 0]:
+        bvecs[bvals > 0] = dj.solvers.electrostatic(counts)
+    return dj.Acquisition(bvals, bvecs)
+
+
+class Setting(NamedTuple):
+    """The first arguments of `crlb` and `design`, and a line that says where they came from."""
+
+    tissues: dict[str, Any]
+    options: dict[str, Any]
+    table: "Acquisition | None"
+    description: str
+
+
+@Parameter(name="*", group="Tissue and noise")
+@dataclasses.dataclass(frozen=True)
+class TissueOptions:
+    """
+    Parameters
+    ----------
+    tissue
+        NAME=VALUE, NAME=MEAN+-SD or NAME=LOW..HIGH; an axis is X,Y,Z, a tensor three eigenvalues
+        or six elements, and angle the crossing angle in degrees. May be repeated. What is left out
+        is typical white matter, in random poses.
+    fit
+        The folder of a fit, to take the tissues, sigma and the table from.
+    mask
+        With --fit, the voxels to take them from.
+    count
+        How many tissues to draw.
+    snr
+        S0 over sigma.
+    sigma
+        The standard deviation of one Gaussian channel, in the units of s0, in place of --snr.
+    noise
+        The distribution of the noise.
+    coils
+        For ncchi, the effective number of coils.
+    known
+        Parameters that need not be estimated, as in s0.
+    estimate_sigma
+        Count sigma among each voxel's unknowns.
+    seed
+        For everything random.
+    """
+
+    tissue: list[str] | None = None
+    fit: Path | None = None
+    mask: Path | None = None
+    count: int = 100
+    snr: float | None = None
+    sigma: float | None = None
+    noise: Literal["rician", "gaussian", "ncchi"] | None = None
+    coils: float | None = None
+    known: list[str] | None = None
+    estimate_sigma: bool = False
+    seed: int = 0
+
+    def build(self, model: "Model") -> Setting:
+        import numpy as np
+
+        from diffjax.solvers.population import gather, table_of, with_typical
+
+        if self.seed < 0:
+            raise InputError(f"--seed must not be negative, not {self.seed}")
+        given = pairs("--tissue", [word for text in self.tissue or [] for word in text.split()])
+        for name in given:
+            if not model.is_free(name):
+                raise InputError(f"{name} is fixed or tied in {model.name}; set it with --fix")
+        source: Any
+        if self.fit is None:
+            if self.mask:
+                raise InputError("--mask goes with --fit")
+            values = with_typical(model, {name: _value(text) for name, text in given.items()})
+            source, saved, mask = values, None, None
+            words = (f"{n}={given.get(n) or _text(value)}" for n, value in values.items())
+            origin = "Tissue: " + " ".join(words)
+        elif given:
+            raise InputError("give the tissues by --tissue or by --fit, not both")
+        else:
+            source = saved = dj.load_fit(self.fit, model)
+            mask, origin = self._mask(saved), f"Tissue: voxels of {self.fit}"
+        noise = self._noise(saved)
+        _, tissues, noise = gather(model, source, noise, self.count, self.seed, mask)
+        amplitudes = [tissues[k.name] for k in model.parameters if isinstance(k, dj.Amplitude)]
+        s0 = float(np.median(amplitudes[0])) if amplitudes else 1
+        if self.snr is not None:
+            noise = noise.with_sigma(np.asarray(s0 / self.snr))
+        options = {"noise": noise, "fixed": words_in(self.known)}
+        options["sigma_known"] = not self.estimate_sigma
+        origin += f"; {noise.name} noise, SNR {s0 / np.median(noise.sigma):.3g}"
+        origin += f"; known: {', '.join(words_in(self.known))}" if self.known else ""
+        return Setting(tissues, options, table_of(saved) if saved else None, origin)
+
+    def _mask(self, saved: Any) -> Any:
+        import numpy as np
+
+        if self.mask is None:
+            return None
+        if saved.affine is None:
+            raise InputError(
+                f"the fit in {self.fit} was not made from an image, so no mask fits it"
+            )
+        one = dj.Acquisition(np.zeros(1), np.zeros((1, 3)))
+        return dj.io.load_map(
+            self.mask, dj.Scan(np.zeros((*saved.mask.shape, 1)), one, saved.affine)
+        )
+
+    def _noise(self, saved: Any) -> "Noise":
+        """With a stand-in for sigma if --snr gives it, and none if the fit does."""
+        if self.snr is not None and not 0 < self.snr < math.inf:
+            raise InputError(f"--snr must be positive and finite, not {self.snr:g}")
+        if (self.snr is None) == (self.sigma is None) and (self.snr or not saved):
+            raise InputError("give the noise level by either --snr or --sigma, as in --snr 25")
+        kind = NoiseOptions(self.noise or "rician", "auto", self.coils)
+        noise = saved.noise if saved and not (self.noise or self.coils) else kind.build()
+        sigma = 1.0 if self.snr else self.sigma
+        return noise.with_sigma(None if sigma is None else dj.Gaussian(sigma).sigma)
+
+
+def words_in(texts: list[str] | None) -> list[str]:
+    """The items of an option that may be repeated, or hold several parted by commas."""
+    return " ".join(texts or []).replace(",", " ").split()
+
+
+def _text(value: Any) -> str:
+    return ",".join(f"{x:g}" for x in (value if isinstance(value, tuple) else [value]))
+
+
+def _value(text: str) -> Any:
+    """A number, a distribution, or a list of them."""
+    if "," in text:
+        if text.count(",") == 1:
+            raise InputError(f"{text!r} is not a number: write decimals with a point")
+        return [_value(part) for part in text.split(",")]
+    first, sign, second = [*re.split(r"(\+/?-|±|\.\.)", text, maxsplit=1), "", "0"][:3]
+    try:
+        a, b = float(first), float(second)
+    except ValueError:
+        raise InputError(f"{text!r} is not VALUE, MEAN+-SD or LOW..HIGH") from None
+    if not sign:
+        return a
+    from scipy import stats
+
+    width = b - a if sign == ".." else b
+    if not 0 <= width < math.inf:
+        raise InputError(f"{text!r} has no positive, finite width")
+    return (stats.uniform if sign == ".." else stats.norm)(a, width) if width else a
+
+
+def print_json(record: dict[str, Any]) -> None:
+    """JSON has no infinity, so that is written as the string "inf"; NaN becomes null."""
+
+    def plain(value: Any) -> Any:
+        value = value.tolist() if hasattr(value, "tolist") else value
+        if isinstance(value, dict):
+            return {key: plain(item) for key, item in value.items()}
+        if isinstance(value, list | tuple):
+            return [plain(item) for item in value]
+        if isinstance(value, float) and not math.isfinite(value):
+            return None if math.isnan(value) else str(value)
+        return value
+
+    print(json.dumps(plain(record), indent=2))
