@@ -1,0 +1,30 @@
+"""Operations on whole images: denoising, and the calculus and resampling of tensor fields."""
+
+from diffjax.core.spd import exp_map, log_map, tensor_distance, tensor_exp, tensor_log, tensor_mean
+from diffjax.imaging.clear import clear_mean
+from diffjax.imaging.filters import lmmse, median
+from diffjax.imaging.level import estimate_sigma
+from diffjax.imaging.nonlocal_means import nlm
+from diffjax.imaging.pca import Denoised, mppca
+from diffjax.imaging.resample import TensorField, interpolate_tensors, resample_tensors
+from diffjax.imaging.subdivision import subdivide
+
+__all__ = [
+    "Denoised",
+    "TensorField",
+    "clear_mean",
+    "estimate_sigma",
+    "exp_map",
+    "interpolate_tensors",
+    "lmmse",
+    "log_map",
+    "median",
+    "mppca",
+    "nlm",
+    "resample_tensors",
+    "subdivide",
+    "tensor_distance",
+    "tensor_exp",
+    "tensor_log",
+    "tensor_mean",
+]

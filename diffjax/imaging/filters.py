@@ -1,0 +1,131 @@
+"""Filters over a small window in each volume: Rician LMMSE and the median."""
+
+import functools
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float
+from scipy import ndimage
+
+from diffjax.core.driver import cpu_count, run_blocks
+from diffjax.core.errors import dims
+from diffjax.core.numerics import safe_divide, safe_sqrt, store
+from diffjax.imaging.level import estimate_sigma
+from diffjax.imaging.series import Series, Source, fill
+
+Volume = Float[Array, "x y z"]
+
+
+def lmmse(
+    data: Source,
+    sigma: Float[ArrayLike, "*#grid"] | None = None,
+    *,
+    radius: int | Sequence[int] = 1,
+    mask: Bool[ArrayLike, "*grid"] | None = None,
+    progress: bool = True,
+) -> Source:
+    """The linear minimum mean square error estimate of the squared signal under Rician noise.
+
+    Â² = ⟨M²⟩ − 2σ² + K (M² − ⟨M²⟩), with K = 1 − 4σ² (⟨M²⟩ − σ²) / (⟨M⁴⟩ − ⟨M²⟩²) held in [0, 1]
+    and ⟨·⟩ the mean over a window. Aja-Fernández, Alberola-López and Westin, "Noise and signal
+    estimation in magnitude MRI and Rician distributed images: a LMMSE approach" (2008).
+
+    Args:
+        data: A scan, an image of up to three axes, or a series (x, y, z, n).
+        sigma: A number or a map, in the image's units; by default from `estimate_sigma`.
+        radius: Of the window, in voxels; or one for each axis.
+        mask: The result is 0 outside it. By default a scan's own, if it has one.
+    """
+    series = Series.of(data, mask)
+    radii = series.radii("radius", radius)
+    level = series.sigma(estimate_sigma(series.data, mask=series.mask) if sigma is None else sigma)
+    note = f"Denoised by Rician LMMSE, with sigma {np.median(level):.4g}."
+    return series.result(each_volume(lmmse_volume, (radii, level), series, progress), note)
+
+
+def lmmse_volume(settings: tuple[tuple[int, ...], Volume], image: Volume) -> Volume:
+    """`lmmse` for one volume, as a pure function of (radii, sigma)."""
+    radii, sigma = settings
+    unit = jnp.max(sigma)
+    mean = square = mend(image / unit) ** 2
+    variance, noise = jnp.zeros_like(square), (sigma / unit) ** 2
+    # Axis by axis, and from differences, as ⟨M⁴⟩ − ⟨M²⟩² would cancel at a high SNR.
+    for axis, radius in enumerate(radii):
+        means = _shifts(mean, axis, radius)
+        mean = store(_total(means) / len(means))
+        parts = [v + (m - mean) ** 2 for v, m in zip(_shifts(variance, axis, radius), means)]
+        variance = store(_total(parts) / len(parts))
+    expected = 4 * noise * jnp.maximum(mean - noise, noise)
+    gain = safe_divide(jnp.maximum(variance - expected, 0), variance)
+    return unit * safe_sqrt(mean - 2 * noise + gain * (square - mean))
+
+
+def median(
+    data: Source, *, radius: int | Sequence[int] = 1, mask: Bool[ArrayLike, "*grid"] | None = None
+) -> Source:
+    """The median over a window in each volume, which removes spikes and needs no sigma.
+
+    Args:
+        data: A scan, an image of up to three axes, or a series (x, y, z, n).
+        radius: Of the window, in voxels; or one for each axis.
+        mask: The result is 0 outside it. By default a scan's own, if it has one.
+    """
+    series = Series.of(data, mask)
+    size = [2 * r + 1 for r in series.radii("radius", radius)]
+    values = np.empty_like(series.data)
+
+    def one(number: int) -> None:
+        image = series.data[..., number]
+        values[..., number] = ndimage.median_filter(fill(image, np.isfinite(image)), size)
+
+    with ThreadPoolExecutor(cpu_count()) as pool:
+        list(pool.map(one, range(values.shape[-1])))
+    return series.result(values, f"Median-filtered over {dims(size)} voxels.")
+
+
+def each_volume(
+    function: Callable[[Any, Volume], Volume], settings: Any, series: Series, progress: bool
+) -> Float[np.ndarray, "x y z n"]:
+    """Run a module-level function (settings, volume) on every volume, on all devices."""
+    volumes, label = np.moveaxis(series.data, -1, 0), "Denoising" if progress else None
+    done = run_blocks(_volume_kernel, (function, settings), volumes, block_size=1, label=label)
+    return np.moveaxis(done, 0, -1)
+
+
+def _volume_kernel(shared: Any, block: Float[Array, "x y z 1"], count: Array) -> Array:
+    return shared[0](shared[1], block[..., 0])[..., None]
+
+
+def _shifts(image: Volume, axis: int, radius: int) -> list[Volume]:
+    """The image moved by −radius to radius along an axis, mirrored at its ends."""
+    margins = [(radius * (a == axis),) * 2 for a in range(image.ndim)]
+    padded, size = store(jnp.pad(image, margins, "symmetric")), image.shape[axis]
+    return [padded[(slice(None),) * axis + (slice(k, k + size),)] for k in range(2 * radius + 1)]
+
+
+def _total(parts: Sequence[Array]) -> Array:
+    return functools.reduce(jnp.add, parts)
+
+
+def gaussian(image: Volume, width: float) -> Volume:
+    """The image smoothed with this standard deviation, in voxels."""
+    radius = int(4 * width + 0.5)
+    taps = np.exp(-0.5 * (np.arange(-radius, radius + 1) / width) ** 2)
+    for axis in (axis for axis, size in enumerate(image.shape) if size > 1):
+        parts = zip((taps / taps.sum()).tolist(), _shifts(image, axis, radius))
+        image = _total([tap * part for tap, part in parts])
+    return image
+
+
+def mend(image: Volume) -> Volume:
+    """The image with each sample that is not finite set to the mean of its face neighbours."""
+    known = jnp.isfinite(image)
+    values = jnp.where(known, image, 0)
+    total, count = (
+        _total([part for axis in range(3) for part in _shifts(a, axis, 1)])
+        for a in (values, known.astype(image.dtype))
+    )
+    return store(jnp.where(known, image, safe_divide(total, count)))

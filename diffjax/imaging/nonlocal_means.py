@@ -1,0 +1,148 @@
+"""Non-local means for magnitude images.
+
+Aja-Fernández and Krissian, "An unbiased non-local means scheme for DWI filtering" (2008).
+"""
+
+import functools
+import itertools
+import math
+from collections.abc import Sequence
+from typing import Any, Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from diffjax.core.errors import InputError, listing
+from diffjax.core.numerics import AnyArray, safe_sqrt, store
+from diffjax.imaging.filters import each_volume, gaussian, mend
+from diffjax.imaging.level import estimate_sigma
+from diffjax.imaging.rician import signal_from_mean
+from diffjax.imaging.series import Series, Source, positive
+
+FORMS = ("plain", "unbiased", "conventional", "fast")
+# The default h, in units of sigma, for patches and for the smoothed image.
+_H, _FAST_H = 0.85, 0.5
+# A patch this far from all others, in mean square over σ², differs by more than noise, which gives 2.
+_ISOLATED = 3.0
+
+
+class Search(NamedTuple):
+    """The settings of the kernel."""
+
+    form: str
+    radius: tuple[int, ...]
+    patch: tuple[int, ...]
+    smoothing: float
+    keep_isolated: bool
+    sigma: Float[AnyArray, "x y z"]
+    h: Float[AnyArray, "x y z"]
+
+
+def nlm(
+    data: Source,
+    sigma: Float[ArrayLike, "*#grid"] | None = None,
+    *,
+    form: Literal["plain", "unbiased", "conventional", "fast"] = "unbiased",
+    radius: int | Sequence[int] = 2,
+    patch: int | Sequence[int] = 1,
+    h: float | None = None,
+    smoothing: float = 0.8,
+    keep_isolated: bool = True,
+    mask: Bool[ArrayLike, "*grid"] | None = None,
+    progress: bool = True,
+) -> Source:
+    """Replace each voxel of each volume by a mean ⟨·⟩ of those nearby that look like it.
+
+    A neighbour's weight is exp(−d / h²), with d the mean squared difference of the two patches. The
+    voxel itself weighs as much as its best neighbour. The forms are:
+
+    - "plain": ⟨M⟩ (Algorithm 1), which keeps the Rician noise floor;
+    - "unbiased": the signal whose Rician mean is ⟨M⟩ (UNLM, equations 1 and 2);
+    - "conventional": √(⟨M²⟩ − 2σ²) (NLCA, equation 3);
+    - "fast": that, with d from single voxels of a smoothed copy and own weight 1 (Algorithm 2).
+
+    Args:
+        data: A scan, an image of up to three axes, or a series (x, y, z, n).
+        sigma: A number or a map, in the image's units; by default from `estimate_sigma`.
+        radius, patch: Of the search window (t) and the patch (f), in voxels; or one for each axis.
+        h: In the image's units; by default 0.85 sigma, or 0.5 sigma for "fast".
+        smoothing: For "fast", the Gaussian's standard deviation in voxels.
+        keep_isolated: Spare a voxel whose patch differs from all others by more than noise. False
+            follows the paper, which averages it with its best match, however poor.
+        mask: The result is 0 outside it. By default a scan's own, if it has one.
+    """
+    if form not in FORMS:
+        raise InputError(f"the form is one of {listing(FORMS)}, not {form!r}")
+    series, fast = Series.of(data, mask), form == "fast"
+    radii = series.radii("radius", radius), series.radii("patch", 0 if fast else patch)
+    if sigma is None:
+        sigma = estimate_sigma(series.data, mask=series.mask)
+    level = series.sigma(sigma)
+    width = level * (_FAST_H if fast else _H) if h is None else 0 * level + positive("h", h)
+    search = Search(form, *radii, positive("smoothing", smoothing), keep_isolated, level, width)
+    note = f"Denoised by {form} non-local means, with sigma {np.median(level):.4g}."
+    return series.result(each_volume(filter_volume, search, series, progress), note)
+
+
+def filter_volume(search: Search, image: Float[Array, "x y z"]) -> Float[Array, "x y z"]:
+    """`nlm` for one volume, as a pure function.
+
+    The padded volume is laid out in one line, so that a neighbour is a fixed step away and every
+    operation is one long vector loop. Each pair's weight is worked out once, for both its voxels.
+    """
+    unit = jnp.max(search.sigma)
+    known, image = jnp.isfinite(image), mend(image / unit)
+    sigma, fast = search.sigma / unit, search.form == "fast"
+    squares = search.form in ("conventional", "fast")
+
+    margins = [max(t, f) for t, f in zip(search.radius, search.patch)]
+    shape = [size + 2 * margin for size, margin in zip(image.shape, margins)]
+    strides, length = [shape[1] * shape[2], shape[2], 1], math.prod(shape)
+    window = itertools.product(*(range(-t, t + 1) for t in search.radius))
+    steps = np.array([step for o in window if (step := np.dot(o, strides)) > 0], np.int32)
+    far, near = int(np.dot(search.radius, strides)), int(np.dot(search.patch, strides))
+
+    def line(volume: Array, mode: str) -> Array:
+        padded = jnp.pad(volume, [(margin, margin) for margin in margins], mode)
+        return store(jnp.pad(padded.ravel(), far + near))
+
+    def at(values: Array, step: Any, beyond: int = 0) -> Array:
+        return jax.lax.dynamic_slice_in_dim(values, far + near - beyond + step, length + 2 * beyond)
+
+    guide = line(gaussian(image, search.smoothing) if fast else image, "symmetric")
+    values = line(image**2 if squares else image, "constant")
+    # h², which is 0 in a voxel that must not be used.
+    widths = line(jnp.where(known, (search.h / unit) ** 2, 0), "constant")
+    count = math.prod(2 * f + 1 for f in search.patch)
+
+    def gather(sums: tuple[Array, ...], step: Array) -> tuple[tuple[Array, ...], None]:
+        distance = (at(guide, 0, near) - at(guide, step, near)) ** 2
+        for f, stride in zip(search.patch, strides):
+            size = len(distance) - 2 * f * stride
+            parts = [distance[k * stride : k * stride + size] for k in range(2 * f + 1)]
+            distance = store(functools.reduce(jnp.add, parts))
+        here, there = at(widths, 0), at(widths, step)
+        weight = jnp.exp(-distance * (2 / count) / jnp.maximum(here + there, 1e-30))
+        ahead = store(jnp.where((here > 0) & (there > 0), weight, 0))
+        behind = jax.lax.dynamic_slice_in_dim(jnp.pad(ahead, (far, 0)), far - step, length)
+        total, weights, best = sums
+        total += ahead * at(values, step) + behind * at(values, -step)
+        return (
+            total,
+            weights + ahead + behind,
+            jnp.maximum(best, jnp.maximum(ahead, behind)),
+        ), None
+
+    def volume(values: Array) -> Array:
+        return values.reshape(shape)[tuple(slice(m, m + n) for m, n in zip(margins, image.shape))]
+
+    zero = jnp.zeros(length, image.dtype)
+    total, weights, own = map(volume, jax.lax.scan(gather, (zero, zero, zero), steps)[0])
+    least = jnp.exp(-_ISOLATED * (search.sigma / search.h) ** 2) if search.keep_isolated else 0
+    own = jnp.ones_like(own) if fast else jnp.maximum(own, jnp.maximum(least, 1e-30))
+    mean = (total + own * (image**2 if squares else image)) / (weights + own)
+    if squares:
+        return unit * safe_sqrt(mean - 2 * sigma**2)
+    return unit * (mean if search.form == "plain" else sigma * signal_from_mean(mean / sigma))
