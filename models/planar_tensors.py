@@ -113,7 +113,8 @@ class PlanarTensors(Model):
         middle = middle + as_float(np.radians([0, 0, 0, 0, 0, 0, 30, 60]))
         rd = 0.9 * guess.values[2]
         ad = jnp.sum(guess.values) - 2 * rd
-        scalars = {"s0": guess.s0, "f": 0.5, "ad1": ad, "ad2": ad, "rd1": rd, "rd2": rd, "dz": rd}
+        scalars: dict[str, Any] = {"s0": guess.s0, "f": 0.5, "ad1": ad, "ad2": ad}
+        scalars |= dict.fromkeys(("rd1", "rd2", "dz"), rd)
         return {name: jnp.full(len(half), value, rd.dtype) for name, value in scalars.items()} | {
             "angle1": middle + half,
             "angle2": middle - half,

@@ -59,7 +59,7 @@ class Mesh(Substrate):
         if not self.area:
             raise InputError(f"{name} has no triangle with an area")
         # A cell as wide as a triangle holds few, and a flight crosses few.
-        side = min(np.sqrt(self.area / len(corners)), extent / 48)
+        side = min(np.sqrt(self.area / len(corners)), extent / 40)
         self._grid = triangle_grid(corners, self.box, side)
         depth = self._grid.depth
         if self.box is None:

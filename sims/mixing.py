@@ -6,6 +6,7 @@ Section 5.2.1 of Caan, "Generating fiber crossing phantoms out of experimental D
 from collections.abc import Mapping
 
 import numpy as np
+from scipy.ndimage import binary_erosion
 
 from diffjax.core.errors import InputError, dims, listing
 from diffjax.core.scan import Scan
@@ -46,9 +47,11 @@ def mixed_crossings(
         raise InputError("voxels can be mixed only if they share one gradient table")
     if count < 1 or not 0 < fraction < 1:
         raise InputError("mixing needs a count of 1 or more, and a fraction between 0 and 1")
-    # An FA near 1, or a dark reference, is noise at the brain's edge and not a fibre.
+    # An FA near 1, a dark reference or a place on the brain's rim marks noise and not a fibre.
     single = (fa > min_fa) & (fa < max(0.95, (1 + min_fa) / 2)) & np.isfinite(scan.data).all(-1)
-    single &= (s0 > 0) & (True if scan.mask is None else scan.mask)
+    brain = (s0 > 0) & (True if scan.mask is None else scan.mask)
+    around = np.ones([3 if size > 8 else 1 for size in scan.grid], bool)
+    single &= binary_erosion(brain, around, iterations=2, border_value=1)
     if single.any():
         single &= s0 > np.median(s0[single]) / 2
     if (found := int(single.sum())) < 2:

@@ -193,7 +193,7 @@ class Plan:
         if passage is not None:
             passage = passage / np.maximum(np.maximum(passage, passage.T), 1)
         walls = self.substrate.walls(self.step_length, self.starts)
-        defaults = {"rates": None, "windows": None, "width": _width(self.walkers)}
+        defaults: dict[str, Any] = {"rates": None, "windows": None, "width": _width(self.walkers)}
         return Walk(
             walls=walls,
             lengths=np.sqrt(6 * self.diffusivity * self.time_step),

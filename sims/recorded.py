@@ -101,17 +101,20 @@ def _signal(walk: RecordedWalk, waveform: Waveform, pace: Array | None, ratio: A
     free = jnp.trace(b[:, dims:, dims:], axis1=1, axis2=2) * walk.diffusivity * MICRONS
 
     def at(pace: Any) -> Array:
+        """1 − signal, from the coordinates that have walls."""
         series = matmul(frame[:dims], _cosine_series(waveform, pace, span, modes))
         series = jnp.sqrt(ratio * pace) * series
         flat = as_float(walk.moments).reshape(dims * modes, walkers)
         turns = matmul(series.reshape(len(b), dims * modes) / (2 * np.pi), flat)
         rest = b[:, :dims, :dims] - (series[:, :, None] * series[:, None]).sum(axis=-1)
-        return (1 - versine(turns).mean(axis=1)) * jnp.exp(-(rest * walk.tail).sum(axis=(1, 2)))
+        loss, tail = versine(turns).mean(axis=1), (rest * walk.tail).sum(axis=(1, 2))
+        return loss * jnp.exp(-tail) - jnp.expm1(-tail)
 
     if pace is None:
-        return at(1.0) * jnp.exp(-free)
+        return (1 - at(1.0)) * jnp.exp(-free)
     # Paths are rough, so the exact slope in the pace is mostly noise when pulses are short. A
-    # Catmull-Rom spline through a few paces has the slope of a wide secant.
+    # Catmull-Rom spline through a few paces has the slope of a wide secant, and in logarithms the
+    # curve is nearly straight.
     place = jnp.log(pace) / _SPACING
     first = jnp.floor(place)
     t = place - first
@@ -119,7 +122,7 @@ def _signal(walk: RecordedWalk, waveform: Waveform, pace: Array | None, ratio: A
         [-t * (1 - t) ** 2, 2 + t * t * (3 * t - 5), t * (1 + t * (4 - 3 * t)), t * t * (t - 1)]
     )
     nodes = lax.map(at, jnp.exp(_SPACING * (first + jnp.arange(-1, 3))))
-    return matmul(weights / 2, nodes) * jnp.exp(-free)
+    return -jnp.expm1(matmul(weights / 2, jnp.log(jnp.maximum(nodes, 1e-15)))) * jnp.exp(-free)
 
 
 def _cosine_series(waveform: Waveform, pace: Any, duration: float, modes: int) -> Array:

@@ -177,7 +177,7 @@ def simulated_model(
     big, share = (a.ravel() for a in np.meshgrid(np.exp(time), root**2, indexing="ij"))
     big, unit = big * max(substrate.size, 1) ** 2, min(substrate.size, 1) ** 2
     b = np.minimum(big, 1) ** 3  # any b does, if it is not so high as to suggest a wrong unit
-    pulses = Acquisition(b, [[1, 0, 0]] * len(big), share * big, big)
+    pulses = Acquisition(b, np.tile([1, 0, 0], (len(big), 1)), share * big, big)
     encoding = Encoding.of(pgse(pulses))
     plan = Plan.of(substrate, encoding, unit / MICRONS, start, walkers, seed, None, None)
     mix, profiles = encoding.sample(plan.steps)

@@ -158,10 +158,10 @@ def _fly_rest(walk: Walk, state: _Flight, flown: int) -> _Flight:
     """`_fly_all` on the walkers that are still moving, gathered into narrow groups."""
     width, group = walk.width, max(walk.width // 16, 8)
     moving = _moving(state)
-    rank = store(_running_count(moving))
+    rank = store(jnp.cumsum(moving, dtype=jnp.int32))
     lanes = jnp.arange(width, dtype=jnp.int32)
-    queue = (lanes + width).at[jnp.where(moving, rank - 1, lanes + width)]
-    queue = queue.set(lanes, mode="drop", unique_indices=True)
+    places = jnp.where(moving, rank - 1, lanes + width)
+    queue = (lanes + width).at[places].set(lanes, mode="drop", unique_indices=True)
 
     def finish(number: Array, whole: _Flight) -> _Flight:
         index = lax.dynamic_slice_in_dim(queue, number * group, group)
@@ -176,10 +176,6 @@ def _fly_rest(walk: Walk, state: _Flight, flown: int) -> _Flight:
         return _Flight(x, d, region, whole.key)
 
     return lax.fori_loop(0, -(-rank[-1] // group), finish, state)
-
-
-def _running_count(flags: Array) -> Array:
-    return jnp.cumsum(flags, dtype=jnp.int32)
 
 
 def _move(walk: Walk, state: _Flight) -> _Flight:

@@ -59,11 +59,10 @@ def test_the_analytic_models_inside_is_the_signal_of_its_cylinders():
 def test_simulation_and_model_agree_before_contact_and_part_afterwards(stages):
     excess = []
     for pack in (stages[0], stages[5]):
-        sim, model = dj.simulate(pack, ACQ, walkers=6000), sims.hall_signal(pack, ACQ)
+        sim, model = dj.simulate(pack, ACQ, walkers=4096), sims.hall_signal(pack, ACQ)
         assert sim.leaked == 0
         assert model[4] == pytest.approx(np.exp(-6))
         assert sim.signal[4] == pytest.approx(np.exp(-6), abs=3 * sim.standard_error[4])
         excess.append((sim.signal - model)[:4].mean())
-    print(excess)
-    assert abs(excess[0]) < 0.05
-    assert excess[1] > excess[0] + 0.03
+    assert abs(excess[0]) < 0.035
+    assert excess[1] > max(0.035, excess[0] + 0.05)

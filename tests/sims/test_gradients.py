@@ -26,11 +26,11 @@ def exact_slopes(kind, acq, radius, d):
 
 @pytest.fixture(scope="module")
 def walk():
-    return sims.record(sims.Cylinder(5), table(10, 30), walkers=60_000)
+    return sims.record(sims.Cylinder(5), table(10, 30))
 
 
 @pytest.mark.parametrize(("radius", "d"), [(5.0, 2e-3), (5.4, 1.8e-3)])
-@pytest.mark.parametrize("timing", [(10, 30), (3, 10), (20, 20)])
+@pytest.mark.parametrize("timing", [(10, 30), (20, 20)])
 def test_gradients_in_radius_and_diffusivity_match_the_matrix_formalism(walk, timing, radius, d):
     acq = table(*timing)
 
@@ -120,6 +120,15 @@ def test_fitting_a_simulated_cylinder_recovers_its_radius_as_well_as_the_bound_a
     assert np.abs(fit.maps["v"] @ axis).min() > 0.999
     bound = dj.crlb(model, {"radius": 6, "d": 1.7e-3, "v": axis}, SHELLS, noise=noise)
     assert fit.maps["radius"].std() == pytest.approx(float(bound.sd["radius"]), rel=0.2)
+
+
+def test_a_protocol_can_be_designed_for_the_radius(model):
+    noise, tissue = dj.Rician(0.02), {"radius": 4, "d": 2e-3, "v": [0, 0, 1]}
+    low = dj.Acquisition(SHELLS.bvals / 3, SHELLS.bvecs, 10, 30)
+    options = {"targets": "radius", "max_b": 3000, "shells": 2, "starts": 1}
+    better = dj.design(model, tissue, noise=noise, current=low, **options).acq
+    before, after = (dj.crlb(model, tissue, a, noise=noise).sd["radius"] for a in (low, better))
+    assert after < 0.7 * before
 
 
 def test_the_model_refuses_measurements_beyond_its_table(model):

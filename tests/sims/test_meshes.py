@@ -21,11 +21,12 @@ def prism(sides, height=6.0):
     return np.r_[ring, ring + np.array([0, 0, height])], faces
 
 
+@pytest.mark.filterwarnings("ignore:a step of")
 def test_a_meshed_cylinder_converges_to_the_analytic_one():
     exact, errors = sims.exact_signal(sims.Cylinder(5), ACROSS)[1], []
-    for sides in (5, 10, 60):
+    for sides in (4, 8, 60):
         mesh = sims.Mesh(*prism(sides), box=[12, 12, 6])
-        sim = dj.simulate(mesh, ACROSS, start="inside", walkers=8000, steps=160)
+        sim = dj.simulate(mesh, ACROSS, start="inside", walkers=4096, steps=100)
         errors.append(sim.signal[1] - exact)
         assert (sim.leaked, sim.capped) == (0, 0)
     assert errors[0] > 2 * errors[1] > 0

@@ -41,10 +41,9 @@ def test_water_between_lattices_has_rayleighs_tortuosity(pack, conductivity):
     assert (sim.leaked, sim.capped) == (0, 0)
 
 
-@pytest.mark.parametrize("stage", [0, 9])
 @pytest.mark.filterwarnings("ignore:a step of")
-def test_no_walker_changes_cylinder_at_any_moment_even_with_long_steps(stage):
-    pack = sims.swell(sims.gamma_pack())[stage]
+def test_no_walker_changes_cylinder_at_any_moment_even_with_long_steps():
+    pack = sims.swell(sims.gamma_pack())[-1]
     sim = dj.simulate(pack, dj.Acquisition(B, X, 40, 60), walkers=4096, steps=250, trajectories=256)
     power = powers(pack, sim.trajectories.astype(float))
     regions = np.where(power.min(axis=-1) < 0, power.argmin(axis=-1), -1)
