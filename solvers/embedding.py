@@ -1,7 +1,6 @@
 """A model's parameters as the vector by which the spatial penalty compares voxels."""
 
 import itertools
-import os
 from collections.abc import Sequence
 from typing import Any
 
@@ -84,13 +83,17 @@ def _with_range(model: Model, kind: Parameter) -> Parameter:
     return Scalar(kind.name, kind.low, getattr(top, "high", kind.low + 1), kind.unit)
 
 
+def _common_start(names: Sequence[str]) -> int:
+    return len(list(itertools.takewhile(lambda letters: len(set(letters)) == 1, zip(*names))))
+
+
 def _undeclared_fibres(model: Model, acq: Acquisition) -> Fibres:
     """Groups named alike (f1, v1 and f2, v2), if exchanging them leaves the signal as it is."""
     axes = [kind.name for kind in model.parameters if isinstance(kind, Axis)]
     if len(axes) < 2:
         return ()
-    before = len(os.path.commonprefix(axes))
-    after = len(os.path.commonprefix([name[before:][::-1] for name in axes]))
+    before = _common_start(axes)
+    after = _common_start([name[before:][::-1] for name in axes])
     tags = [name[before : len(name) - after] for name in axes]
     kinds = {kind.name: type(kind) for kind in model.parameters}
     roles = []

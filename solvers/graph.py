@@ -125,7 +125,7 @@ class Graph:
     def targets(
         self, springs: Springs, response: Response | None = None
     ) -> Float[np.ndarray, "voxel channel"]:
-        """Where the springs draw each voxel once all have moved; without a response, as they lie."""
+        """Where the springs draw each voxel once all have moved, or without a response, now."""
         if response is None:
             return self.read(_rest(springs))
         sent = jax.tree.map(self._send, response)

@@ -97,7 +97,7 @@ def locate(setting: Setting, item: tuple[Problem, Params, Array]) -> tuple[Point
 
 
 def settle_kernel(setting: Setting, block: Task, count: Array) -> Settled:
-    """Lower loss + Σ stiffness (u − target)² / 2 in each voxel, and say how it yields to a force."""
+    """Lower loss + Σ stiffness (u − target)² / 2 in each voxel, and say how it yields."""
     nested = levels(setting.problem.model, setting.select)
     shared_table = all(leaf is None for leaf in jax.tree.leaves(block.own.acq))
 

@@ -96,5 +96,5 @@ def potential(
         return square / (1 + root), 1 / root
     knee = edge * _TV_ROUNDING if penalty == "tv" else edge
     size = jnp.sqrt(jnp.maximum(square, jnp.square(knee)))
-    slope = edge / size
-    return slope * square / 2 + edge * (size - knee) / 2, slope
+    slope = jnp.divide(edge, size)
+    return (slope * square + edge * (size - knee)) / 2, slope

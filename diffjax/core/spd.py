@@ -91,6 +91,11 @@ def tensor_mean(
             + ("" if weights is None else f" and {dims(np.shape(weights))}")
         )
     shares = jnp.ones(stack.shape[-3], stack.dtype) if weights is None else as_float(weights)
+    return _mean(metric, stack, shares)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _mean(metric: str, stack: Array, shares: Array) -> Array:
     shares = (shares / jnp.sum(shares, -1, keepdims=True))[..., None, None]
     usable = (eigh(jax.lax.stop_gradient(stack))[0][..., 2] > 0)[..., None, None]
     stack = jnp.where(usable | (shares != 0), stack, jnp.eye(3, dtype=stack.dtype))
@@ -142,7 +147,7 @@ def _apply(name: str, tensor: ArrayLike) -> Array:
 
 
 def _eigenbasis(vector: Array) -> tuple[Array, Array]:
-    """The eigenvalues, and in columns the orthonormal six-vectors of vᵢvᵢᵀ and (vᵢvⱼᵀ + vⱼvᵢᵀ)/√2."""
+    """The eigenvalues, and in columns the unit six-vectors of vᵢvᵢᵀ and (vᵢvⱼᵀ + vⱼvᵢᵀ)/√2."""
     values, vectors = store(eigh(from_vector(vector)))
     a, b = take(vectors, ROWS), take(vectors, COLUMNS)
     pairs = take(a, ROWS, 1) * take(b, COLUMNS, 1) + take(a, COLUMNS, 1) * take(b, ROWS, 1)

@@ -25,8 +25,8 @@ def clear_mean(
     """The tensor with the mean FA, the mean trace and the geometric mean determinant (equation 5).
 
     Where no tensor has all three, it is the one closest to them in relative terms (equation 4). Its
-    axes are the mean of the tensors' own, whatever their signs. This is a pure JAX function. Weights
-    are scaled to sum to 1; a tensor that is not positive gives NaN, unless its weight is 0.
+    axes are the mean of the tensors' own, whatever their signs. Weights are scaled to sum to 1; a
+    tensor that is not positive gives NaN, unless its weight is 0. This is a pure JAX function.
     """
     stack = as_float(tensors)
     shares = jnp.ones(stack.shape[-3:-2], stack.dtype) if weights is None else as_float(weights)

@@ -24,7 +24,7 @@ from diffjax.imaging.series import Series, Source, positive
 FORMS = ("plain", "unbiased", "conventional", "fast")
 # The default h, in units of sigma, for patches and for the smoothed image.
 _H, _FAST_H = 0.85, 0.5
-# A patch this far from all others, in mean square over σ², differs by more than noise, which gives 2.
+# A patch this far from all others, in mean square over σ², is unlike them: noise alone gives 2.
 _ISOLATED = 3.0
 
 

@@ -1,0 +1,64 @@
+"""Regularised fits: cost beside the plain fit, memory, and error against the truth."""
+
+import resource
+import subprocess
+import sys
+import time
+
+import numpy as np
+from common import main, race, rician, shells, table, zeppelin
+
+import diffjax as dj
+
+ACQ, SIGMA = shells(1, (1000, 64)), 1 / 12
+
+
+def bundles(shape):
+    """Curved bundles, six voxels wide, in isotropic tissue: the noisy signals and the tensors."""
+    x, y, z = np.indices(shape, np.float32)
+    turn = 0.08 * x + 0.05 * z
+    axis = np.stack([np.cos(turn), np.sin(turn), 0 * turn], axis=-1)
+    inside = ((y + 4 * np.sin(0.15 * x)) // 6 % 2 == 0)[..., None]
+    ad, rd = (np.where(inside, d, 8e-4).astype(np.float32) for d in (1.7e-3, 4e-4))
+    signals = np.empty((*shape, len(ACQ)), np.float32)
+    for k, plane in enumerate(signals):
+        plane[:] = rician(zeppelin(ACQ, ad[k], rd[k], axis[k]), SIGMA, seed=k)
+    outer = axis[..., :, None] * axis[..., None, :]
+    return signals, rd[..., None] * np.eye(3, dtype=np.float32) + (ad - rd)[..., None] * outer
+
+
+def fit(signals, regularize):
+    return dj.fit(dj.models.Tensor(), signals, ACQ, noise=dj.Rician(SIGMA), regularize=regularize)
+
+
+def cost(folder):
+    """Tensor, 65 measurements at SNR 12: a regularised fit beside the plain one"""
+    rows = []
+    for shape in ((32, 32, 30), (50, 50, 50), (100, 100, 50)):
+        signals, truth = bundles(shape)
+        weight = fit(signals, "auto").run.regularization["weight"]
+        choices = {"plain": None, f"weight {weight:g}": weight, "auto": "auto"}
+        results = race({k: lambda r=r, y=signals: fit(y, r) for k, r in choices.items()}, rounds=1)
+        times = [min(first, later) for _, first, later in results.values()]
+        for (name, (result, *_)), seconds in zip(results.items(), times):
+            error = dj.imaging.tensor_distance(result.maps["tensor"][:8], truth[:8]).mean()
+            voxels = truth.size // 9
+            each, ratio = f"{1e6 * seconds / voxels:.1f}", f"{seconds / times[0]:.1f}"
+            rows.append([f"{voxels:,}", name, f"{seconds:.2f}", each, ratio, f"{error:.3f}"])
+    table(["voxels", "fit", "s", "µs a voxel", "times plain", "Log-Euclidean error"], rows)
+
+
+def memory(folder):
+    """Peak memory of a whole process that fits 500,000 voxels x 65 with `auto`"""
+    start = time.perf_counter()
+    peak = subprocess.check_output([sys.executable, __file__, "--peak"], text=True)
+    table(["GB", "s, with compilation"], [[peak.strip(), f"{time.perf_counter() - start:.0f}"]])
+
+
+if __name__ == "__main__":
+    if sys.argv[1:] == ["--peak"]:
+        fit(bundles((100, 100, 50))[0], "auto")
+        unit = 1 if sys.platform == "darwin" else 1024
+        print(f"{resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9:.2f}")
+    else:
+        main([memory, cost])
