@@ -109,7 +109,7 @@ def design(
     question = ask(model, noise, fixed, sigma_known, derived)
     goal = _goal(question, targets, criterion, average)
 
-    averaged = hemisphere(_AVERAGED) if given is None else given
+    averaged = hemisphere(_AVERAGED) if given is None else _distinct(given)
     sigma = np.asarray(noise.sigma, float_dtype())
     reference = sequence.reference(averaged)
     population = search.prepare(question, goal, drawn, sigma, reference)
@@ -196,6 +196,12 @@ def _directions(directions: Any) -> np.ndarray | None:
         return None
     spacing(directions)  # checks them
     return np.asarray(directions) / np.linalg.norm(directions, axis=1, keepdims=True)
+
+
+def _distinct(directions: np.ndarray) -> np.ndarray:
+    """Each axis once, if all occur equally often (as both poles do); the average is the same."""
+    same = np.abs(directions @ directions.T) > 1 - 1e-12
+    return directions if np.ptp(same.sum(axis=0)) else directions[np.unique(same.argmax(axis=0))]
 
 
 def _total(measurements: int | None, minutes: float | None, repetition: float | None) -> int | None:

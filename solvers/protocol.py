@@ -64,7 +64,8 @@ class Design(Protocol):
             "A": f"Root-mean-square relative bound on {', '.join(self.targets)}",
             "D": "Geometric mean bound along the principal axes",
         }[self.criterion]
-        lines.append(f"{what}, over {np.size(self.bound.log_volume):,} tissues: {self.value:.4g}")
+        count = np.size(self.bound.log_volume)
+        lines.append(f"{what}{f', over {count:,} tissues' if count > 1 else ''}: {self.value:.4g}")
         if len(self.by_shells) > 1:
             values = (f"{k}: {v:.3g}" for k, v in self.by_shells.items() if v < 100 * self.value)
             lines.append("By number of shells: " + ", ".join(values))

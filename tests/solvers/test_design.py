@@ -12,7 +12,8 @@ from truth import ONE_SHELL, magnitude, table
 import diffjax as dj
 from diffjax.solvers import Scanner, draw_tissues, electrostatic, search
 
-NOISE, TISSUE = dj.Gaussian(0.02), {"d": 1e-3}
+# As many tissues in every test, so that they share their kernels.
+NOISE, TISSUE = dj.Gaussian(0.02), {"d": np.full(30, 1e-3)}
 
 
 class Ball(dj.Model):
@@ -54,7 +55,9 @@ def test_one_diffusivity_has_the_known_optimum_and_needs_one_shell():
 def test_the_limits_hold_and_other_values_compile_nothing(caplog):
     plan(measurements=70)
     with jax.log_compiles():
-        design = plan({"d": 5e-4}, minutes=7, repetition_time=6000, max_b=1234, references=25)
+        design = plan(
+            {"d": TISSUE["d"] / 2}, minutes=7, repetition_time=6000, max_b=1234, references=25
+        )
     assert "Compiling" not in caplog.text
     assert (design.references, design.counts, design.bvals) == (25, (45,), (1234,))
     assert "at the limit" in str(design)
@@ -133,7 +136,7 @@ def test_tissues_that_nothing_determines_are_left_out_or_refused():
     assert design.value == pytest.approx(plan(measurements=70).value, rel=1e-4)
     assert "Left out 4 tissues" in str(design)
     with pytest.raises(dj.InputError, match="no protocol determines d"):
-        plan({"d": 1e-3, "s0": 0}, measurements=70)
+        plan(TISSUE | {"s0": 0}, measurements=70)
     with pytest.raises(dj.InputError, match="cannot tell apart s0, d"):
         plan(directions=electrostatic(70), shells=1, references=0)
     assert np.isinf(plan(current=table(0, (1000, electrostatic(70)))).gain)
