@@ -122,7 +122,7 @@ def scaling(folder):
 
 
 def leaks(substrates):
-    rows = []
+    table(["substrate", "walker-steps", "step / feature", "leaked", "capped", "seconds"], [])
     for name, (substrate, share) in substrates.items():
         # A time step such that the step's length is this share of the feature.
         steps, dt = 10_000, (share * substrate.feature) ** 2 / 12
@@ -130,8 +130,8 @@ def leaks(substrates):
         with warnings.catch_warnings(action="ignore"):
             sim = walk(substrate, acq, steps=steps, walkers=100_000)()
         count = f"{sim.walkers * sim.steps:.0e}"
-        rows.append([name, count, share, sim.leaked, sim.capped, f"{sim.seconds:.0f}"])
-    table(["substrate", "walker-steps", "step / feature", "leaked", "capped", "seconds"], rows)
+        print(f"| {name} | {count} | {share} | {sim.leaked} | {sim.capped} | {sim.seconds:.0f} |")
+        sys.stdout.flush()
 
 
 def pore_leaks(folder):

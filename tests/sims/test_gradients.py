@@ -26,7 +26,7 @@ def exact_slopes(kind, acq, radius, d):
 
 @pytest.fixture(scope="module")
 def walk():
-    return sims.record(sims.Cylinder(5), table(10, 30))
+    return sims.record(sims.Cylinder(5), table(10, 30), walkers=200_000)
 
 
 @pytest.mark.parametrize(("radius", "d"), [(5.0, 2e-3), (5.4, 1.8e-3)])
