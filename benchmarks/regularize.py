@@ -34,10 +34,9 @@ def fit(signals, regularize):
 def cost(folder):
     """Tensor, 65 measurements at SNR 12: a regularised fit beside the plain one"""
     rows = []
-    for shape in ((32, 32, 30), (50, 50, 50), (100, 100, 50)):
+    for shape in ((40, 40, 40), (100, 100, 50)):
         signals, truth = bundles(shape)
-        weight = fit(signals, "auto").run.regularization["weight"]
-        choices = {"plain": None, f"weight {weight:g}": weight, "auto": "auto"}
+        choices = {"plain": None, "weight 480": 480, "auto": "auto"}
         results = race({k: lambda r=r, y=signals: fit(y, r) for k, r in choices.items()}, rounds=1)
         times = [min(first, later) for _, first, later in results.values()]
         for (name, (result, *_)), seconds in zip(results.items(), times):

@@ -32,7 +32,7 @@ _RATIO, _REACH = 2.5, 7
 # phantoms the parameters are best somewhat below the weight that predicts best.
 _CAUTION = 0.8
 # A larger volume is cross-validated on evenly spread cubes of this side, with about so many voxels.
-_CUBE, _ENOUGH = 16, 60_000
+_CUBE, _ENOUGH = 16, 32_000
 
 
 class Regularized(NamedTuple):

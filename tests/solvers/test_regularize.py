@@ -14,7 +14,7 @@ from truth import TWO_SHELLS, angle, dual_signal, fa_of, magnitude, rician_loss,
 
 import diffjax as dj
 from diffjax.cli import main
-from diffjax.solvers import energy, graph
+from diffjax.solvers import energy, graph, regularized
 from diffjax.solvers.embedding import Embedding
 from diffjax.solvers.regularize import potential
 
@@ -123,6 +123,16 @@ def test_no_weight_and_no_neighbours_give_the_plain_fit():
     assert alone.run.regularization is None
     assert "No two fitted voxels touch" in alone.run.notes[-1]
     np.testing.assert_allclose(alone.maps["fa"], apart * plain.maps["fa"], atol=1e-5)
+
+
+def test_a_large_volume_gets_much_the_same_weight_from_cubes_of_it(monkeypatch):
+    noisy = magnitude(tensor_signal(ring(), ACQ), SIGMA)
+    whole = fit(noisy, "auto").run.regularization["weight"]
+    monkeypatch.setattr(regularized, "_CUBE", 8)
+    monkeypatch.setattr(regularized, "_ENOUGH", 2000)
+    part = fit(noisy, "auto").run.regularization["weight"]
+    assert part != whole
+    assert 1 / 1.5 < part / whole < 1.5
 
 
 def test_running_out_of_rounds_is_reported():
