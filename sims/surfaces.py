@@ -78,8 +78,8 @@ def closed_surfaces(
     piece = _components(len(vertices), faces[:, :2].ravel(), faces[:, 1:].ravel())[faces[:, 0]]
     middles, areas = corners.mean(axis=1), area_vectors(corners)
     weight = np.linalg.norm(areas, axis=1) + 1e-300
-    centres = np.column_stack([np.bincount(piece, weight * x) for x in middles.T])
-    centres = centres / np.maximum(np.bincount(piece, weight), 1e-300)[:, None]
+    moments = np.column_stack([np.bincount(piece, weight * x) for x in middles.T])
+    centres = moments / np.maximum(np.bincount(piece, weight), 1e-300)[:, None]
     # The flux of position is three times the volume, and is still positive through an open tube.
     flux = np.where(flip, -1, 1) * ((middles - centres[piece]) * areas).sum(axis=1)
     flip ^= (np.bincount(surface, flux) < 0)[surface]
