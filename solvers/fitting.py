@@ -95,11 +95,11 @@ def fit(
     sigma = find_sigma(voxels, noise, run)
     estimate = run(sigma.value, None, True, first_thrift(voxels.acq) if penalty else 1)
     notes = voxels.notes + _sample_notes(estimate, noise, method)
-    noise, applied = noise.with_sigma(np.asarray(sigma.value)), None
+    known, applied = noise.with_sigma(np.asarray(sigma.value)), None
     if penalty:
         label = "Regularising" if progress else None
         estimate, applied, note = regularize_estimate(
-            voxels, model, noise, estimate, Plan(solver, select, width), penalty, block_size, label
+            voxels, model, known, estimate, Plan(solver, select, width), penalty, block_size, label
         )
         if applied is None:
             estimate = run(sigma.value, None, True)
@@ -109,7 +109,7 @@ def fit(
     record = Run(method, select, solver, sigma, notes, tuple(doubts), device, seconds, applied)
     serious = (estimate.status & ~np.uint8(Status.AT_LIMIT)).any()
     logger.log(logging.WARNING if serious else logging.INFO, summarise(estimate.status))
-    return Fit(model, noise, voxels, estimate, record)
+    return Fit(model, known, voxels, estimate, record)
 
 
 def _check_choices(model: Any, noise: Any, method: str, block_size: int | None) -> None:

@@ -33,7 +33,7 @@ _RESIDUAL = 0.1
 class Links(NamedTuple):
     """Each voxel's neighbour on each side, on the device. A missing one has reach 0."""
 
-    index: Int[Array, "side voxel"]
+    other: Int[Array, "side voxel"]
     reach: Float[Array, "side voxel"]
     """1/h²."""
 
@@ -96,7 +96,7 @@ class Graph:
         index = np.tile(np.arange(self._size, dtype=np.int32), (2 * max(rank, 3), 1))
         reach = np.zeros(index.shape, float_dtype())
         spanned = np.ptp(places, axis=0) > 0
-        for axis in np.flatnonzero(spanned):
+        for axis in np.flatnonzero(spanned).tolist():
             for side, step in enumerate((-1, 1), 2 * axis):
                 other = number[tuple((inner + step * (np.arange(rank) == axis)).T)]
                 index[side, :count] = np.where(other < 0, own, other)
@@ -171,16 +171,16 @@ def _springs(
 ) -> Springs:
     (orders, gaps), (weight, edge) = layout, numbers
 
-    def side(total: tuple[Array, ...], link: Links) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
-        order = jnp.zeros(link.index.shape, jnp.int32)
+    def side(total: Any, link: Links) -> tuple[Any, Any]:
+        order = jnp.zeros(link.other.shape, jnp.int32)
         if orders:
-            plain = store(_across(others, link.index))
+            plain = store(_across(others, link.other))
             squares = jnp.stack([(take(plain, np.array(o, np.int32)) - field) ** 2 for o in orders])
             # As many channels as possible are compared: none may hide behind a missing partner.
             unmatched = jnp.sum(jnp.isnan(squares), axis=1)
             most = unmatched == jnp.min(unmatched, axis=0)
             order = jnp.argmin(jnp.where(most, jnp.nansum(squares, axis=1), jnp.inf), axis=0)
-        difference = _across(others, link.index, orders, order) - field
+        difference = _across(others, link.other, orders, order) - field
         shared = ~jnp.isnan(difference) if gaps else True
         difference = store(jnp.where(shared, difference, 0))
         cost, slope = potential(penalty, edge, store(_sum_rows(difference**2) * link.reach))
@@ -212,9 +212,9 @@ def _foresee(layout: tuple[Orders, bool], links: Links, springs: Springs, last: 
     def drag(move: Array) -> Array:
         """The force on each voxel from its neighbours' moves."""
         move = jnp.where(springs.present, move, 0) if gaps else move
-        force = sum(
+        force: Any = sum(
             strength * _across(move, index, orders, order)
-            for index, strength, order in zip(links.index, springs.strength, springs.order)
+            for index, strength, order in zip(links.other, springs.strength, springs.order)
         )
         return store(jnp.where(springs.present, force, 0) if gaps else force)
 
@@ -230,7 +230,7 @@ def _foresee(layout: tuple[Orders, bool], links: Links, springs: Springs, last: 
     shift = comply(residual)
     first = dot(residual, shift)
 
-    def iterate(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def iterate(state: Any) -> Any:
         count, size, move, residual, force, shift = state
         image = store(force + change * shift - drag(shift))
         curvature = dot(shift, image)

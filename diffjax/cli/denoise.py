@@ -92,7 +92,8 @@ def denoise(
     places = [dj.io.Output(output.parent, [output.name, *texts], force)]
     places += [dj.io.Output(path.parent, [path.name], force) for path in targets[1:]]
 
-    options = {n: _whole(n, given[n]) for n in ("extent", "radius", "patch") if n in given}
+    sizes = given.keys() & {"extent", "radius", "patch"}
+    options: dict[str, Any] = {name: _whole(name, given[name]) for name in sizes}
     options |= {key: given[n] for n, key in (("form", "form"), ("strength", "h")) if n in given}
     if sigma not in (None, "auto"):
         options["sigma"] = number_or_map(str(sigma), scan)

@@ -117,7 +117,7 @@ def filter_volume(search: Search, image: Float[Array, "x y z"]) -> Float[Array, 
     widths = line(jnp.where(known, (search.h / unit) ** 2, 0), "constant")
     count = math.prod(2 * f + 1 for f in search.patch)
 
-    def gather(sums: tuple[Array, ...], step: Array) -> tuple[tuple[Array, ...], None]:
+    def gather(sums: Any, step: Any) -> tuple[Any, None]:
         distance = (at(guide, 0, near) - at(guide, step, near)) ** 2
         for f, stride in zip(search.patch, strides):
             size = len(distance) - 2 * f * stride

@@ -115,7 +115,7 @@ class Patches:
         self.sides = sides = _sides(series, extent, len(self.volumes))
         if stride is not None and not (isinstance(stride, int | np.integer) and stride >= 1):
             raise InputError(f"the stride is a whole number of voxels from 1 up, not {stride!r}")
-        steps = [min(stride or max(side // 2, 1), side) for side in sides]
+        steps = [min(int(stride or max(side // 2, 1)), side) for side in sides]
         starts = [_starts(*axis) for axis in zip(grid, sides, steps)]
         corners = np.ravel_multi_index(np.meshgrid(*starts, indexing="ij"), grid).ravel()
         wanted = self.usable.reshape(grid) & (True if series.mask is None else series.mask)

@@ -57,7 +57,7 @@ def resample_tensors(
         if shape.shape != (3,) or shape.dtype.kind not in "iu" or (shape < 1).any():
             raise InputError(f"the new grid's shape is three whole numbers, not {onto[0]!r}")
     else:
-        if np.shape(voxel_size) not in ((), (3,)):
+        if np.asarray(voxel_size).shape not in ((), (3,)):
             raise InputError(f"voxel_size is one length or three, not {voxel_size!r}")
         sides = [positive("voxel_size", side) for side in np.resize(np.asarray(voxel_size), 3)]
         ratio, old = sides / np.linalg.norm(source[:3, :3], axis=0), np.array(field.shape[:3])
