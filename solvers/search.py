@@ -20,7 +20,7 @@ import optax
 from jaxtyping import Array, Bool, Float
 
 from diffjax.core.acquisition import Acquisition
-from diffjax.core.driver import _CPU_OPTIONS, local_devices
+from diffjax.core.driver import CPU_OPTIONS, local_devices
 from diffjax.core.numerics import AnyArray, matmul, normalise, safe_divide, safe_sqrt, store
 from diffjax.models.parameters import Params
 from diffjax.solvers import information
@@ -78,7 +78,7 @@ class Rules(NamedTuple):
 
 def _compiled(function: Callable[..., Any]) -> Any:
     """`filter_jit` with the driver's options, without which a CPU ignores `store`."""
-    on_cpu = eqx.filter_jit(function, compiler_options=_CPU_OPTIONS)  # type: ignore[call-overload]
+    on_cpu = eqx.filter_jit(function, compiler_options=CPU_OPTIONS)  # type: ignore[call-overload]
     elsewhere = eqx.filter_jit(function)
 
     @functools.wraps(function)

@@ -4,8 +4,10 @@ Items (voxels, walkers, streamlines) are cut into blocks of one padded size, so 
 once whatever their number. Only a block per worker is ever on a device; results gather on the host.
 """
 
+import contextlib
 import functools
 import os
+import re
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
@@ -29,7 +31,12 @@ _CPU_BUDGET, _ACCELERATOR_BUDGET = 2**22 + 2**20, 2**28
 _CPU_MOST, _ACCELERATOR_MOST = 2**14, 2**18
 # The workers already fill the cores, so splitting each small operation again only adds waiting; and
 # some versions of XLA drop the barriers of `store` before they fuse.
-_CPU_OPTIONS = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner,cse_barrier_expander"}
+CPU_OPTIONS = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner,cse_barrier_expander"}
+
+# A batched LAPACK call waits for helpers from XLA's thread pool. If every thread is running such a
+# call, none comes, so these kernels take turns.
+_BATCHED_LAPACK = re.compile(r'@lapack_.*num_batch_dims = "[1-9]')
+_ALONE = threading.Lock()
 
 
 def cpu_count() -> int:
@@ -102,9 +109,10 @@ def run_blocks(
             arguments = (placed[number % len(devices)], block, np.int32(stop - start))
             # The lock keeps the workers from all compiling the same kernel.
             with lock:
-                program = compiled(number % len(devices), arguments, devices)
-            parts, structure = jax.tree.flatten(program(*arguments))
-            parts = [np.asarray(part) for part in parts]
+                program, turn = compiled(devices[number % len(devices)], arguments)
+            with turn:
+                parts, structure = jax.tree.flatten(program(*arguments))
+                parts = [np.asarray(part) for part in parts]
         with lock:
             if not results:
                 results.extend(np.empty((*p.shape[:-1], total), p.dtype) for p in parts)
@@ -160,15 +168,18 @@ def _compile(kernel: Kernel, tree: Any, leaves: tuple[Any, ...], on_cpu: bool) -
         return kernel(eqx.combine(arrays, static), block, count)
 
     run.__name__ = kernel.__name__
-    jitted = jax.jit(run, compiler_options=_CPU_OPTIONS if on_cpu else None)
+    jitted = jax.jit(run, compiler_options=CPU_OPTIONS if on_cpu else None)
     programs: dict[Any, Any] = {}
 
-    def program(device: int, arguments: Any, devices: Any) -> Any:
+    def program(device: Any, arguments: Any) -> Any:
+        """The executable, and a context to hold while it runs."""
         flat, structure = jax.tree.flatten(arguments)
-        key = (devices[device], structure, float_dtype(), *((a.shape, a.dtype) for a in flat))
+        key = (device, structure, float_dtype(), *((a.shape, a.dtype) for a in flat))
         if key not in programs:
-            with jax.default_device(devices[device]):
-                programs[key] = jitted.lower(*arguments).compile()
+            with jax.default_device(device):
+                lowered = jitted.lower(*arguments)
+                alone = on_cpu and _BATCHED_LAPACK.search(lowered.as_text())
+                programs[key] = lowered.compile(), _ALONE if alone else contextlib.nullcontext()
         return programs[key]
 
     return program

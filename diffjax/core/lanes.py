@@ -24,7 +24,8 @@ _UNROLL = 24
 
 _ELEMENTWISE = frozenset(
     "abs acos add add_any and asin atan atan2 bessel_i0e bessel_i1e cbrt ceil clamp "  # noqa: SIM905
-    "convert_element_type copy cos cosh div eq erf erf_inv erfc exp exp2 expm1 floor ge gt integer_pow "
+    "convert_element_type copy cos cosh div eq erf erf_inv erfc exp exp2 expm1 floor ge gt "
+    "integer_pow "
     "is_finite le log log1p logistic lt max min mul ne neg not or pow rem round rsqrt select_n "
     "optimization_barrier sign sin sinh sqrt square stop_gradient sub tan tanh xor".split()
 )

@@ -82,6 +82,16 @@ def test_masked_voxels_return_to_their_places(order, tail):
     assert not doubled[~mask].any()
 
 
+def least_singular_value(_, matrix):
+    return jnp.linalg.svd(matrix, compute_uv=False)[-1]
+
+
+def test_batched_lapack_calls_do_not_starve_each_other():
+    matrices = np.random.default_rng(0).normal(size=(4000, 30, 20))
+    found = map_items(least_singular_value, None, matrices, block_size=256)
+    np.testing.assert_allclose(found, np.linalg.svdvals(matrices)[:, -1], rtol=1e-4)
+
+
 def test_blocks_reach_every_device():
     script = """
 import jax, numpy as np
