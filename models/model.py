@@ -41,6 +41,9 @@ class Model(eqx.Module):
     fibres: ClassVar[tuple[tuple[str, ...], ...]] = ()
     """For each interchangeable fibre, the names of its own parameters, its fraction first."""
 
+    direction_averaged: ClassVar[bool] = False
+    """Whether the signal is a shell's mean, so that a fit first averages each shell."""
+
     _fixed: dict[str, Any] | None = eqx.field(default=None, kw_only=True)
     _ties: tuple[tuple[str, Any], ...] = eqx.field(default=(), static=True, kw_only=True)
 
@@ -72,6 +75,15 @@ class Model(eqx.Module):
     def absent(self, fibres: int) -> tuple[str, ...]:
         """The parameters that have no meaning when only so many fibres are present."""
         return tuple(name for fibre in self.fibres[fibres:] for name in fibre)
+
+    def can_trace(self, acq: Acquisition) -> bool:
+        """Whether `signal` does without the fields that this acquisition lacks."""
+        tissue = {kind.name: np.zeros(kind.shape, np.float32) for kind in self.parameters}
+        try:
+            jax.eval_shape(lambda p: self.signal(p, acq), tissue)
+        except (TypeError, AttributeError, ValueError):
+            return False
+        return True
 
     def check(self, acq: Acquisition) -> list[str]:
         """Raise `InputError` if the acquisition cannot serve this model; return any doubts."""

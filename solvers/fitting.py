@@ -18,6 +18,7 @@ from diffjax.core.tiles import tile_width
 from diffjax.models import Model
 from diffjax.solvers.estimate import Estimate, Plan, Solver, likelihood_kernel, linear_kernel
 from diffjax.solvers.identify import check_holds, doubts_about
+from diffjax.solvers.prepare import prepare
 from diffjax.solvers.regularize import Regularizer
 from diffjax.solvers.regularized import first_thrift, regularize_estimate, spacing_of
 from diffjax.solvers.result import Fit, Run
@@ -76,6 +77,7 @@ def fit(
                 "a regularised fit adds a penalty to the likelihood: use the method 'ml'"
             )
         spacing_of(voxels, penalty)
+    model, voxels, noise, sigma = prepare(model, voxels, noise)
     doubts = doubts_about(model, voxels.acq)
     check_holds(model)
     for doubt in doubts:
@@ -92,7 +94,7 @@ def fit(
         shared, own = voxels.split(model, noise.with_sigma(np.asarray(sigma, np.float64)), rows)
         return run_blocks(_KERNELS[method], (shared, plan), own, block_size=block_size, label=label)
 
-    sigma = find_sigma(voxels, noise, run)
+    sigma = sigma or find_sigma(voxels, noise, run)
     estimate = run(sigma.value, None, True, first_thrift(voxels.acq) if penalty else 1)
     notes = voxels.notes + _sample_notes(estimate, noise, method)
     known, applied = noise.with_sigma(np.asarray(sigma.value)), None
@@ -117,7 +119,7 @@ def _check_choices(model: Any, noise: Any, method: str, block_size: int | None) 
         if not isinstance(value, kind):
             raise InputError(f"expected a {kind.__name__} such as diffjax.{example}, not {value!r}")
     if method not in _KERNELS:
-        raise InputError(f"the method is 'ml' or 'wls', not {method!r}")
+        raise InputError(f"the method is 'ml' or 'wls', not {method!r}; for MCMC, use sample")
     if block_size is not None and block_size < 1:
         raise InputError(f"block_size must be at least 1, not {block_size}")
     if method == "wls":

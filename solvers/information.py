@@ -75,7 +75,7 @@ def locate(model: Model, params: Params) -> Site:
     x, anchors = chart.encode(params)
     names = np.array([c.name for c in chart.coordinates])
     for kind in model.parameters:
-        if isinstance(kind, Axis) and kind.name in anchors:
+        if type(kind) is Axis and kind.name in anchors:
             change = params[kind.name] - jax.lax.stop_gradient(params[kind.name])
             for place, tangent in zip(np.flatnonzero(names == kind.name), anchors[kind.name][1:]):
                 x = jnp.where(np.arange(len(x)) == place, jnp.sum(change * tangent), x)

@@ -24,6 +24,13 @@ _TYPICAL: dict[str, dict[str, Any]] = {
     "free-water": {"tensor": _BUNDLE, "f_iso": 0.15},
     "dual-tensor": _AXIAL | {"rd1": 4e-4, "rd2": 3e-4, "f_iso": 0.15, "f1": 0.4, "d_iso": 3e-3},
     "ball-sticks": {"d": 1.2e-3, "f_iso": 0.4, "f1": 0.3, "f2": 0.2},
+    "kurtosis": {"tensor": _BUNDLE, "kurtosis": [1] * 3 + [0] * 6 + [1 / 3] * 3 + [0] * 3},
+    "adc": {"adc": 8e-4},
+    "ivim": {"f_perfusion": 0.05, "d": 8e-4, "d_star": 0.01},
+    "noddi": {"ndi": 0.55, "odi": 0.2, "f_iso": 0.1},
+    "spherical-mean": {"f_intra": 0.55, "d": 2e-3},
+    "charmed": {"tensor": _BUNDLE, "f_hindered": 0.5, "f1": 0.3, "f2": 0.1, "d": 1.5e-3},
+    "axcaliber": {"f_restricted": 0.6, "radius": 1.5, "shape": 5, "d": 1.7e-3, "rd": 6e-4},
 }
 _ANGLE = 72
 

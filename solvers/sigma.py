@@ -153,7 +153,7 @@ def _pool(squares: Float[np.ndarray, " n"], freedom: Any) -> float:
     return scale
 
 
-def _mean_magnitude(snr: Any, channels: float) -> Any:
+def mean_magnitude(snr: Any, channels: float) -> Any:
     """E[y]/σ for a true signal of snr·σ."""
     coils = channels / 2
     central = np.sqrt(2) * np.exp(gammaln(coils + 0.5) - gammaln(coils))
@@ -187,7 +187,7 @@ def _from_references(voxels: Voxels, rows: np.ndarray, noise: Noise) -> Sigma:
     if noise.channels:
         # Near the noise floor a magnitude scatters less than its channels do.
         snr = np.linspace(0, 60, 121)
-        mean = _mean_magnitude(snr, noise.channels)
+        mean = mean_magnitude(snr, noise.channels)
         variance = snr**2 + noise.channels - mean**2
         for _ in range(4):
             shrink = np.interp(y.mean(axis=1) / sigma, mean, variance)
@@ -213,7 +213,7 @@ def _from_background(voxels: Voxels, noise: Noise) -> Sigma:
     channels = noise.channels or (1 if (y < 0).mean() > 0.3 else 2)
     sigma = np.sqrt(_pool((y**2).sum(axis=1), np.full(len(y), channels * y.shape[1])))
     shape = np.median(np.abs(y).mean(axis=1) / np.sqrt((y**2).mean(axis=1) + 1e-300))
-    expected = _mean_magnitude(0, channels) / np.sqrt(channels)
+    expected = mean_magnitude(0, channels) / np.sqrt(channels)
     if abs(shape - expected) > 0.02 + 0.2 / y.shape[1]:
         raise _UnavailableError(
             f"it is not distributed as pure {noise.name} noise (mean over root mean square "

@@ -1,0 +1,272 @@
+"""Compartments and orientation distributions, from which `Mixture` builds a model.
+
+Each argument is a slot: a name makes it a parameter, shared by all that use the name; a declaration
+also sets its range; a number fixes it; and a function of the parameters ties it.
+Diffusivities are in mm²/s, radii in µm and times in ms.
+
+>>> Mixture(f_in=Stick("d"), f_ex=Zeppelin("d", lambda p: p["d"] * p["f_ex"]))
+"""
+
+import abc
+import dataclasses
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from diffjax.core.acquisition import Acquisition
+from diffjax.core.errors import InputError
+from diffjax.core.measures import DIFFUSIVITY
+from diffjax.core.numerics import as_float, matmul, store
+from diffjax.core.tensor import to_six
+from diffjax.models.parameters import Axis, Parameter, PositiveTensor, Scalar
+from diffjax.models.restricted import apparent_diffusivity
+from diffjax.models.slots import Share, Slot, declare, value_of
+
+Values = Mapping[str, Array]
+Declared = list[tuple[Parameter, bool]]
+
+# The gamma distribution is summed over these radii. The trapezoid rule in ln R is accurate to 1e-4
+# for shapes up to 25.
+_RADII = np.geomspace(0.05, 40, 40)
+
+
+def _diffusivity(name: str) -> Parameter:
+    return Scalar(name, 0, 3.5e-3, DIFFUSIVITY)
+
+
+def _radius(name: str) -> Parameter:
+    return Scalar(name, 0.1, 25, "µm")
+
+
+class Compartment(abc.ABC):
+    """A pool of water that does not exchange with the others."""
+
+    @abc.abstractmethod
+    def declarations(self) -> Declared:
+        """The parameters of its slots."""
+
+    @abc.abstractmethod
+    def attenuation(self, p: Values, acq: Acquisition) -> Float[Array, " n"]:
+        """Its signal over that without any weighting."""
+
+    def __post_init__(self) -> None:
+        # A model is part of a compiled kernel's key, so a constant vector must be hashable.
+        for name, value in vars(self).items():
+            if isinstance(value, list | np.ndarray):
+                object.__setattr__(self, name, tuple(np.asarray(value, np.float64).tolist()))
+
+
+class Profile(NamedTuple):
+    """An axially symmetric signal: Σₖ acrossₖ · exp(−excessₖ cos²θ)."""
+
+    across: Float[Array, "term n"]
+    excess: Float[Array, "term n"]
+
+
+class Axial(Compartment):
+    """A compartment with one axis, which an orientation distribution can spread."""
+
+    axis: Slot
+
+    @abc.abstractmethod
+    def shape_declarations(self) -> Declared:
+        """The parameters other than the axis."""
+
+    @abc.abstractmethod
+    def profile(self, p: Values, acq: Acquisition) -> Profile: ...
+
+    def declarations(self) -> Declared:
+        return self.shape_declarations() + declare(self.axis, Axis)
+
+    def attenuation(self, p: Values, acq: Acquisition) -> Float[Array, " n"]:
+        across, excess = self.profile(p, acq)
+        cosine = matmul(as_float(acq.bvecs), value_of(self.axis, p))
+        return jnp.sum(across * jnp.exp(-excess * cosine**2), axis=0)
+
+
+def b_values(acq: Acquisition) -> Float[Array, " n"]:
+    """b, or 0 for a reference with no direction, as in `Acquisition.b_matrix`."""
+    return jnp.where(jnp.any(as_float(acq.bvecs) != 0, axis=-1), as_float(acq.bvals), 0)
+
+
+def _gaussian(acq: Acquisition, along: Array, across: Array, weight: Array | float = 1) -> Profile:
+    b, across = b_values(acq), jnp.atleast_2d(across)
+    return Profile(weight * jnp.exp(-b * across), b * (along - across))
+
+
+@dataclasses.dataclass(frozen=True)
+class Dot(Compartment):
+    """Water that does not move: 1."""
+
+    def declarations(self) -> Declared:
+        return []
+
+    def attenuation(self, p: Values, acq: Acquisition) -> Float[Array, " n"]:
+        return jnp.ones_like(b_values(acq))
+
+
+@dataclasses.dataclass(frozen=True)
+class Ball(Compartment):
+    """exp(−b d)."""
+
+    d: Slot = "d_iso"
+
+    def declarations(self) -> Declared:
+        return declare(self.d, _diffusivity)
+
+    def attenuation(self, p: Values, acq: Acquisition) -> Float[Array, " n"]:
+        return jnp.exp(-b_values(acq) * value_of(self.d, p))
+
+
+@dataclasses.dataclass(frozen=True)
+class Stick(Axial):
+    """exp(−b d cos²θ)."""
+
+    d: Slot = "d"
+    axis: Slot = "v1"
+
+    def shape_declarations(self) -> Declared:
+        return declare(self.d, _diffusivity)
+
+    def profile(self, p: Values, acq: Acquisition) -> Profile:
+        return _gaussian(acq, value_of(self.d, p), as_float(0))
+
+
+@dataclasses.dataclass(frozen=True)
+class Zeppelin(Axial):
+    """exp(−b (rd + (ad − rd) cos²θ)). A free rd stays below a free ad."""
+
+    ad: Slot = "d"
+    rd: Slot = "rd"
+    axis: Slot = "v1"
+
+    def shape_declarations(self) -> Declared:
+        axial = declare(self.ad, _diffusivity)
+        top = axial[0][0].name if axial else 3.5e-3 if callable(self.ad) else self.ad
+        return axial + declare(self.rd, lambda name: Scalar(name, 0, top, DIFFUSIVITY))  # type: ignore[arg-type]
+
+    def profile(self, p: Values, acq: Acquisition) -> Profile:
+        return _gaussian(acq, value_of(self.ad, p), value_of(self.rd, p))
+
+
+@dataclasses.dataclass(frozen=True)
+class Tensor(Compartment):
+    """exp(−b gᵀDg)."""
+
+    tensor: Slot = "tensor"
+
+    def declarations(self) -> Declared:
+        return declare(self.tensor, lambda name: PositiveTensor(name, high=3.5e-3))
+
+    def attenuation(self, p: Values, acq: Acquisition) -> Float[Array, " n"]:
+        return jnp.exp(matmul(-acq.b_matrix, to_six(value_of(self.tensor, p))))
+
+
+@dataclasses.dataclass(frozen=True)
+class Sphere(Compartment):
+    """Water inside an impermeable sphere, in the Gaussian-phase approximation."""
+
+    d: Slot = "d"
+    radius: Slot = "radius"
+
+    def declarations(self) -> Declared:
+        return declare(self.d, _diffusivity) + declare(self.radius, _radius)
+
+    def attenuation(self, p: Values, acq: Acquisition) -> Float[Array, " n"]:
+        inside = apparent_diffusivity("sphere", value_of(self.d, p), value_of(self.radius, p), acq)
+        return jnp.exp(-b_values(acq) * inside)
+
+
+@dataclasses.dataclass(frozen=True)
+class Cylinder(Axial):
+    """Water inside an impermeable cylinder: free along it, Gaussian-phase across it.
+
+    Attributes:
+        d_across: The free diffusivity that applies across the cylinder, if it is not d.
+    """
+
+    d: Slot = "d"
+    radius: Slot = "radius"
+    axis: Slot = "v1"
+    d_across: Slot | None = None
+
+    def shape_declarations(self) -> Declared:
+        across = [] if self.d_across is None else declare(self.d_across, _diffusivity)
+        return declare(self.d, _diffusivity) + declare(self.radius, _radius) + across
+
+    def _across(self, p: Values, radius: Array, acq: Acquisition) -> Array:
+        d = value_of(self.d if self.d_across is None else self.d_across, p)
+        return store(apparent_diffusivity("cylinder", d, radius, acq))
+
+    def profile(self, p: Values, acq: Acquisition) -> Profile:
+        return _gaussian(acq, value_of(self.d, p), self._across(p, value_of(self.radius, p), acq))
+
+
+@dataclasses.dataclass(frozen=True)
+class GammaCylinders(Cylinder):
+    """Cylinders whose radii are gamma-distributed by number, each weighted by its area.
+
+    Attributes:
+        radius: The mean radius, which is shape × scale.
+        shape: The gamma shape; the radii's coefficient of variation is 1/√shape.
+    """
+
+    shape: Slot = "shape"
+
+    def shape_declarations(self) -> Declared:
+        radius = declare(self.radius, lambda name: Scalar(name, 0.2, 8, "µm"))
+        shape = declare(self.shape, lambda name: Scalar(name, 1.5, 25))
+        return radius + super().shape_declarations() + shape
+
+    def profile(self, p: Values, acq: Acquisition) -> Profile:
+        shape, radii = value_of(self.shape, p), as_float(_RADII)
+        # The density R^(k−1) e^(−R/θ), times the area R², times R for the step in ln R.
+        weight = jax.nn.softmax(
+            (shape + 2) * jnp.log(radii) - radii * shape / value_of(self.radius, p)
+        )
+        across = jax.vmap(lambda radius: self._across(p, radius, acq))(radii)
+        return _gaussian(acq, value_of(self.d, p), across, store(weight)[:, None])
+
+
+@dataclasses.dataclass(frozen=True)
+class T2(Compartment):
+    """A compartment times exp(−TE/T2). Fractions and s0 then refer to TE = 0."""
+
+    compartment: Compartment
+    t2: Slot = "t2"
+
+    def declarations(self) -> Declared:
+        return self.compartment.declarations() + declare(
+            self.t2, lambda n: Scalar(n, 10, 300, "ms")
+        )
+
+    def attenuation(self, p: Values, acq: Acquisition) -> Float[Array, " n"]:
+        if acq.echo_time is None:
+            raise InputError(
+                "T2 weighting needs each volume's echo time: give echo_time= in ms, or a table "
+                "with a TE column"
+            )
+        decay = jnp.exp(-as_float(acq.echo_time) / value_of(self.t2, p))
+        return decay * self.compartment.attenuation(p, acq)
+
+
+@dataclasses.dataclass(frozen=True)
+class Blend(Compartment):
+    """share · first + (1 − share) · second: a mixture inside a compartment."""
+
+    share: Slot
+    first: Compartment
+    second: Compartment
+
+    def declarations(self) -> Declared:
+        return declare(self.share, Share) + self.first.declarations() + self.second.declarations()
+
+    def attenuation(self, p: Values, acq: Acquisition) -> Float[Array, " n"]:
+        share = value_of(self.share, p)
+        return share * self.first.attenuation(p, acq) + (1 - share) * self.second.attenuation(
+            p, acq
+        )

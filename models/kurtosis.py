@@ -1,0 +1,113 @@
+"""The diffusion and kurtosis tensors."""
+
+import itertools
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from diffjax.core.acquisition import Acquisition
+from diffjax.core.errors import InputError
+from diffjax.core.measures import TENSOR_UNITS, tensor_maps
+from diffjax.core.numerics import as_float, matmul, safe_divide, safe_sqrt, store, take
+from diffjax.core.tensor import eigh, from_six, to_six
+from diffjax.models.exponential import Exponential, ExponentialModel
+from diffjax.models.loglinear import fit_loglinear
+from diffjax.models.parameters import Amplitude, Params, PositiveTensor
+from diffjax.models.requirements import shells_lacking
+from diffjax.models.slots import Coefficients
+
+ORDER = "xxxx yyyy zzzz xxxy xxxz xyyy xzzz yyyz yzzz xxyy xxzz yyzz xxyz xyyz xyzz"
+"""The 15 distinct elements of W, in MRtrix's order."""
+
+_INDICES = np.array([["xyz".index(axis) for axis in word] for word in ORDER.split()], np.int32)
+_COPIES = np.array([len(set(itertools.permutations(row))) for row in _INDICES.tolist()], np.float32)
+_ISOTROPIC = np.array([1] * 3 + [0] * 6 + [1 / 3] * 3 + [0] * 3, np.float32)
+
+
+def _powers(directions: Float[Array, "n 3"]) -> Float[Array, "n 15"]:
+    """Rows P with P·w = Σ Wᵢⱼₖₗ gᵢgⱼgₖgₗ."""
+    return as_float(_COPIES) * math.prod(take(directions, _INDICES[:, k], axis=1) for k in range(4))
+
+
+class Kurtosis(ExponentialModel):
+    """ln(S/s0) = −b gᵀDg + b² MD² Σ Wᵢⱼₖₗ gᵢgⱼgₖgₗ / 6, with W (`kurtosis`) unconstrained.
+
+    The expansion holds up to b of about 2500 s/mm² in the brain. Jensen, Helpern, Ramani, Lu and
+    Kaczynski, "Diffusional kurtosis imaging" (2005).
+    """
+
+    parameters = (Amplitude("s0"), PositiveTensor("tensor"), Coefficients("kurtosis", 15))
+
+    def design(self, size: int, acq: Acquisition) -> Float[Array, "n 21"]:
+        fourth = as_float(acq.bvals)[:, None] ** 2 / 6 * _powers(as_float(acq.bvecs))
+        return jnp.concatenate([acq.b_matrix, -fourth], axis=1)
+
+    def compartments(self, p: Params) -> list[Exponential]:
+        six = to_six(p["tensor"])
+        return [
+            Exponential(p["s0"], jnp.concatenate([six, jnp.mean(six[:3]) ** 2 * p["kurtosis"]]))
+        ]
+
+    def linear_fit(self, signal: Float[Array, " n"], acq: Acquisition) -> Params:
+        s0, c = fit_loglinear(signal, self.design(21, acq))
+        kurtosis = c[6:] / jnp.maximum(jnp.mean(c[:3]), 1e-6) ** 2
+        return {"s0": s0, "tensor": from_six(c[:6]), "kurtosis": kurtosis}
+
+    def starts(self, signal: Float[Array, " n"], acq: Acquisition, fibres: int) -> Params:
+        return {name: value[None] for name, value in self.linear_fit(signal, acq).items()}
+
+    def maps(self, p: Params) -> Params:
+        tensor = tensor_maps(p["tensor"])
+        leading = {name: tensor[name] for name in ("fa", "md")}
+        each = jnp.vectorize(_measures, signature="(i,i),(j)->(),(),(),(),()")
+        names = ("mk", "ak", "rk", "mkt", "kfa")
+        return leading | dict(zip(names, each(p["tensor"], p["kurtosis"]))) | tensor
+
+    @property
+    def units(self) -> dict[str, str]:
+        return super().units | TENSOR_UNITS
+
+    def check(self, acq: Acquisition) -> list[str]:
+        if shells_lacking(acq, 2, self.is_free("s0")):
+            raise InputError(f"kurtosis needs two shells and a reference, not {acq.describe()}")
+        g = np.asarray(acq.bvecs).reshape(-1, len(acq), 3)
+        g = g[np.abs(g).sum(axis=(1, 2)).argmax()][~acq.is_b0]
+        if (rank := np.linalg.matrix_rank(g[:, _INDICES].prod(axis=-1), rtol=1e-3)) < 15:
+            raise InputError(f"kurtosis needs 15 independent directions, but the table has {rank}")
+        if acq.nominal_bvals.max() > 3500:
+            return ["kurtosis fails above b of about 3000 s/mm²: leave those volumes out"]
+        return []
+
+
+def _measures(tensor: Float[Array, "3 3"], w: Float[Array, "15"]) -> tuple[Array, ...]:
+    """MK, AK and RK: the means of K(g) = MD² W(g) / D(g)² over the sphere, along v1 and around it.
+
+    Then the mean of W(g), and the anisotropy of W. None is clipped.
+    """
+    values, vectors = eigh(tensor)
+    shape = store(jnp.maximum(safe_divide(values, jnp.mean(values)), 1e-6))
+    # In the eigenframe only Wᵢᵢᵢᵢ and Wᵢᵢⱼⱼ survive averaging; they follow from W along 9 axes.
+    pairs = ((0, 1), (0, 2), (1, 2))
+    mixing = [*np.eye(3), *(np.eye(3)[i] + s * np.eye(3)[j] for s in (1, -1) for i, j in pairs)]
+    along = store(matmul(_powers(store(matmul(as_float(np.array(mixing)), vectors.T))), w))
+    mixed = [
+        ((along[3 + k] + along[6 + k]) / 2 - along[i] - along[j]) / 6
+        for k, (i, j) in enumerate(pairs)
+    ]
+
+    # The mean of gᵢ²gⱼ²/D(g)² is ∫ (1 + 2δᵢⱼ) uᵢ uⱼ √(u₁u₂u₃) t dt / 4, uᵢ = 1/(1 + tλᵢ). In ln t
+    # the trapezoid rule converges fast, and it has none of the closed form's singular cases.
+    step = 0.8
+    t = as_float(np.exp(np.arange(-8, 17, step)))
+    u = [1 / (1 + t * value) for value in shape]
+    total = 3 * sum(along[i] * u[i] ** 2 for i in range(3))
+    total += 6 * sum(m * u[i] * u[j] for m, (i, j) in zip(mixed, pairs))
+    mk = jnp.sum(total * jnp.sqrt(u[0] * u[1] * u[2]) * (t * t * step / 4))
+
+    a, b = jnp.sqrt(shape[1]), jnp.sqrt(shape[2])
+    rk = along[1] * (2 * a + b) / a**3 + along[2] * (2 * b + a) / b**3 + 6 * mixed[2] / (a * b)
+    mean = jnp.sum(_COPIES * _ISOTROPIC * w) / 5
+    spread = safe_divide(jnp.sum(_COPIES * (w - mean * _ISOTROPIC) ** 2), jnp.sum(_COPIES * w**2))
+    return mk, along[0] / shape[0] ** 2, rk / (2 * (a + b) ** 2), mean, safe_sqrt(spread)

@@ -1,0 +1,68 @@
+"""Sance and others (2008), "Estimation of the axonal radius from diffusion MR data"."""
+
+import jax
+import numpy as np
+from truth import magnitude
+
+import diffjax as dj
+from diffjax.core import harmonics
+from diffjax.core.acquisition import GAMMA
+from diffjax.core.sphere import hemisphere
+from diffjax.models import AxonRadius, Mixture, compartments
+from diffjax.models.dispersion import Powder
+
+RADII = np.array([1, 2, 5, 10, 20])
+SIGMA = 1 / 30
+
+
+def protocol(b, directions):
+    """70 mT/m and δ = 12 ms; b is set by Δ."""
+    big_delta = np.maximum(b, 1000) * 1e9 / (GAMMA * 0.07 * 0.012) ** 2 + 4
+    return dj.Acquisition(b, directions, 12, big_delta)
+
+
+ACQ = protocol(
+    np.concatenate([np.zeros(10), np.tile(np.linspace(1000, 5000, 11), 10)]),
+    np.vstack([np.zeros((10, 3)), hemisphere(110)]),
+)
+# Isotropic, one fibre and a crossing, to order 4.
+AXES = harmonics.basis(np.eye(3), 4)[:, 1:]
+TISSUE = {
+    "s0": 1,
+    "d": 1e-3,
+    "f_intra": 0.7,
+    "radius": RADII,
+    "sh": np.stack([0 * AXES[0], 0.8 * AXES[0], 0.4 * (AXES[0] + AXES[1])])[:, None],
+}
+
+
+def test_the_signal_across_a_cylinder():
+    acq = protocol(np.array([1000, 5000]), [[1, 0, 0]] * 2)
+    np.testing.assert_allclose(acq.big_delta, [23.8, 103.0], atol=0.05)
+    model = Mixture(axons=compartments.Cylinder(1e-3, "radius", [0, 0, 1]))
+    expected = [[0.9994, 0.9912, 0.8361, 0.5855, 0.4596], [0.9994, 0.9912, 0.8234, 0.3462, 0.0619]]
+    np.testing.assert_allclose(model({"s0": 1, "radius": RADII}, acq).T, expected, atol=1e-4)
+
+
+def test_the_bound_says_that_small_radii_are_invisible_and_that_crossings_help():
+    relative = dj.crlb(AxonRadius(), TISSUE, ACQ, noise=dj.Rician(SIGMA)).sd["radius"] / RADII
+    assert (relative[:, :2] > 1).all()
+    assert (relative[1:, 2:4] < 0.35).all()
+    assert (relative[2] < relative[0]).all()
+
+
+def test_at_one_gradient_strength_few_thin_axons_look_like_many_thick_ones():
+    """Which is why the recovery below takes the intra-axonal fraction as known."""
+    even = Mixture(f_intra=Powder(compartments.Cylinder()), f_extra=compartments.Ball("d"))
+    thick = even({"s0": 1, "d": 1e-3, "f_intra": 0.7, "radius": 10}, ACQ)
+    f, d = np.meshgrid(np.linspace(0.15, 0.35, 41), np.linspace(6e-4, 1e-3, 81))
+    thin = even({"s0": 1, "d": d, "f_intra": f, "radius": 0.3}, ACQ)
+    assert np.sum(((thin - thick) / SIGMA) ** 2, axis=-1).min() < 1
+
+
+def test_radii_of_5_and_more_are_recovered_in_oriented_tissue():
+    clean = np.asarray(jax.jit(lambda: AxonRadius()(TISSUE, ACQ))())
+    np.testing.assert_allclose(clean[..., 0], 1, atol=1e-5)
+    noisy = magnitude(np.stack([clean[1:, 2:]] * 40), SIGMA)
+    fit = dj.fit(AxonRadius().fix(f_intra=0.7), noisy, ACQ, noise=dj.Rician(SIGMA))
+    np.testing.assert_allclose(np.median(fit.maps["radius"], axis=0) / RADII[2:], 1, atol=0.15)
