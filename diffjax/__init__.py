@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from diffjax._version import __version__ as __version__
 
 if TYPE_CHECKING:
+    from diffjax import imaging as imaging
     from diffjax import io as io
     from diffjax import models as models
     from diffjax import sims as sims
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
     from diffjax.core.noise import Rician as Rician
     from diffjax.core.scan import Scan as Scan
     from diffjax.core.status import Status as Status
+    from diffjax.core.streamlines import Streamlines as Streamlines
     from diffjax.io import load as load
     from diffjax.models import Amplitude as Amplitude
     from diffjax.models import Axis as Axis
@@ -30,12 +32,26 @@ if TYPE_CHECKING:
     from diffjax.models import Model as Model
     from diffjax.models import PositiveTensor as PositiveTensor
     from diffjax.models import Scalar as Scalar
+    from diffjax.sims import simulate as simulate
     from diffjax.solvers import Fit as Fit
     from diffjax.solvers import Solver as Solver
+    from diffjax.solvers import crlb as crlb
+    from diffjax.solvers import design as design
     from diffjax.solvers import fit as fit
     from diffjax.solvers import fit_signals as fit_signals
+    from diffjax.solvers import study as study
+    from diffjax.solvers.chains import Sampler as Sampler
+    from diffjax.solvers.density import Gamma as Gamma
+    from diffjax.solvers.density import Normal as Normal
+    from diffjax.solvers.density import log_density as log_density
+    from diffjax.solvers.posterior import Posterior as Posterior
+    from diffjax.solvers.posterior import sample as sample
+    from diffjax.solvers.quality import check_scan as check_scan
+    from diffjax.solvers.regularize import Regularizer as Regularizer
+    from diffjax.solvers.reopen import load_fit as load_fit
 
 _MODULES = {
+    "imaging": "imaging",
     "io": "io",
     "measures": "core.measures",
     "models": "models",
@@ -60,9 +76,23 @@ _HOMES = {
     "Scan": "core.scan",
     "Solver": "solvers",
     "Status": "core.status",
+    "Streamlines": "core.streamlines",
+    "check_scan": "solvers.quality",
+    "Regularizer": "solvers.regularize",
+    "crlb": "solvers",
+    "design": "solvers",
+    "study": "solvers",
+    "simulate": "sims",
     "fit": "solvers",
     "fit_signals": "solvers",
     "load": "io",
+    "Posterior": "solvers.posterior",
+    "sample": "solvers.posterior",
+    "Sampler": "solvers.chains",
+    "log_density": "solvers.density",
+    "Normal": "solvers.density",
+    "Gamma": "solvers.density",
+    "load_fit": "solvers.reopen",
 }
 
 __all__ = sorted([*_MODULES, *_HOMES])

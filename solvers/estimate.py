@@ -202,7 +202,7 @@ def likelihood_kernel(arguments: tuple[Problem, Plan], block: Problem, count: Ar
 def resolution(shared: Problem, own: Problem, peak: Array, loss: Array) -> Array:
     """The least difference in loss that rounding lets one see."""
     problem = eqx.combine(shared, own)
-    eps, samples = jnp.finfo(peak.dtype).eps, len(shared.acq)
+    eps, samples = jnp.finfo(peak.dtype).eps, len(problem.acq)
     error = 2 * eps * peak / problem.noise.sigma
     size = jnp.abs(loss)
     return 4 * eps * size + error * (jnp.sqrt(size) + samples * error)

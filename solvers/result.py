@@ -111,6 +111,8 @@ class Fit(eqx.Module):
     @property
     def sd_withheld(self) -> str | None:
         """Why this fit has no error bars, or None if it has."""
+        if self.sigma_source == "unknown":
+            return "the data have no samples to spare for sigma; give its value"
         if self.run.regularization is None:
             return None
         return (
@@ -172,7 +174,7 @@ class Fit(eqx.Module):
 
     @property
     def sigma_source(self) -> str:
-        """One of "given", "b0", "background", "residuals" and "voxelwise"."""
+        """Either "given" or the estimator that found sigma, such as "b0" or "residuals"."""
         return self.run.sigma.source
 
     def image(self, name: str) -> np.ndarray:
@@ -194,6 +196,14 @@ class Fit(eqx.Module):
             group, lambda: map_items(_derive, (_bare(self.model), group), self.estimate.params)
         )
         return self.voxels.grid.image(values[name])
+
+    def image_names(self) -> list[str]:
+        """The images that `save` can write."""
+        return fit_images(self.model)
+
+    def more_record(self) -> dict[str, Any]:
+        """What a kind of fit adds to fit.json."""
+        return {}
 
     def predict(self, acq: Acquisition | None = None) -> Float[np.ndarray, "*grid n"]:
         """The noise-free signal of the estimate, for the fitted acquisition or another."""
@@ -273,6 +283,17 @@ def sd_names(model: Model) -> list[str]:
     """The maps that have an error bar: the scalars and the axes."""
     scalars, axes = _kinds(_bare(model))
     return [name for name in map_names(model) if name in (*scalars.names, *axes.names)]
+
+
+def error_images(model: Model) -> list[str]:
+    """The images that hold a fit's error bars."""
+    names = [*(f"{name}_sd" for name in sd_names(model)), "boundary"]
+    return [name for name in names if name not in map_names(model)]
+
+
+def fit_images(model: Model) -> list[str]:
+    """All the images of a fit of this model."""
+    return [*map_names(model), *error_images(model), "status", "mask"]
 
 
 def axis_names(model: Model) -> list[str]:

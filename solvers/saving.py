@@ -15,21 +15,13 @@ from diffjax.core.tensor import COLUMNS, ROWS
 from diffjax.io import Output, provenance
 from diffjax.models import Model
 from diffjax.solvers.error_bars import BOUNDARY_MEANINGS
-from diffjax.solvers.result import Fit, axis_names, map_names, sd_names
+from diffjax.solvers.result import Fit, axis_names, error_images, fit_images, sd_names
 
 FORMAT_VERSION = 1
 RECORD = "fit.json"
 
 
-def _error_images(model: Model) -> list[str]:
-    maps = map_names(model)
-    names = [*(f"{name}_sd" for name in sd_names(model)), "boundary"]
-    return [name for name in names if name not in maps]
-
-
-def image_names(model: Model, wanted: Sequence[str] | None = None) -> list[str]:
-    """The images that saving a fit of this model writes; with `wanted`, those, checked."""
-    names = [*map_names(model), *_error_images(model), "status", "mask"]
+def _chosen(model: Model, names: list[str], wanted: Sequence[str] | None) -> list[str]:
     if wanted is None:
         return names
     wanted = [wanted] if isinstance(wanted, str) else wanted
@@ -38,9 +30,12 @@ def image_names(model: Model, wanted: Sequence[str] | None = None) -> list[str]:
     return list(dict.fromkeys(wanted))
 
 
-def file_names(model: Model, wanted: Sequence[str] | None = None) -> list[str]:
-    """The files that saving a fit of this model writes."""
-    return [*(f"{name}.nii.gz" for name in image_names(model, wanted)), RECORD]
+def file_names(
+    model: Model, wanted: Sequence[str] | None = None, images: list[str] | None = None
+) -> list[str]:
+    """The files that saving writes: of a fit of this model, unless its `images` are others."""
+    names = _chosen(model, images or fit_images(model), wanted)
+    return [*(f"{name}.nii.gz" for name in names), RECORD]
 
 
 def save_fit(
@@ -49,9 +44,9 @@ def save_fit(
     grid = fit.mask.shape
     if len(grid) > 3:
         raise InputError(f"a NIfTI map has at most 3 spatial axes, and this fit has {len(grid)}")
-    images = image_names(fit.model, wanted)
+    images = _chosen(fit.model, fit.image_names(), wanted)
     if fit.sd_withheld:
-        errors = _error_images(fit.model)
+        errors = error_images(fit.model)
         if wanted is None:
             images = [name for name in images if name not in errors]
         elif asked := [name for name in images if name in errors and name != "boundary"]:
@@ -122,6 +117,7 @@ def _record(fit: Fit, images: list[str], tensors: list[str], command: str | None
             for flag, count in count_flags(fit.estimate.status).items()
         },
         "error_bars": {"withheld": fit.sd_withheld, "boundary_flags": BOUNDARY_MEANINGS},
+        **fit.more_record(),
         "changes_to_input": run.notes,
         "warnings": run.warnings,
     }

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import cyclopts
 
 from diffjax._version import __version__
-from diffjax.cli import demo, fit, info, runtime
+from diffjax.cli import convert, crlb, demo, denoise, design, fit, info, runtime, simulate
 from diffjax.core.errors import InputError
 
 app = cyclopts.App(
@@ -18,6 +18,11 @@ app = cyclopts.App(
 app.command(demo.demo)
 app.command(info.info)
 app.command(fit.fit)
+app.command(denoise.denoise)
+app.command(crlb.crlb)
+app.command(design.design)
+app.command(simulate.simulate)
+app.command(convert.app)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -31,6 +36,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return _fail(" ".join(str(error).split()), 2)
     except OSError as error:
         return _fail(f"{error.filename}: {error.strerror}" if error.filename else str(error), 2)
+    except MemoryError:
+        return _fail("out of memory: use a mask, or crop the image", 2)
     except KeyboardInterrupt:
         return _fail("interrupted", 130)
     return 0

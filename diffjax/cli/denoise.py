@@ -10,7 +10,7 @@ from cyclopts import Parameter
 import diffjax as dj
 from diffjax.cli import runtime
 from diffjax.cli.options import ScanOptions, number_or_map
-from diffjax.core.errors import InputError
+from diffjax.core.errors import InputError, NoTableError
 
 if TYPE_CHECKING:
     from diffjax.core.scan import Scan
@@ -120,9 +120,8 @@ def _load(dwi: Path, options: ScanOptions) -> "tuple[Scan, bool]":
     """The scan, and whether it has a table. A table that is there but wrong is still an error."""
     try:
         return options.load(dwi), True
-    except InputError as error:
-        absent = str(error).startswith("found no ") or "is a single volume" in str(error)
-        if not absent or options != ScanOptions(mask=options.mask, orientation=options.orientation):
+    except NoTableError:
+        if options != ScanOptions(mask=options.mask, orientation=options.orientation):
             raise
     import numpy as np
 

@@ -8,6 +8,7 @@ from cyclopts import Parameter
 import diffjax as dj
 from diffjax.cli import runtime
 from diffjax.cli.options import Folder, ModelOptions, NoiseOptions, ScanOptions
+from diffjax.cli.sampling import SamplingOptions
 from diffjax.core.errors import InputError
 
 
@@ -17,7 +18,7 @@ def fit(
     /,
     *,
     output: Folder,
-    method: Literal["ml", "wls"] = "ml",
+    method: Literal["ml", "wls", "mcmc"] = "ml",
     regularize: str | None = None,
     penalty: Literal["fillard", "huber", "tv", "quadratic"] | None = None,
     edge: float | None = None,
@@ -28,6 +29,7 @@ def fit(
     scan_options: ScanOptions = ScanOptions(),
     model_options: ModelOptions = ModelOptions(),
     noise_options: NoiseOptions = NoiseOptions(),
+    sampling_options: SamplingOptions = SamplingOptions(),
 ) -> None:
     """Fit a model in every voxel of a scan.
 
@@ -37,13 +39,14 @@ def fit(
     Parameters
     ----------
     model
-        tensor, free-water, dual-tensor, ball-sticks, or your own as FILE.py:CLASS.
+        tensor, free-water, dual-tensor, ball-sticks, kurtosis, adc, ivim, noddi, spherical-mean,
+        sandi, charmed, axcaliber, axon-radius, or your own as FILE.py:CLASS.
     dwi
         The diffusion-weighted image.
     output
         The folder to write to.
     method
-        Maximum likelihood, or the weighted linear fit.
+        Maximum likelihood, the weighted linear fit, or posterior sampling.
     regularize
         Fit all voxels together under an edge-preserving penalty: auto, or its weight.
     penalty
@@ -59,15 +62,27 @@ def fit(
         Replace files that exist.
     """
     runtime.start_jax()
+    from diffjax.solvers.posterior import posterior_images
+    from diffjax.solvers.prepare import as_fitted
     from diffjax.solvers.saving import file_names
 
     regularizer = _regularizer(regularize, penalty=penalty, edge=edge)
     scan = scan_options.load(dwi)
     chosen, noise = model_options.build(model, scan), noise_options.build(scan)
     wanted = None if maps is None else maps.replace(",", " ").split()
-    dj.io.Output(output, file_names(chosen, wanted), force)
+    chosen, sampling = as_fitted(chosen, scan.acq), sampling_options.build(method)
+    images = posterior_images(chosen, sampling_options.sample_sigma) if sampling else None
+    dj.io.Output(output, file_names(chosen, wanted, images), force)
 
-    result = dj.fit(chosen, scan, noise=noise, method=method, regularize=regularizer, select=select)
+    result: dj.Fit
+    if method != "mcmc":
+        result = dj.fit(
+            chosen, scan, noise=noise, method=method, regularize=regularizer, select=select
+        )
+    elif regularizer is None:
+        result = dj.sample(chosen, scan, noise=noise, **sampling)
+    else:
+        raise InputError("--regularize goes with --method ml")
     files = result.save(output, wanted, force=force, command=runtime.command_line.get())
     for note in result.run.notes:
         print(f"note: {note}")

@@ -93,6 +93,10 @@ class ModelOptions:
         For dual-tensor, Caan's constraint set: 1, 2, 3 (the default) or 4.
     sticks
         For ball-sticks, the most fibres in a voxel: 1, 2 (the default) or 3.
+    cylinders
+        For charmed, the most restricted fibres in a voxel: 1 (the default), 2 or 3.
+    lmax
+        For axon-radius, the order of the orientation distribution; 4 by default.
     fix
         NAME=VALUE, NAME=X,Y,Z or NAME=IMAGE holds a parameter. May be repeated.
     free
@@ -103,6 +107,8 @@ class ModelOptions:
 
     constraints: int | None = None
     sticks: int | None = None
+    cylinders: int | None = None
+    lmax: int | None = None
     fix: list[str] | None = None
     free: list[str] | None = None
     tie: list[str] | None = None

@@ -144,7 +144,7 @@ def test_maps_follow_the_inputs_grid_and_mask():
 
 def test_table_sigma_and_fixed_values_may_all_differ_by_voxel():
     turn, s0 = poses(600, 3).reshape(20, 30, 3, 3), np.linspace(1, 5, 600).reshape(20, 30)
-    acq = dj.Acquisition(ACQ.bvals, ACQ.bvecs @ turn.mT)
+    acq = dj.Acquisition(np.tile(ACQ.bvals, (20, 30, 1)), ACQ.bvecs @ turn.mT)
     noisy = magnitude(s0[..., None] * zeppelin(ACQ, 1.7e-3, 3e-4, np.eye(3)[0]), s0[..., None] / 50)
     fit = dj.fit(MODEL.fix(s0=s0), noisy, acq, noise=dj.Rician(s0 / 50))
     assert angle(fit.maps["v1"], turn[..., 0]).max() < 3
