@@ -1,8 +1,12 @@
+import gc
 import os
 from pathlib import Path
 
+import equinox as eqx
 import jax
 import pytest
+
+from diffjax.core import driver
 
 ROOT = Path(__file__).parents[1]
 
@@ -10,6 +14,18 @@ ROOT = Path(__file__).parents[1]
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(ROOT / ".jax_cache"))
 jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)
+
+
+@pytest.fixture(autouse=True)
+def _release_kernels():
+    """Each compiled kernel holds memory mappings, of which Linux allows a process about 65,000."""
+    yield
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 40_000:
+        driver._compile.cache_clear()
+        eqx.clear_caches()
+        jax.clear_caches()
+        gc.collect()
 
 
 def _require(present, what):

@@ -1,10 +1,14 @@
-"""The one exception and the one warning that diffjax raises for a user's input."""
+"""The exceptions and the warning that diffjax raises for a user's input."""
 
 from collections.abc import Iterable
 
 
 class InputError(ValueError):
     """Input that cannot be used. The message names the cause and, where there is one, a remedy."""
+
+
+class NoTableError(InputError):
+    """An image for which no gradient table was named or found."""
 
 
 class DiffjaxWarning(UserWarning):

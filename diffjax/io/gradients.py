@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from diffjax.core.acquisition import GAMMA, Acquisition
-from diffjax.core.errors import InputError
+from diffjax.core.errors import InputError, NoTableError
 from diffjax.io.files import PathLike, choose, existing
 from diffjax.io.frames import to_world
 from diffjax.io.output import Output
@@ -109,7 +109,7 @@ def find_table(
     if found["bvec"] and (found["bval"] or given["bvec"]):
         return read_fsl(found["bval"], found["bvec"])
     lacking = " or ".join(f"{name}.{kind}" for kind, path in found.items() if not path)
-    raise InputError(
+    raise NoTableError(
         f"found no {lacking} beside {image or 'the image'}: name the table with --bval and --bvec, "
         "or --grad (bval=, bvec= or grad= in Python)"
     )

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 from diffjax.core.acquisition import Acquisition
-from diffjax.core.errors import DiffjaxWarning, InputError, dims
+from diffjax.core.errors import DiffjaxWarning, InputError, NoTableError, dims
 from diffjax.core.scan import Scan
 from diffjax.io.files import PathLike
 from diffjax.io.gradients import find_table, stem, table_texts
@@ -52,7 +52,7 @@ def load(
         scan = _load_run(dwi, bval, bvec, grad, orientation, choices)
     if len(scan.acq) == 1:
         name = scan.files.get("image", "the image")
-        raise InputError(f"{name} is a single volume ({dims(scan.grid)}), not a series")
+        raise NoTableError(f"{name} is a single volume ({dims(scan.grid)}), not a series")
     return scan if mask is None else _with_mask(scan, mask, orientation)
 
 
@@ -108,7 +108,7 @@ def _load_run(
         except InputError:
             if data.shape[3] > 1:
                 raise
-            raise InputError(
+            raise NoTableError(
                 f"{name} is a single volume ({dims(data.shape[:3])}), not a series"
             ) from None
     if not len(table.b) == len(table.vectors) == data.shape[3]:
