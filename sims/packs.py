@@ -161,7 +161,7 @@ class CylinderPack(Substrate):
         cell = cell[order]
         place = np.arange(len(cell)) - (np.cumsum(counts) - counts)[cell]
         speck = np.array([*(self.box + 4 * sight.max()), 0], np.float64)
-        near = np.tile(speck, (len(counts), counts.max(), 1))
+        near = np.tile(speck, (len(counts), int(counts.max()), 1))
         regions = np.zeros(near.shape[:2], np.int32)
         near[cell, place], regions[cell, place] = entries[order], disc[order] + 1
         discs = np.column_stack([self.centres, self.radii])
