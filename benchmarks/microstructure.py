@@ -1,7 +1,7 @@
 """NODDI, kurtosis and sampling beside their peers: python benchmarks/microstructure.py [JOB ...]
 
-DMIPY_PYTHON names the Python of a separate environment with dmipy-fit and dmri-amico. Their rates
-leave out all set-up; ours is the whole `fit` call with default settings.
+DMIPY_PYTHON names the Python of a separate environment with dmipy-fit[jax] and dmri-amico. Their
+rates leave out all set-up; ours is the whole `fit` call with default settings.
 """
 
 import os

@@ -76,9 +76,9 @@ def test_kurtosis_matches_mrtrix_and_dipy(data, brain):
     for name, function in (functions | {"mkt": dki.mean_kurtosis_tensor}).items():
         clipped = np.clip(maps[name][white][::10], -3 / 7, 10)  # as DIPY does
         np.testing.assert_allclose(clipped, function(packed), atol=0.02)
-    np.testing.assert_allclose(
-        maps["kfa"][white][::10], dki.kurtosis_fractional_anisotropy(packed), 1e-3
-    )
+    positive = maps["mkt"][white][::10] > 0  # DIPY gives 0 elsewhere
+    theirs = dki.kurtosis_fractional_anisotropy(packed[positive])
+    np.testing.assert_allclose(maps["kfa"][white][::10][positive], theirs, rtol=1e-3)
 
 
 def test_rician_kurtosis_is_more_likely_than_the_truth_and_than_the_linear_fit(brain):
