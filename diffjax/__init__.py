@@ -12,8 +12,10 @@ if TYPE_CHECKING:
     from diffjax import imaging as imaging
     from diffjax import io as io
     from diffjax import models as models
+    from diffjax import odf as odf
     from diffjax import sims as sims
     from diffjax import solvers as solvers
+    from diffjax import tracts as tracts
     from diffjax.core import measures as measures
     from diffjax.core.acquisition import Acquisition as Acquisition
     from diffjax.core.errors import DiffjaxWarning as DiffjaxWarning
@@ -55,8 +57,10 @@ _MODULES = {
     "io": "io",
     "measures": "core.measures",
     "models": "models",
+    "odf": "odf",
     "sims": "sims",
     "solvers": "solvers",
+    "tracts": "tracts",
 }
 _HOMES = {
     "Acquisition": "core.acquisition",

@@ -6,7 +6,21 @@ from collections.abc import Sequence
 import cyclopts
 
 from diffjax._version import __version__
-from diffjax.cli import convert, crlb, demo, denoise, design, fit, info, runtime, simulate
+from diffjax.cli import (
+    convert,
+    crlb,
+    demo,
+    denoise,
+    design,
+    fit,
+    info,
+    odf,
+    path,
+    runtime,
+    simulate,
+    track,
+    tracts,
+)
 from diffjax.core.errors import InputError
 
 app = cyclopts.App(
@@ -22,6 +36,10 @@ app.command(denoise.denoise)
 app.command(crlb.crlb)
 app.command(design.design)
 app.command(simulate.simulate)
+app.command(odf.odf)
+app.command(track.track)
+app.command(path.app)
+app.command(tracts.app)
 app.command(convert.app)
 
 

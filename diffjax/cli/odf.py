@@ -1,0 +1,5 @@
+"""`diffjax odf`."""
+
+
+def odf() -> None:
+    """To be written."""

@@ -1,0 +1,5 @@
+"""`diffjax path`."""
+
+import cyclopts
+
+app = cyclopts.App(name="path", help="Find paths between regions.")

@@ -1,0 +1,5 @@
+"""`diffjax track`."""
+
+
+def track() -> None:
+    """To be written."""

@@ -1,0 +1,5 @@
+"""`diffjax tracts`."""
+
+import cyclopts
+
+app = cyclopts.App(name="tracts", help="Analyse streamlines.")

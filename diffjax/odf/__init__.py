@@ -1,0 +1,1 @@
+"""Orientation functions and their peaks."""

@@ -1,0 +1,1 @@
+"""Shapes, bundles, profiles and networks of streamlines."""

@@ -1,0 +1,1 @@
+"""Streamlines from fits and orientation functions."""
