@@ -1,8 +1,8 @@
 """Streamlines of any lengths, held in flat arrays."""
 
 import dataclasses
-from collections.abc import Iterable, Iterator, Mapping
-from typing import NamedTuple
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import ArrayLike, Float, Int
@@ -15,6 +15,11 @@ class Reference(NamedTuple):
 
     affine: Float[np.ndarray, "4 4"]
     grid: tuple[int, ...]
+
+
+def offsets_of(counts: Int[np.ndarray, " streamline"]) -> Int[np.ndarray, " streamline+1"]:
+    """Where each streamline starts, and the last one ends."""
+    return np.concatenate([[0], np.cumsum(counts, dtype=np.int64)])
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -55,6 +60,56 @@ class Streamlines:
         arrays = [np.asarray(curve, np.float32) for curve in curves]
         points = np.concatenate(arrays) if arrays else np.zeros((0, 3), np.float32)
         return cls(points, np.cumsum([0, *map(len, arrays)]))
+
+    @classmethod
+    def join(cls, pieces: Iterable["Streamlines"]) -> "Streamlines":
+        """Several sets, one after another. Those with streamlines must hold the same values."""
+        given = list(pieces)
+        parts = [part for part in given if len(part)] or given[:1] or [cls.of([])]
+        first = parts[0]
+        if len(parts) == 1:
+            return first
+        for part in parts:
+            if part.names != first.names:
+                raise InputError(f"cannot join streamlines with {first.names} and {part.names}")
+        groups: dict[str, list[np.ndarray]] = {}
+        for part, start in zip(parts, np.cumsum([0, *map(len, parts)])):
+            for name, members in part.groups.items():
+                groups.setdefault(name, []).append(members + start)
+        return cls(
+            np.concatenate([part.points for part in parts]),
+            offsets_of(np.concatenate([part.counts for part in parts])),
+            {k: np.concatenate([p.per_point[k] for p in parts]) for k in first.per_point},
+            {k: np.concatenate([p.per_streamline[k] for p in parts]) for k in first.per_streamline},
+            {name: np.concatenate(members) for name, members in groups.items()},
+            first.reference,
+        )
+
+    def take(self, indices: ArrayLike | Sequence[int] | slice) -> "Streamlines":
+        """Some of the streamlines, with their values: by numbers, a slice or a boolean mask."""
+        chosen: Any = indices if isinstance(indices, slice) else np.atleast_1d(np.asarray(indices))
+        if not isinstance(chosen, slice) and not chosen.size:
+            chosen = chosen.astype(int)
+        try:
+            numbers = np.arange(len(self))[chosen]
+        except IndexError as error:
+            raise InputError(f"cannot take these of {len(self):,} streamlines: {error}") from None
+        counts = self.counts[numbers]
+        offsets = offsets_of(counts)
+        rows = np.repeat(self.offsets[numbers] - offsets[:-1], counts) + np.arange(offsets[-1])
+        return Streamlines(
+            self.points.take(rows, axis=0),
+            offsets,
+            {name: values.take(rows, axis=0) for name, values in self.per_point.items()},
+            {name: values[numbers] for name, values in self.per_streamline.items()},
+            {name: np.flatnonzero(np.isin(numbers, kept)) for name, kept in self.groups.items()},
+            self.reference,
+        )
+
+    @property
+    def names(self) -> list[str]:
+        """The names of the values for each point, and then for each streamline."""
+        return [*sorted(self.per_point), *sorted(self.per_streamline)]
 
     @property
     def counts(self) -> Int[np.ndarray, " streamline"]:

@@ -8,12 +8,19 @@ from diffjax.io.nifti import to_nibabel, write_image
 from diffjax.io.output import Output, provenance
 from diffjax.io.scans import load, load_map, save_scan
 from diffjax.io.settle import TableOptions
-from diffjax.io.streamlines import load_streamlines, save_streamlines
+from diffjax.io.streamlines import (
+    StreamlineWriter,
+    iter_streamlines,
+    load_streamlines,
+    save_streamlines,
+)
 
 __all__ = [
     "Output",
+    "StreamlineWriter",
     "TableOptions",
     "from_dipy",
+    "iter_streamlines",
     "load",
     "load_map",
     "load_sh",

@@ -1,65 +1,77 @@
-"""Streamline files: .tck and .trk through nibabel, and .trx."""
+"""Streamline files (.tck, .trk and .trx), whole or a piece at a time."""
 
+import contextlib
 import struct
 import warnings
+import zipfile
+import zlib
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
-from nibabel import orientations
-from nibabel.streamlines import Field, TckFile, Tractogram, TrkFile
 from nibabel.streamlines.tractogram_file import DataError, HeaderError
 
 from diffjax.core.errors import DiffjaxWarning, InputError, listing
 from diffjax.core.scan import Scan
 from diffjax.core.streamlines import Reference, Streamlines
+from diffjax.io import tck, trk, trx
 from diffjax.io.files import PathLike, existing, reading
 from diffjax.io.images import read_image
 from diffjax.io.output import Output
-from diffjax.io.trx import read_trx, write_trx
+
+_WRITERS: dict[str, Any] = {".tck": tck.TckWriter, ".trk": trk.TrkWriter, ".trx": trx.TrxWriter}
+_DAMAGE = (
+    HeaderError, DataError, struct.error, zipfile.BadZipFile, zlib.error, EOFError, OSError,
+    RuntimeError, ValueError, TypeError, LookupError, OverflowError,
+)  # fmt: skip
 
 
 def load_streamlines(path: PathLike) -> Streamlines:
     """Read .tck, .trk or .trx into world RAS+ mm, with whatever values the file carries."""
-    path = existing(path)
+    return Streamlines.join(_pieces(existing(path)))
+
+
+def iter_streamlines(path: PathLike, count: int = 20_000) -> Iterator[Streamlines]:
+    """Read .tck, .trk or .trx in pieces of `count` streamlines, so that any size fits in memory.
+
+    The last piece may be shorter, and a file with no streamlines gives one empty piece. A group's
+    members are numbered within each piece.
+    """
+    if not isinstance(count, int | np.integer) or count < 1:
+        raise InputError(f"count must be a whole number above 0, not {count!r}")
+    return _even(_pieces(existing(path)), int(count))
+
+
+def _even(pieces: Iterator[Streamlines], count: int) -> Iterator[Streamlines]:
+    held: list[Streamlines] = []
+    none_yet = True
+    for piece in pieces:
+        held.append(piece)
+        if (total := sum(map(len, held))) >= count:
+            whole, none_yet = Streamlines.join(held), False
+            held = [whole.take(slice(total - total % count, None))]
+            for start in range(0, total - count + 1, count):
+                yield whole.take(slice(start, start + count))
+    if len(rest := Streamlines.join(held)) or none_yet:
+        yield rest
+
+
+def _pieces(path: Path) -> Iterator[Streamlines]:
     with reading(path) as stream:
-        start = stream.read(13)
-    if start.startswith(b"PK"):
-        streamlines, others = read_trx(path)
-        if others:
-            _warn(f"{path}: the values for each group ({listing(others, 3)}) were not read")
-        return streamlines
-    kind: Any = TrkFile if start.startswith(b"TRACK") else TckFile
-    if not start.startswith(kind.MAGIC_NUMBER):
+        start = stream.read(len(tck.MAGIC))
+    if not start.startswith((tck.MAGIC, trk.MAGIC, trx.MAGIC)):
         raise InputError(f"{path} is not a .tck, .trk or .trx file")
     try:
-        with warnings.catch_warnings(record=True) as doubts, reading(path) as stream:
-            warnings.simplefilter("always")
-            declared = kind._read_header(stream)
-            stream.seek(0)
-            file = kind.load(stream)
-    except (
-        HeaderError, DataError, struct.error, ValueError, TypeError, LookupError, MemoryError,
-        OverflowError,
-    ) as error:  # fmt: skip
+        if start.startswith(trx.MAGIC):
+            yield from trx.read_trx(path)
+            return
+        with reading(path) as stream:
+            yield from (trk.read_trk if start.startswith(trk.MAGIC) else tck.read_tck)(path, stream)
+    except _DAMAGE as error:
+        if isinstance(error, InputError) and str(error).startswith(str(path)):
+            raise
         raise InputError(f"{path} is truncated or damaged ({str(error)[:160]})") from None
-    for doubt in dict.fromkeys(str(doubt.message) for doubt in doubts):
-        _warn(f"{path}: {doubt}")
-
-    tractogram, reference = file.tractogram, None
-    if kind is TrkFile:
-        if len(tractogram) < declared[Field.NB_STREAMLINES]:
-            _warn(f"{path} may be truncated: it has {len(tractogram)} streamlines with points, "
-                  f"and declares {declared[Field.NB_STREAMLINES]}")  # fmt: skip
-        grid = tuple(int(size) for size in file.header[Field.DIMENSIONS])
-        reference = Reference(np.array(file.header[Field.VOXEL_TO_RASMM], np.float64), grid)
-    return Streamlines(
-        tractogram.streamlines.get_data().reshape(-1, 3).astype(np.float32, copy=False),
-        np.cumsum([0, *map(len, tractogram.streamlines)]),
-        {name: values.get_data() for name, values in tractogram.data_per_point.items()},
-        dict(tractogram.data_per_streamline),
-        reference=reference,
-    )
 
 
 def save_streamlines(
@@ -71,55 +83,79 @@ def save_streamlines(
         reference: A scan or an image whose grid is recorded; by default the streamlines' own.
             .trk needs one. What a format cannot hold is left out with a warning.
     """
-    path, reference = Path(path), _reference(reference) or streamlines.reference
-    kind = path.suffix.lower()
-    if kind not in (".tck", ".trk", ".trx"):
-        raise InputError(f"{path} must end in .tck, .trk or .trx")
-    if not np.isfinite(streamlines.points).all():
-        raise InputError("the streamlines have points that are not finite")
-    if kind == ".trk" and reference is None:
-        raise InputError(f"{path} needs a reference image (--reference); .tck and .trx do not")
-    values = [*streamlines.per_point, *streamlines.per_streamline]
-    if lost := {".tck": [*values, *streamlines.groups], ".trk": [*streamlines.groups]}.get(kind):
-        _warn(f"{kind} cannot hold {listing(lost)}, which {path} therefore lacks; .trx can")
+    with StreamlineWriter(path, reference, force=force) as writer:
+        writer.write(streamlines)
+    return writer.path
 
-    with Output(path.parent, [path.name], force) as output:
-        if kind == ".trx":
-            write_trx(
-                output.path(path.name), streamlines, reference or Reference(np.eye(4), (1,) * 3)
+
+class StreamlineWriter:
+    """Writes .tck, .trk or .trx a piece at a time. The file appears when the `with` block succeeds.
+
+    The arguments are those of `save_streamlines`; the default reference is the first piece's.
+
+    Attributes:
+        count: The number of streamlines written so far.
+    """
+
+    def __init__(self, path: PathLike, reference: Any = None, *, force: bool = False) -> None:
+        self.path, self.count = Path(path), 0
+        self._kind = self.path.suffix.lower()
+        if self._kind not in _WRITERS:
+            raise InputError(f"{path} must end in .tck, .trk or .trx")
+        self._reference = _reference(reference)
+        self._output = Output(self.path.parent, [self.path.name], force)
+        self._format: Any = None
+        self._names: list[str] | None = None
+        self._empty = 0
+
+    def __enter__(self) -> Self:
+        self._stack = contextlib.ExitStack()
+        self._stack.enter_context(self._output)
+        return self
+
+    def write(self, streamlines: Streamlines) -> None:
+        """Add streamlines. Every piece must carry the same named values."""
+        if not np.isfinite(streamlines.points).all():
+            raise InputError("the streamlines have points that are not finite")
+        self._open(streamlines.reference)
+        if self._kind != ".trx" and not (full := streamlines.counts > 0).all():
+            self._empty += int(np.sum(~full))
+            streamlines = streamlines.take(full)
+        if not len(streamlines):
+            return
+        names, groups = streamlines.names, list(streamlines.groups)
+        if self._names is None:
+            self._names = names
+            if lost := {".tck": names + groups, ".trk": groups}.get(self._kind):
+                _warn(
+                    f"{self._kind} cannot hold {listing(lost)}, which {self.path} therefore "
+                    "lacks; .trx can"
+                )
+        elif names != self._names and self._kind != ".tck":
+            raise InputError(f"{self.path} was begun with the values {self._names}, not {names}")
+        self._format.write(streamlines)
+        self.count += len(streamlines)
+
+    def __exit__(self, failure: type[BaseException] | None, *details: Any) -> None:
+        if failure is not None:
+            self._stack.__exit__(failure, *details)
+            return
+        with self._stack:
+            self._open(None)
+            self._format.finish()
+        if self._empty:
+            _warn(f"{self._empty} streamlines with no points were left out")
+
+    def _open(self, own: Reference | None) -> None:
+        if self._format is not None:
+            return
+        reference = self._reference or own
+        if self._kind == ".trk" and reference is None:
+            raise InputError(
+                f"{self.path} needs a reference image (--reference); .tck and .trx do not"
             )
-        else:
-            _write_nibabel(
-                output.path(path.name), streamlines, reference if kind == ".trk" else None
-            )
-    return path
-
-
-def _write_nibabel(path: Path, streamlines: Streamlines, trk_reference: Reference | None) -> None:
-    kept = np.flatnonzero(streamlines.counts).tolist()
-    if len(kept) < len(streamlines):
-        _warn(f"{len(streamlines) - len(kept)} streamlines with no points were left out")
-    tractogram = Tractogram([streamlines[i] for i in kept], affine_to_rasmm=np.eye(4))
-    if trk_reference is None:
-        TckFile(tractogram).save(str(path))
-        return
-    if len(kept):
-        for name, values in streamlines.per_point.items():
-            rows = np.split(values.reshape(len(values), -1), streamlines.offsets[1:-1])
-            tractogram.data_per_point[name] = [rows[i] for i in kept]
-        for name, values in streamlines.per_streamline.items():
-            tractogram.data_per_streamline[name] = values.reshape(len(values), -1)[kept]
-    affine, grid = trk_reference
-    header = {
-        Field.VOXEL_TO_RASMM: affine,
-        Field.VOXEL_SIZES: np.linalg.norm(affine[:3, :3], axis=0),
-        Field.DIMENSIONS: grid,
-        Field.VOXEL_ORDER: "".join(orientations.aff2axcodes(affine)),
-    }
-    try:
-        TrkFile(tractogram, header).save(str(path))
-    except ValueError as error:
-        raise InputError(f".trk cannot hold these values ({error}); .trx can") from None
+        self._format = _WRITERS[self._kind](self._output.path(self.path.name), reference)
+        self._stack.callback(self._format.close)
 
 
 def _reference(source: Any) -> Reference | None:

@@ -80,3 +80,48 @@ def test_what_a_format_cannot_do_is_said(tmp_path):
     path.write_bytes(path.read_bytes()[:-40])
     with pytest.raises(dj.InputError, match="truncated"):
         dj.io.load_streamlines(path)
+
+
+@pytest.mark.parametrize("ending", ["tck", "trk", "trx"])
+def test_pieces_are_written_and_read_across_the_readers_buffers(tmp_path, monkeypatch, ending):
+    for name, size in (("tck._ROWS", 7), ("trk._BYTES", 50), ("trx._POINTS", 9)):
+        monkeypatch.setattr(f"diffjax.io.{name}", size)
+    piece = {"tck": PLAIN, "trk": RICH}.get(ending) or dataclasses.replace(
+        RICH, groups={"left": np.array([0, 3])}
+    )
+    path, reference = tmp_path / f"a.{ending}", dj.io.to_nibabel(np.ones((3, 4, 5)), np.eye(4))
+    with dj.io.StreamlineWriter(path, reference) as writer:
+        for part in (piece, piece.take([]), piece.take([3, 0, 0]), piece):
+            writer.write(part)
+        assert not path.exists()
+    order = [0, 1, 2, 3, 3, 0, 0, 0, 1, 2, 3]
+    pieces = list(dj.io.iter_streamlines(path, count=3))
+    assert [len(part) for part in pieces] == [3, 3, 3, 2]
+    back = dj.Streamlines.join(pieces)
+    theirs = trx_file_memmap.load(str(path)) if ending == "trx" else nib.streamlines.load(path)
+    for number, ours, other in zip(order, back, theirs.streamlines, strict=True):
+        np.testing.assert_allclose([ours, other], [PLAIN[number]] * 2, atol=1e-4)
+    np.testing.assert_equal(back.per_point, piece.take(order).per_point)
+    if ending != "tck":
+        np.testing.assert_equal(back.per_streamline["colour"], RICH.per_streamline["colour"][order])
+        values = theirs.tractogram.data_per_point if ending == "trk" else theirs.data_per_vertex
+        np.testing.assert_equal(values["fa"][0], RICH.per_point["fa"][:5])
+    if ending == "trx":
+        assert list(back.groups["left"]) == [0, 3, 4, 5, 6, 7, 10]
+
+
+def test_a_failed_writer_leaves_nothing(tmp_path):
+    with (
+        pytest.raises(dj.InputError, match="was begun with"),
+        dj.io.StreamlineWriter(tmp_path / "a.trx") as writer,
+    ):
+        writer.write(RICH)
+        writer.write(PLAIN)
+    assert not list(tmp_path.iterdir())
+
+
+def test_tck_in_double_precision(tmp_path):
+    rows = np.array([[1, 2, 3], [4, 5, 6], [np.nan] * 3, [np.inf] * 3], ">f8")
+    header = b"mrtrix tracks\ndatatype: Float64BE\nfile: . 64\nEND\n".ljust(64)
+    (tmp_path / "a.tck").write_bytes(header + rows.tobytes())
+    np.testing.assert_equal(list(dj.io.load_streamlines(tmp_path / "a.tck")), [rows[:2]])

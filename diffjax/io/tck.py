@@ -1,0 +1,90 @@
+"""TCK: a text header, then points, with a row of NaN after each streamline and of inf last."""
+
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from diffjax.core.errors import DiffjaxWarning
+from diffjax.core.streamlines import Reference, Streamlines, offsets_of
+from diffjax.io.files import MOST_TEXT_BYTES
+
+MAGIC = b"mrtrix tracks"
+_TYPES = {"float32": "<f4", "float32le": "<f4", "float32be": ">f4"}
+_TYPES |= {"float64": "<f8", "float64le": "<f8", "float64be": ">f8"}
+_ROWS = 2**20
+# A point as one item: NumPy moves these several times faster than rows of three.
+_POINT = np.dtype("V12")
+
+
+def read_tck(path: Path, stream: Any) -> Iterator[Streamlines]:
+    """The streamlines, in pieces of a few megabytes."""
+    dtype = _read_header(path, stream)
+    rest = np.zeros((0, 3), np.float32)
+    while data := stream.read(_ROWS * 3 * dtype.itemsize):
+        new = np.frombuffer(data, dtype, len(data) // (3 * dtype.itemsize) * 3).reshape(-1, 3)
+        with np.errstate(all="ignore"):
+            rows = np.concatenate([rest, new], dtype=np.float32)
+        marks = np.flatnonzero(~np.isfinite(rows[:, 0]))
+        if closed := bool(len(last := np.flatnonzero(np.isinf(rows[marks, 0])))):
+            marks = marks[: last[0] + 1]
+        used = marks[-1] + 1 if len(marks) else 0
+        real = np.ones(used, bool)
+        real[marks] = False
+        counts = np.diff(marks, prepend=-1) - 1
+        points = rows[:used].view(_POINT).ravel()[real].view(np.float32).reshape(-1, 3)
+        yield Streamlines(points, offsets_of(counts[counts > 0]))
+        if closed:
+            return
+        rest = rows[used:]
+    raise ValueError("it ends before its closing mark")
+
+
+def _read_header(path: Path, stream: Any) -> np.dtype:
+    """The type of the coordinates. The stream is left at the first of them."""
+    fields = {}
+    while (line := stream.readline(MOST_TEXT_BYTES)).strip() != b"END":
+        if not line or stream.tell() > MOST_TEXT_BYTES:
+            raise ValueError("its header has no END")
+        key, _, value = line.decode(errors="replace").partition(":")
+        fields[key.strip().lower()] = value.strip()
+    for key in sorted({"datatype", "file"} - set(fields)):
+        message = f"{path}: the header has no {key!r}, so the usual one is assumed"
+        warnings.warn(message, DiffjaxWarning, stacklevel=2)
+    kind = fields.get("datatype", "Float32LE")
+    if kind.lower() not in _TYPES:
+        raise ValueError(f"its points have the unknown type {kind!r}")
+    name, start = fields.get("file", f". {stream.tell()}").split()
+    if name != "." or not 0 < int(start) <= 2 * MOST_TEXT_BYTES:
+        raise ValueError(f"its points are said to be in {name!r}, from byte {start}")
+    stream.seek(int(start))
+    return np.dtype(_TYPES[kind.lower()])
+
+
+class TckWriter:
+    def __init__(self, path: Path, reference: Reference | None) -> None:
+        self.stream, self.count = path.open("wb"), 0
+        self._write_header()
+
+    def write(self, piece: Streamlines) -> None:
+        rows = np.full((len(piece.points) + len(piece), 3), np.nan, "<f4")
+        real = np.ones(len(rows), bool)
+        real[piece.offsets[1:] + np.arange(len(piece))] = False
+        points = np.ascontiguousarray(piece.points, "<f4")
+        rows.view(_POINT).ravel()[real] = points.view(_POINT).ravel()
+        self.stream.write(rows.data)
+        self.count += len(piece)
+
+    def finish(self) -> None:
+        self.stream.write(np.full(3, np.inf, "<f4").tobytes())
+        self.stream.seek(0)
+        self._write_header()
+
+    def close(self) -> None:
+        self.stream.close()
+
+    def _write_header(self) -> None:
+        text = f"\ncount: {self.count:010d}\ndatatype: Float32LE\nfile: . 80\nEND\n"
+        self.stream.write((MAGIC + text.encode()).ljust(80, b"\0"))
