@@ -1,0 +1,243 @@
+"""`diffjax tracts`: aligning, labelling and matching bundles."""
+
+import contextlib
+from pathlib import Path
+from typing import Any, Literal
+
+import diffjax as dj
+from diffjax.cli.options import ScanOptions
+from diffjax.cli.tracts_output import Files, Target, begin, done, file_names, record, rewrite, table
+
+
+def align(
+    moving: Path, fixed: Path, /, *, output: Target, seed: int = 0, force: bool = False
+) -> None:
+    """Align streamlines to others by an affine transform, which is printed.
+
+    Parameters
+    ----------
+    moving
+        The streamlines to move.
+    fixed
+        Those to move them onto.
+    output
+        The .tck, .trk or .trx file to write.
+    seed
+        For the sample of streamlines that is used.
+    force
+        Replace the file if it exists.
+    """
+    begin(output.parent, [output.name], force)
+    from diffjax.tracts.analysis.alignment import moved
+
+    affine = dj.tracts.align_fibres(moving, fixed, seed=seed)
+    rewrite(moving, output, lambda piece, _: moved(piece, affine), force)
+    done("\n".join(" ".join(f"{value:11.6f}" for value in row) for row in affine), output)
+
+
+def train(
+    subjects: list[Path],
+    /,
+    *,
+    output: Target,
+    points: int = 20,
+    no_align: bool = False,
+    validate: bool = False,
+    seed: int = 0,
+    force: bool = False,
+) -> None:
+    """Train a classification tree on labelled bundles.
+
+    Parameters
+    ----------
+    subjects
+        For each, a folder with a file for each bundle, or a .trx file with groups.
+    output
+        The .npz file to write.
+    points
+        On each streamline.
+    no_align
+        The subjects lie in one space already.
+    validate
+        Print recall and precision, leaving out one subject at a time.
+    seed
+        For sampling and for ties.
+    force
+        Replace the file if it exists.
+    """
+    begin(output.parent, [output.name], force)
+    if validate and len(subjects) < 2:
+        raise dj.InputError("--validate needs two subjects or more")
+    options: dict[str, Any] = {"align": not no_align, "seed": seed}
+    classifier = dj.tracts.train_classifier(subjects, points=points, **options)
+    for k, subject in enumerate(subjects if validate else []):
+        others = dj.tracts.train_classifier(
+            subjects[:k] + subjects[k + 1 :], points=points, **options
+        )
+        scores = others.score(subject, **options)
+        for name, recall, precision in zip(scores.names, scores.recall, scores.precision):
+            print(f"{subject}, {name}: recall {recall:.3f}, precision {precision:.3f}")
+    classifier.save(output, force=force)
+    done(f"{len(classifier.names)} bundles, in a tree of {len(classifier.bundle):,} nodes.", output)
+
+
+def label(
+    tracts: Path,
+    classifier: Path,
+    /,
+    *,
+    output: Target,
+    no_align: bool = False,
+    seed: int = 0,
+    force: bool = False,
+) -> None:
+    """Sort streamlines into bundles.
+
+    Parameters
+    ----------
+    tracts
+        The streamlines. They are written as they are, not aligned.
+    classifier
+        What `train` wrote.
+    output
+        The folder for labels.csv, label.json and a file for each bundle.
+    no_align
+        The streamlines lie in the classifier's space already.
+    seed
+        For the sample that is aligned.
+    force
+        Replace files that exist.
+    """
+    begin(output, [], force)
+    import numpy as np
+
+    tree = dj.tracts.BundleClassifier.load(classifier)
+    ending = tracts.suffix.lower() if tracts.suffix.lower() in (".trk", ".trx") else ".tck"
+    files = [name + ending for name in file_names(tree.names)]
+    place = dj.io.Output(output, ["labels.csv", "label.json", *files], force)
+    found = tree.label(tracts, align=not no_align, seed=seed)
+    sizes = {name: len(members) for name, members in found.groups.items()}
+    with place, contextlib.ExitStack() as stack:
+        writers = [stack.enter_context(dj.io.StreamlineWriter(place.path(f))) for f in files]
+        first = 0
+        for piece in dj.io.iter_streamlines(tracts):
+            for number, writer in enumerate(writers):
+                writer.write(
+                    piece.take(np.flatnonzero(found.index[first:][: len(piece)] == number))
+                )
+            first += len(piece)
+        bundle = np.array([*found.names, ""], object)[found.index]
+        table(place, "labels.csv", {"streamline": np.arange(first), "bundle": bundle})
+        record(place, "label.json", streamlines=found.census, bundles=sizes, affine=found.affine)
+    done(f"{found.census}: " + ", ".join(f"{name} {n:,}" for name, n in sizes.items()), output)
+
+
+def match(
+    subjects: list[Path],
+    /,
+    *,
+    output: Target,
+    isotropic: bool = False,
+    cones: Files | None = None,
+    voxel: float = 2.0,
+    cluster_size: float = 30,
+    stiffness: float = 0.01,
+    seed: int = 0,
+    force: bool = False,
+) -> None:
+    """Match subjects' tracts non-rigidly to their common mean.
+
+    Parameters
+    ----------
+    subjects
+        A file for each, with the same tracts.
+    output
+        The folder for matching.npz, clusters.csv, match.json and each subject's warped streamlines.
+    isotropic
+        Use round clusters and ignore directions.
+    cones
+        For each subject, the image that `cone` wrote. By default all cones are 30°.
+    voxel
+        The spacing of the points, in mm.
+    cluster_size
+        Points in a cluster.
+    stiffness
+        The weight of bending.
+    seed
+        For the clusters' start.
+    force
+        Replace files that exist.
+    """
+    files = [f"{name}_atlas.tck" for name in file_names(path.stem for path in subjects)]
+    place = begin(output, ["matching.npz", "clusters.csv", "match.json", *files], force)
+    import numpy as np
+
+    if cones and len(cones) != len(subjects):
+        raise dj.InputError(f"there are {len(cones)} cone images for {len(subjects)} subjects")
+    angles: list[Any] = cones or [30.0] * len(subjects)
+    sets = [dj.tracts.PointSet.of(s, voxel=voxel, cone=c) for s, c in zip(subjects, angles)]
+    for path, own in zip(subjects, sets):
+        if not len(own):
+            raise dj.InputError(f"{path} has no streamline with a length")
+    found = dj.tracts.match_tracts(
+        sets, oriented=not isotropic, cluster_size=cluster_size, stiffness=stiffness, seed=seed
+    )
+    size = len(found.atlas)
+    columns = {"subject": np.repeat(list(map(str, subjects)), size)}
+    columns["cluster"] = np.tile(np.arange(size), len(sets))
+    columns |= dict(zip("xyz", found.centres.reshape(-1, 3).T))
+    columns |= {f"atlas_{a}": np.tile(c, len(sets)) for a, c in zip("xyz", found.atlas.T)}
+    columns["coherence"] = np.concatenate([found.coherence(k) for k in range(len(sets))])
+    with place:
+        found.save(place.path("matching.npz"))
+        table(place, "clusters.csv", columns)
+        for k, (path, name) in enumerate(zip(subjects, files)):
+            warped = found.to_atlas(k, path)
+            dj.io.save_streamlines(place.path(name), dj.Streamlines(warped.points, warped.offsets))
+        met = [
+            {"file": str(path), "warped": name, "streamlines": own.census and own.census._asdict()}
+            for path, name, own in zip(subjects, files, sets)
+        ]
+        record(place, "match.json", subjects=met, clusters=size, sigma=found.sigma)
+    done(f"{len(sets)} subjects in {size:,} clusters, to a width of {found.sigma:.2g} mm.", output)
+
+
+def cone(
+    dwi: Path,
+    /,
+    *,
+    output: Target,
+    method: Literal["pairs", "wild"] | None = None,
+    draws: int = 50,
+    seed: int = 0,
+    force: bool = False,
+    scan_options: ScanOptions = ScanOptions(),
+) -> None:
+    """Map the opening angle of the principal direction's 95% cone, in degrees.
+
+    Parameters
+    ----------
+    dwi
+        The scan.
+    output
+        The file to write, ending in .nii or .nii.gz.
+    method
+        The bootstrap. By default pairs, if every gradient has an opposite or a repeat.
+    draws
+        Of the bootstrap.
+    seed
+        For the draws.
+    force
+        Replace the file if it exists.
+    """
+    place = begin(output.parent, [output.name], force)
+    import numpy as np
+
+    from diffjax.io.scans import nifti_name
+
+    nifti_name(output)
+    scan = scan_options.load(dwi)
+    angles = dj.tracts.uncertainty_cone(scan, draws=draws, method=method, seed=seed)
+    with place:
+        place.image(output.name, angles, scan.affine)
+    done(f"The median cone is {np.median(angles[angles > 0]) if angles.any() else 0:.3g}°.", output)

@@ -1,0 +1,177 @@
+"""CSV tables with named columns: the one writer, and a reader for what spreadsheets make of them.
+
+Text that a spreadsheet would run as a formula is written behind an apostrophe, which the reader
+takes off again.
+"""
+
+import csv
+import dataclasses
+import io
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from diffjax.core.errors import InputError, listing
+from diffjax.io.files import PathLike
+from diffjax.io.output import Output
+from diffjax.io.text import is_number, read_text, to_numbers
+
+# A spreadsheet that splits at another mark than ours starts a cell after that mark too.
+_START, _FORMULA = r"(^|[,;\t\r\n])", r"""(?=[\s"'\x00-\x1f]*[-=+@＝＋－＠])"""
+_GUARD, _GUARDED = re.compile(_START + _FORMULA), re.compile(_START + "'" + _FORMULA)
+_ROWS_AT_ONCE = 2**15
+_SIGNS = str.maketrans(dict.fromkeys("\u2212\u2013", "-") | dict.fromkeys("\u00a0\u202f", " "))
+
+
+def write_csv(
+    path: PathLike, columns: Mapping[str, Any], *, header: bool = True, force: bool = False
+) -> Path:
+    """Write columns of numbers or text as UTF-8. A single value is repeated down its column."""
+    path = Path(path)
+    arrays = {name: _column(values) for name, values in columns.items()}
+    sizes = {len(array) for array in arrays.values() if array.ndim}
+    if len(sizes) > 1 or any(array.ndim > 1 for array in arrays.values()):
+        shapes = listing((f"{name} {array.shape}" for name, array in arrays.items()), 12)
+        raise InputError(f"columns must be lists of one length, not {shapes}")
+    rows = sizes.pop() if sizes else 1
+    with (
+        Output(path.parent, [path.name], force) as output,
+        output.path(path.name).open("w", encoding="utf-8", newline="") as stream,
+    ):
+        if header:
+            stream.write(",".join(_cell(name) for name in arrays) + "\n")
+        for start in range(0, rows, _ROWS_AT_ONCE):
+            parts = (
+                np.broadcast_to(a, rows)[start : start + _ROWS_AT_ONCE] for a in arrays.values()
+            )
+            stream.writelines((",".join(row) or '""') + "\n" for row in zip(*map(_cells, parts)))
+    return path
+
+
+def _column(values: Any) -> np.ndarray:
+    array = np.asarray(values)
+    # Among text, NumPy would turn numbers into text too, and a negative one would be guarded.
+    return np.array(values, object) if array.dtype.kind == "U" else array
+
+
+def _cells(values: np.ndarray) -> list[str]:
+    if values.dtype.kind in "biu":
+        return list(map(str, (values * 1).tolist()))
+    if values.dtype.kind == "f":
+        words = values.astype(str)  # the fewest digits that give the value back
+        words[np.isnan(values)] = "NaN"
+        return words.tolist()
+    return [_cell(value) for value in values]
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, int | float | np.number | np.bool_):
+        return _cells(np.array([value]))[0] if np.asarray(value).dtype != object else str(value)
+    text = _GUARD.sub(r"\1'", "" if value is None else str(value))
+    return '"' + text.replace('"', '""') + '"' if re.search(r'[,;"|\t\r\n]|^#', text) else text
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Tidy:
+    """A table's cells as text. Columns are found whatever the case and spacing of their names."""
+
+    path: Path
+    names: tuple[str, ...]
+    rows: Sequence[Sequence[str]]
+    lines: Sequence[int]
+    delimiter: str = ","
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __contains__(self, name: str) -> bool:
+        return _key(name) in map(_key, self.names)
+
+    def __repr__(self) -> str:
+        return f"Tidy({len(self):,} rows of {listing(self.names)})"
+
+    def text(self, name: str) -> list[str]:
+        places = [i for i, other in enumerate(self.names) if _key(other) == _key(name)]
+        if len(places) != 1:
+            raise InputError(
+                f"{self.path} has {len(places) or 'no'} columns called {name!r}: its header is "
+                f"{listing(self.names, 12)}"
+            )
+        return [row[places[0]] for row in self.rows]
+
+    def numbers(self, name: str) -> Float[np.ndarray, " row"]:
+        """A column's values, with NaN for empty cells."""
+        cells = [cell.translate(_SIGNS).lstrip("'") or "nan" for cell in self.text(name)]
+        for cell, line in zip(cells, self.lines):
+            if not is_number(cell):
+                raise InputError(f"{self.path}, line {line}: {name} is {cell[:20]!r}, not a number")
+        commas = [(cell, line) for cell, line in zip(cells, self.lines) if "," in cell]
+        grouped = all(re.fullmatch(r"[-+]?[1-9]\d{0,2},\d{3}", cell) for cell, _ in commas)
+        if commas and grouped and (self.delimiter != ";" or any("." in cell for cell in cells)):
+            raise InputError(
+                f"{self.path}, line {commas[0][1]}: the comma in {commas[0][0]!r} could be a "
+                "decimal mark or a thousands separator; write the number without one"
+            )
+        return to_numbers(np.array(cells, object))
+
+
+def read_csv(path: PathLike, required: Iterable[str] = ()) -> Tidy:
+    """Read a table parted by commas, semicolons, tabs or bars.
+
+    The header is the first row that has the required names, or with none given, the first that is
+    as full as any. Titles above it, empty rows and rows that begin with # are passed over.
+    """
+    path, text, wanted = Path(path), read_text(path), list(required)
+    best: tuple[int, str, list[tuple[int, list[str]]]] | None = None
+    for delimiter in ",;\t|":
+        rows = _rows(path, text, delimiter)
+        filled = [sum(map(bool, cells)) for _, cells in rows[:50]]
+        for place, (_, cells) in enumerate(rows[:50]):
+            named = set(map(_key, wanted)) <= set(map(_key, cells))
+            if named and (wanted or filled[place] >= sorted(filled)[len(filled) // 2]):
+                words = sum(bool(cell) and not is_number(cell) for cell in cells)
+                if best is None or words > best[0]:
+                    best = words, delimiter, rows[place:]
+                break
+    if best is None:
+        what = f"with the columns {listing(wanted, 12)}" if wanted else "of names"
+        raise InputError(f"{path} has no header row {what}")
+    _, delimiter, ((_, names), *body) = best
+    width = max(i for i, name in enumerate(names) if name) + 1
+    body = [(line, cells) for line, cells in body if cells != names]  # from joining files
+    for line, cells in body:
+        if any(cells[len(names) :]) or len(cells) < width:
+            raise InputError(
+                f"{path}, line {line}: {len(cells)} values, but the header has {width}"
+            )
+    kept = [i for i, name in enumerate(names) if name]
+    table = [[cells[i] for i in kept] for _, cells in body]
+    return Tidy(path, tuple(names[i] for i in kept), table, [line for line, _ in body], delimiter)
+
+
+def _rows(path: Path, text: str, delimiter: str) -> list[tuple[int, list[str]]]:
+    """The rows that hold anything, each with its line number."""
+    lines = io.StringIO(text.rstrip("\x1a"), newline=None).readlines()
+    # Only above the table is # surely a comment: a name in the first column may begin with one.
+    for number, line in enumerate(lines):
+        if line.strip() and not re.match(r'#|"?sep=.', line):
+            break
+        lines[number] = "\n"
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    rows = []
+    try:
+        for raw in reader:
+            cells = [_GUARDED.sub(r"\1", cell).replace("\u200b", "").strip() for cell in raw]
+            if any(cells) and not (len(cells) == 1 and lines[reader.line_num - 1].startswith("#")):
+                rows.append((reader.line_num, cells))
+    except csv.Error as error:
+        raise InputError(f"{path}, line {reader.line_num}: {error}") from None
+    return rows
+
+
+def _key(name: str) -> str:
+    return re.sub(r"[\s_-]+", "_", name.strip().casefold())

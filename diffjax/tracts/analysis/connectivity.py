@@ -1,0 +1,133 @@
+"""The matrix of connections between the regions of a label image."""
+
+import dataclasses
+import warnings
+from typing import Any, Literal
+
+import numpy as np
+from jaxtyping import Float, Int
+from scipy.spatial import KDTree
+
+from diffjax.core.driver import cpu_count
+from diffjax.core.errors import DiffjaxWarning, InputError
+from diffjax.core.interpolation import transform
+from diffjax.io.files import choose, option
+from diffjax.tracts.analysis import sources
+from diffjax.tracts.analysis.curves import ends, lengths, nearest_voxels
+from diffjax.tracts.analysis.sources import Census, Tracts, Volume
+
+Scale = Literal["length", "inverse-length", "inverse-volume"]
+_MOST_ROWS = 10_000
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Connectome:
+    """A symmetric matrix, with streamlines that return to their own region on its diagonal.
+
+    Attributes:
+        labels: The label of each row.
+        assignments: The labels at each streamline's start and end, with 0 for none.
+    """
+
+    matrix: Float[np.ndarray, "region region"]
+    labels: Int[np.ndarray, " region"]
+    assignments: Int[np.ndarray, "streamline 2"]
+    census: Census
+
+    @property
+    def unassigned(self) -> int:
+        """The streamlines that are left out, as an end of theirs is in no region."""
+        return int((self.assignments == 0).any(1).sum())
+
+    def __repr__(self) -> str:
+        return (
+            f"Connectome({len(self.labels)} regions, {self.census}, {self.unassigned:,} unassigned)"
+        )
+
+
+def connectome(
+    tracts: Tracts,
+    labels: Volume,
+    *,
+    radius: float = 4.0,
+    scale: Scale | None = None,
+    statistic: Literal["sum", "mean"] = "sum",
+    weights: Any = None,
+    compact: bool = False,
+) -> Connectome:
+    """Count the streamlines between each pair of regions, as `tck2connectome -symmetric` does.
+
+    Args:
+        labels: Whole numbers, with 0 outside the regions.
+        radius: An end takes the label of the nearest labelled voxel whose centre is within this
+            many mm. With 0 it takes that of the voxel that it lies in.
+        scale: What a streamline adds, in place of 1: its length in mm, the inverse of that, or
+            2 / the number of voxels in its two regions.
+        statistic: Sum the additions, or take their mean.
+        weights: One for each streamline, as an array or a text file.
+        compact: Keep only rows for labels that occur, rather than for all from 1 to the largest.
+    """
+    choose("scale", scale, [None, "length", "inverse-length", "inverse-volume"])
+    choose("statistic", statistic, ["sum", "mean"])
+    if not 0 <= radius < np.inf:
+        raise InputError(f"radius must be 0 or more, not {radius}")
+    weights, image = sources.weights_of(weights), sources.scalar_image(labels)
+    values = _whole_labels(image.data, sources.name_of(labels, "the label image"))
+    voxels = np.argwhere(values)
+    present, volumes = np.unique(values[tuple(voxels.T)], return_counts=True)
+    if (len(present) if compact else present[-1]) > _MOST_ROWS:
+        raise InputError(
+            f"{len(present):,} labels up to {present[-1]:,} would need over {_MOST_ROWS:,} rows; "
+            f"{option('compact')} keeps only those that occur"
+        )
+    tree = KDTree(transform(image.affine, voxels), balanced_tree=False) if radius else None
+    owners = np.append(values[tuple(voxels.T)], 0)
+
+    census, parts, sizes = Census(), [np.zeros((0, 2), np.int32)], [np.zeros(0)]
+    for piece in sources.pieces(tracts):
+        census, used = census.including(piece.counts), piece.counts > 0
+        points = ends(piece, used).reshape(-1, 3)
+        index, inside = nearest_voxels(points, image.affine, values.shape)
+        found = values[tuple(index.T)] * inside
+        if tree is not None:
+            gap = np.linalg.norm(transform(image.affine, index) - points, axis=1)
+            far = (found == 0) | (gap >= radius)
+            nearest = tree.query(points[far], distance_upper_bound=radius, workers=cpu_count())[1]
+            found[far] = owners[nearest]
+        parts.append(np.zeros((len(piece), 2), np.int32))
+        parts[-1][used] = found.reshape(-1, 2)
+        sizes.append(lengths(piece) if scale and "length" in scale else np.ones(len(piece)))
+    assignments, amounts = np.concatenate(parts), np.concatenate(sizes)
+    sources.check_weights(weights, census.total)
+
+    joined = (assignments > 0).all(1)
+    if census.total and not joined.any():
+        message = "no streamline joins two regions: are the streamlines and labels in one space?"
+        warnings.warn(message, DiffjaxWarning, stacklevel=2)
+    pairs, amounts = np.sort(assignments[joined], axis=1), amounts[joined]
+    if scale == "inverse-length":
+        amounts = 1 / np.where(amounts > 0, amounts, np.inf)
+    elif scale == "inverse-volume":
+        amounts = 2 / volumes[np.searchsorted(present, pairs)].sum(1)
+    shares = np.ones(len(pairs)) if weights is None else weights[joined]
+    rows = present if compact else np.arange(1, present[-1] + 1)
+    cells = np.searchsorted(rows, pairs) @ [len(rows), 1]
+    upper = np.bincount(cells, shares * amounts, len(rows) ** 2).astype(np.float64, copy=False)
+    if statistic == "mean":
+        totals = np.bincount(cells, shares, len(rows) ** 2)
+        upper = upper / np.where(totals > 0, totals, 1)
+    upper = upper.reshape(len(rows), len(rows))
+    return Connectome(upper + np.triu(upper, 1).T, rows, assignments, census)
+
+
+def _whole_labels(data: np.ndarray, name: str) -> Int[np.ndarray, "x y z"]:
+    data = np.nan_to_num(data)
+    whole = np.rint(data)
+    if (wrong := (np.abs(data - whole) > 1e-2) | (whole < 0) | (whole >= 2**24)).any():
+        raise InputError(
+            f"{name} holds {data[wrong][0]:g}, but labels are whole numbers from 0 to 16,777,215; "
+            "if it was resampled, use nearest neighbours"
+        )
+    if not whole.any():
+        raise InputError(f"{name} has no region: every voxel is 0")
+    return whole.astype(np.int32)

@@ -1,0 +1,179 @@
+"""Region growing in a tensor field, under a distance that is learnt from the seed.
+
+Rodrigues, Vilanova, Twellmann and ter Haar Romeny, "Adaptive distance learning scheme for diffusion
+tensor imaging using kernel target alignment" (2008).
+"""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+from scipy import optimize
+
+from diffjax.core.driver import map_items
+from diffjax.core.errors import InputError, listing
+from diffjax.core.measures import fractional_anisotropy, mean_diffusivity
+from diffjax.core.numerics import matmul, store
+from diffjax.core.tensor import compose, eigh
+from diffjax.tracts.analysis import sources
+
+DISTANCES = ("fa", "md", "angle", "frobenius", "affine-invariant", "log-euclidean", "kl")
+_MOST_EXAMPLES = 150
+# For tensors scaled to a mean diffusivity near 1: the least eigenvalue, which keeps logarithms
+# finite, and the least distance that is more than rounding.
+_LEAST_VALUE, _LEAST_DISTANCE = 1e-2, 1e-4
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class GrownRegion:
+    """A region on the tensors' grid, and the distance under which it grew.
+
+    Attributes:
+        weights: Of each distance, once scaled to a root mean square of 1 over the examples.
+        alignment: Of their kernel with the labels. Its limit is √(p² + n²) / (p + n), for p
+            examples from the seed and n others.
+        threshold: The largest mean distance to its neighbours in the region at which a voxel joins.
+    """
+
+    mask: Bool[np.ndarray, "x y z"]
+    affine: Float[np.ndarray, "4 4"]
+    weights: dict[str, float]
+    alignment: float
+    threshold: float
+
+    def __repr__(self) -> str:
+        used = listing((f"{name} {w:.2f}" for name, w in self.weights.items() if w >= 0.005), 7)
+        return f"GrownRegion({self.mask.sum():,} voxels; {used})"
+
+
+def grow_region(
+    tensors: Any,
+    seeds: sources.Volume,
+    *,
+    exclude: sources.Volume | None = None,
+    mask: sources.Volume | None = None,
+    negatives: int = 45,
+    spread: float = 1.0,
+    seed: int = 0,
+    dialect: str | None = None,
+) -> GrownRegion:
+    """Learn which mix of seven distances sets the seeds apart, and grow them through faces by it.
+
+    Args:
+        tensors: A fit, its folder, a tensor file, or (world-frame tensors, affine).
+        seeds: A mask of at least two voxels that are typical of the region.
+        exclude: Voxels that are known to lie outside. They serve as examples too.
+        mask: Where the region may grow; by default wherever there is a tensor.
+        negatives: How many voxels are drawn at random as examples of the rest.
+        spread: The threshold is the mean distance among the seeds plus this many sd.
+    """
+    sources.check_whole("negatives", negatives, 1, 1000)
+    if not np.isfinite(spread):
+        raise InputError(f"spread must be a number, not {spread}")
+    grid, rng = sources.tensor_image(tensors, dialect), np.random.default_rng(seed)
+    trace = np.einsum("...ii", grid.data)
+    usable = np.isfinite(grid.data).all((-2, -1)) & (trace > 0)
+    usable &= True if mask is None else sources.mask_on(mask, grid)
+    barred = np.zeros_like(usable) if exclude is None else sources.mask_on(exclude, grid)
+    region = sources.mask_on(seeds, grid) & usable & ~barred
+    if region.sum() < 2:
+        raise InputError(
+            f"the seeds need two voxels or more with a tensor, but have {region.sum()}"
+        )
+    if not (usable & ~region).any():
+        raise InputError("the seeds fill the mask, so there is nothing to tell them from")
+    field = grid.data * (3 / np.median(trace[region]))
+
+    def draw(where: np.ndarray, most: int) -> np.ndarray:
+        voxels = np.argwhere(where)
+        return field[tuple(voxels[rng.permutation(len(voxels))[:most]].T)]
+
+    inside = draw(region, _MOST_EXAMPLES)
+    others = draw(usable & ~region & ~barred, negatives), draw(usable & barred, negatives)
+    matrices = distance_matrices(np.concatenate([inside, *others]))
+    weights, alignment = learn_weights(matrices, np.arange(matrices.shape[1]) < len(inside))
+    sizes = np.sqrt(np.mean(matrices**2, axis=(1, 2)))
+    scaled = weights / np.where(sizes > 0, sizes, 1)
+    among = np.tensordot(scaled, matrices, 1)[np.triu_indices(len(inside), 1)]
+    threshold = float(among.mean() + spread * among.std())
+    grown = _grow(field, region, usable & ~barred, scaled, threshold)
+    return GrownRegion(
+        grown, grid.affine, dict(zip(DISTANCES, weights.tolist())), alignment, threshold
+    )
+
+
+def learn_weights(
+    matrices: Float[np.ndarray, "distance n n"], positive: Bool[np.ndarray, " n"]
+) -> tuple[Float[np.ndarray, " distance"], float]:
+    """The weights, summing to 1, whose kernel aligns best with y yᵀ; and that alignment.
+
+    Alignment is the cosine between two matrices, so the best is the projection of y yᵀ on the
+    kernels' cone: non-negative least squares.
+    """
+    rows = np.linalg.norm(matrices, axis=2, keepdims=True)
+    unit = matrices / np.where(rows > 0, rows, 1)
+    kernels, labels = (unit @ unit.mT).reshape(len(matrices), -1), np.where(positive, 1.0, -1.0)
+    target = np.outer(labels, labels).ravel()
+    weights = optimize.nnls(kernels.T, target)[0]
+    if not weights.any():
+        raise InputError("no distance tells the seeds from the other tensors")
+    kernel = weights @ kernels
+    return weights / weights.sum(), float(kernel @ target / np.linalg.norm(kernel) / len(labels))
+
+
+def distance_matrices(tensors: Float[np.ndarray, "n 3 3"]) -> Float[np.ndarray, "distance n n"]:
+    rows, columns = np.triu_indices(len(tensors), 1)
+    matrices = np.zeros((len(DISTANCES), len(tensors), len(tensors)))
+    matrices[:, rows, columns] = _distances(tensors[rows], tensors[columns]).T
+    return matrices + matrices.mT
+
+
+def _grow(
+    field: np.ndarray, region: np.ndarray, allowed: np.ndarray, weights: np.ndarray, most: float
+) -> Bool[np.ndarray, "x y z"]:
+    """Add a whole front at a time, so that the order of the voxels has no effect."""
+    region, faces = region.copy(), np.concatenate([np.eye(3, dtype=int), -np.eye(3, dtype=int)])
+    free = np.pad(allowed & ~region, 1)
+    total, count, newest = np.zeros(region.shape), np.zeros(region.shape), np.argwhere(region)
+    while len(newest):
+        source, target = np.repeat(newest, 6, axis=0), (newest[:, None] + faces).reshape(-1, 3)
+        open_ = free[tuple(target.T + 1)]
+        if not open_.any():
+            break
+        here, there = tuple(source[open_].T), tuple(target[open_].T)
+        np.add.at(total, there, _distances(field[here], field[there]) @ weights)
+        np.add.at(count, there, 1)
+        newest = np.unique(target[open_][total[there] <= most * count[there]], axis=0)
+        region[tuple(newest.T)], free[tuple(newest.T + 1)] = True, False
+    return region
+
+
+def _distances(a: np.ndarray, b: np.ndarray) -> Float[np.ndarray, "pair distance"]:
+    found = map_items(_pair, None, np.stack([a, b], axis=1), block_size=1040)
+    found[:, 2] = np.arcsin(np.minimum(found[:, 2], 1))
+    return np.where(found < _LEAST_DISTANCE, 0, found)
+
+
+def _pair(_: None, pair: Float[Array, "2 3 3"]) -> Float[Array, " distance"]:
+    """The seven distances, with the sine in place of the angle."""
+    values, vectors = store(eigh(pair))
+    values = jnp.maximum(values, _LEAST_VALUE)
+    fa, md = fractional_anisotropy(values), mean_diffusivity(values)
+    first, second = (compose(jnp.log(values[k]), vectors[k]) for k in range(2))
+    # The eigenvalues μ of A⁻¹B, less 1, from the difference: equal tensors then give exactly 0.
+    change = store(compose(values[1], vectors[1]) - compose(values[0], vectors[0]))
+    white = store(vectors[0] * values[0][None] ** -0.5)
+    excess = store(eigh(store(matmul(white.T, store(matmul(change, white)))))[0])
+    excess = jnp.maximum(excess, 1e-6 - 1)
+    squares = [
+        (fa[0] - fa[1]) ** 2,
+        (md[0] - md[1]) ** 2,
+        jnp.sum(jnp.cross(vectors[0, :, 0], vectors[1, :, 0]) ** 2),
+        jnp.sum((pair[0] - pair[1]) ** 2),
+        jnp.sum(jnp.log1p(excess) ** 2),
+        jnp.sum((first - second) ** 2),
+        jnp.sum(excess**2 / (1 + excess)) / 4,  # (μ + 1/μ − 2) / 4
+    ]
+    return jnp.sqrt(jnp.stack(squares))

@@ -1,0 +1,227 @@
+"""Groupwise non-rigid matching of tracts as point sets, by deterministic annealing.
+
+Caan, "Non-rigid point set matching of fiber tracts in diffusion tensor imaging" (2010).
+"""
+
+import dataclasses
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Float, Int
+
+from diffjax.core.errors import InputError, dims
+from diffjax.core.progress import progress_bar
+from diffjax.core.streamlines import Streamlines
+from diffjax.core.tensor import from_six
+from diffjax.io.files import PathLike
+from diffjax.tracts.analysis import sources
+from diffjax.tracts.analysis.archive import load_arrays, save_arrays
+from diffjax.tracts.analysis.axes import coherence_of
+from diffjax.tracts.analysis.point_sets import (
+    Clusters,
+    PointSet,
+    cluster_memberships,
+    cluster_sums,
+    clusters_of,
+    features,
+)
+from diffjax.tracts.analysis.splines import fit_splines
+
+# The paper's weights are for lengths in units of 100 mm.
+_UNIT = 100.0
+_MOST_CLUSTERS = 4000
+_UPDATES = 5
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Matching:
+    """Clusters that correspond across subjects, and the warps that they define. All in world mm.
+
+    Attributes:
+        sets: Each subject's points.
+        atlas: The mean of the subjects' centres.
+        centres, shapes, axes: Each subject's clusters. Their covariance is σ² · inverse(shape).
+        sigma, rho, gamma: The width in mm, and the weights of orientation and bending, at the end.
+    """
+
+    sets: tuple[PointSet, ...]
+    atlas: Float[np.ndarray, "cluster 3"]
+    centres: Float[np.ndarray, "subject cluster 3"]
+    shapes: Float[np.ndarray, "subject cluster 3 3"]
+    axes: Float[np.ndarray, "subject cluster 3"]
+    sigma: float
+    rho: float
+    gamma: float
+    oriented: bool
+
+    def __repr__(self) -> str:
+        kind = "oriented" if self.oriented else "isotropic"
+        clusters = f"{len(self.atlas):,} {kind} clusters"
+        return f"Matching({len(self.sets)} subjects, {clusters}, σ = {self.sigma:.3g} mm)"
+
+    def to_atlas(self, subject: int, source: Any) -> Any:
+        """Warp a subject's points (..., 3), or streamlines, into the atlas."""
+        return self._warp(self.centres[subject], self.atlas, source)
+
+    def from_atlas(self, subject: int, source: Any) -> Any:
+        """Warp from the atlas to a subject. It is fitted apart, so is not an exact inverse."""
+        return self._warp(self.atlas, self.centres[subject], source)
+
+    def memberships(
+        self, subject: int, sigma: float | None = None
+    ) -> Float[np.ndarray, "point cluster"]:
+        """The share of each point in each cluster, at the final width or another in mm."""
+        sigma = self.sigma if sigma is None else sigma
+        sources.check_positive(sigma=sigma)
+        table, clusters = self._subject(subject)
+        found = cluster_memberships(table, clusters, sigma, self.rho, self.oriented)
+        return np.array(found)[: len(self.sets[subject])]
+
+    def labels(self, subject: int) -> Int[np.ndarray, " point"]:
+        """The cluster in which each point has the largest share."""
+        return self.memberships(subject).argmax(1)
+
+    def coherence(self, subject: int) -> Float[np.ndarray, " cluster"]:
+        """The dyadic coherence κ of each cluster's members; NaN with no directions."""
+        table, clusters = self._subject(subject)
+        sums = cluster_sums(table, len(table), clusters, self.sigma, self.rho, self.oriented)[0]
+        return coherence_of(from_six(np.asarray(sums, np.float64)[:, 4:10]))
+
+    def _subject(self, subject: int) -> tuple[np.ndarray, Clusters]:
+        clusters = Clusters(self.centres[subject], self.shapes[subject], self.axes[subject])
+        return features(self.sets[subject], np.zeros(3)), clusters
+
+    def _warp(self, knots: np.ndarray, targets: np.ndarray, source: Any) -> Any:
+        spline = fit_splines(knots, targets[None], self.gamma * _UNIT, self.gamma * _UNIT**2)[0]
+        if sources.is_path(source) or isinstance(source, Streamlines):
+            tracts = sources.streamlines(source)
+            points = spline(tracts.points).astype(np.float32)
+            return dataclasses.replace(tracts, points=points)
+        if np.shape(source)[-1:] != (3,):
+            raise InputError(f"points must end in an axis of 3, not {dims(np.shape(source))}")
+        return spline(np.reshape(source, (-1, 3))).reshape(np.shape(source))
+
+    def save(self, path: PathLike, *, force: bool = False) -> Path:
+        """Write plain arrays as .npz."""
+        arrays = {name: value for name, value in vars(self).items() if name != "sets"}
+        rows = [
+            np.column_stack([
+                s.points,
+                np.zeros((len(s), 3)) if s.directions is None else s.directions,
+                np.broadcast_to(s.cone, len(s)),
+            ])
+            for s in self.sets
+        ]  # fmt: skip
+        arrays |= {"points": np.concatenate(rows), "sizes": [len(s) for s in self.sets]}
+        return save_arrays(path, "tract matching", arrays, force)
+
+    @classmethod
+    def load(cls, path: PathLike) -> "Matching":
+        names = [field.name for field in dataclasses.fields(cls)][1:]
+        arrays = load_arrays(path, "tract matching", [*names, "points", "sizes"])
+        rows = np.split(arrays["points"], np.cumsum(arrays["sizes"])[:-1])
+        sets = tuple(
+            PointSet(r[:, :3], r[:, 3:6] if r[:, 3:6].any() else None, r[:, 6]) for r in rows
+        )
+        return cls(sets, *(arrays[n] if arrays[n].ndim else arrays[n].item() for n in names))
+
+
+def match_tracts(
+    subjects: Sequence[Any],
+    *,
+    oriented: bool = True,
+    cluster_size: float = 30,
+    sigma: tuple[float, float] = (31.6, 1.0),
+    rate: float = 0.9,
+    rho: float = 1.0,
+    stiffness: float = 0.01,
+    seed: int = 0,
+    progress: bool = True,
+) -> Matching:
+    """Cluster each subject's tracts while warping the clusters onto their common mean.
+
+    Each update starts a subject's centres from the atlas under its thin-plate spline, which keeps a
+    cluster the same in all; moves them to the mean of their members; and refits atlas and splines.
+    It ends early once 5% of the points lie beyond every cluster's reach.
+
+    Args:
+        subjects: For each, a `PointSet`, or streamlines for `PointSet.of`. They must be turned
+            roughly alike, but may lie anywhere. A single subject is only clustered.
+        oriented: Stretch the clusters along the fibres, and favour points that run the same way.
+        cluster_size: Points in a cluster, on average.
+        sigma: The clusters' first and last width in mm. The temperature T is σ².
+        rate: What T is multiplied by at each step.
+        rho: The last weight of orientation.
+        stiffness: The weight of bending at the last width. It is proportional to T.
+    """
+    if sources.is_path(subjects) or isinstance(subjects, PointSet | Streamlines):
+        subjects = [subjects]
+    sets = tuple(s if isinstance(s, PointSet) else PointSet.of(s) for s in subjects)
+    sources.check_positive(cluster_size=cluster_size, stiffness=stiffness)
+    if not (np.shape(sigma) == (2,) and 0 < sigma[1] < sigma[0] < np.inf and 0 < rate < 1):
+        raise InputError("sigma must fall from its first value to its last, and 0 < rate < 1")
+    if not 0 <= rho < np.inf:
+        raise InputError(f"rho must be 0 or more, not {rho}")
+    size = _cluster_count(subjects, sets, cluster_size, oriented)
+
+    rng, middles = np.random.default_rng(seed), np.array([np.mean(s.points, 0) for s in sets])
+    tables = [features(s, middle) for s, middle in zip(sets, middles)]
+    chunks, total = [len(table) for table in tables], sum(map(len, sets))
+    padding = [((0, max(chunks) - own), (0, 0), (0, 0)) for own in chunks]  # one shape to compile
+    placed = [jax.device_put(np.pad(table, pad)) for table, pad in zip(tables, padding)]
+    pooled = np.concatenate([s.points - middle for s, middle in zip(sets, middles)])
+    atlas = pooled[rng.choice(total, size, replace=False)]
+    state = [Clusters(atlas, np.tile(np.eye(3), (size, 1, 1)), np.zeros((size, 3)))] * len(sets)
+    splines = fit_splines(atlas, np.array([atlas] * len(sets)), 1, 1)
+
+    hottest, coldest = np.square(sigma)
+    heats = hottest * rate ** np.arange(int(np.log(coldest / hottest) / np.log(rate)) + 1)
+    with progress_bar("Matching" if progress else None, len(heats)) as advance:
+        for heat in heats:
+            width, gamma = float(np.sqrt(heat)), float(stiffness * heat / coldest)
+            pull = float(rho * (hottest - heat) / (hottest - coldest))
+            # Centres that have merged at a high temperature could otherwise never part.
+            atlas = atlas + rng.normal(0, 0.1 * width, atlas.shape)
+            for _ in range(_UPDATES):
+                starts = [own._replace(centres=warp(atlas)) for own, warp in zip(state, splines)]
+                found = [
+                    cluster_sums(*one, width, pull, oriented) for one in zip(placed, chunks, starts)
+                ]
+                state = [
+                    clusters_of(np.asarray(sums, np.float64), start.centres)
+                    for (sums, _), start in zip(found, starts)
+                ]
+                centres = np.array([own.centres for own in state])
+                atlas = centres.mean(0)
+                splines = fit_splines(atlas, centres, gamma * _UNIT, gamma * _UNIT**2)
+            advance(1)
+            if sum(float(orphans) for _, orphans in found) > 0.05 * total:
+                break
+    centres = centres + middles[:, None]
+    shapes, axes = np.array([own.shapes for own in state]), np.array([own.axes for own in state])
+    return Matching(
+        sets, centres.mean(0), centres, shapes, axes, width, pull, gamma, bool(oriented)
+    )
+
+
+def _cluster_count(
+    subjects: Sequence[Any], sets: Sequence[PointSet], cluster_size: float, oriented: bool
+) -> int:
+    if not sets:
+        raise InputError("there is no subject to match")
+    for number, (subject, own) in enumerate(zip(subjects, sets)):
+        name = sources.name_of(subject, f"subject {number}")
+        if not len(own):
+            raise InputError(f"{name} has no streamline with a length")
+        if oriented and own.directions is None:
+            raise InputError(f"{name} has no directions: give them, or use oriented=False")
+    count = max(round(float(np.mean([len(own) for own in sets])) / max(cluster_size, 1)), 1)
+    if count > _MOST_CLUSTERS:
+        raise InputError(
+            f"that would be {count:,} clusters, and the limit is {_MOST_CLUSTERS:,}: match some "
+            "tracts rather than a whole brain, or raise the cluster size"
+        )
+    return count

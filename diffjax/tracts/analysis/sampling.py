@@ -1,0 +1,57 @@
+"""Kernels that read an image along streamlines."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from diffjax.core.interpolation import inside, transform, trilinear
+from diffjax.core.numerics import float_dtype, store
+from diffjax.core.tensor import to_six
+from diffjax.io.image import Image
+from diffjax.tracts.analysis.ragged import Walk
+
+# A tangent is the chord from this many mm before a point to as far after it.
+_REACH = 0.5
+
+
+def prepared(image: Image) -> tuple[np.ndarray, np.ndarray]:
+    """The volume and the inverse affine, as the kernels take them. Tensors become six values."""
+    data = to_six(image.data) if image.data.ndim == 5 else image.data
+    dtype = float_dtype()
+    return np.ascontiguousarray(data, dtype), np.linalg.inv(image.affine).astype(dtype)
+
+
+def _sample(field: tuple[Array, Array], points: Float[Array, "3 *many"]) -> Array:
+    """Trilinear values, with NaN outside the image."""
+    volume, inverse = field
+    index = transform(inverse, jnp.moveaxis(points, 0, -1))
+    within = inside(volume.shape, index)
+    within = within.reshape(within.shape + (1,) * (volume.ndim - 3))
+    return jnp.where(within, trilinear(volume, index), jnp.nan)
+
+
+def _directed(six: Float[Array, "*many 6"], tangent: Float[Array, "3 *many"], share: bool) -> Array:
+    """vᵀDv for the unit tangent v, or its share of the trace. NaN where there is no tensor."""
+    (xx, yy, zz, xy, xz, yz), (x, y, z) = jnp.moveaxis(store(six), -1, 0), tangent
+    form = xx * x * x + yy * y * y + zz * z * z + 2 * (xy * x * y + xz * x * z + yz * y * z)
+    trace = xx + yy + zz
+    return jnp.where(trace > 0, form / (x * x + y * y + z * z) / (trace if share else 1), jnp.nan)
+
+
+def profile_kernel(shared: Any, block: Any, count: Array) -> tuple[Array, Array, Array]:
+    """Equidistant points (3, point, lane), the measure at each, and the lengths."""
+    walk, (field, points, measure) = Walk.of(shared[0], block), shared[1]
+    distance = walk.evenly(points)
+    if measure is None:
+        here = walk.at(distance)
+        return here, _sample(field, here), walk.length
+    three = walk.at(jnp.concatenate([distance, distance - _REACH, distance + _REACH]))
+    here, before, after = jnp.split(three, 3, axis=1)
+    return here, _directed(_sample(field, here), after - before, measure == "nfdd"), walk.length
+
+
+def directed_kernel(shared: Any, block: tuple[Array, Array], count: Array) -> Array:
+    (field, share), (points, tangents) = shared, block
+    return _directed(_sample(field, points), tangents, share)
