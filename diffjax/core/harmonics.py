@@ -59,3 +59,13 @@ def rotation(matrix: Float[np.ndarray, "3 3"], lmax: int) -> Float[np.ndarray, "
     """
     points = hemisphere(3 * len(orders(lmax)[0]))
     return np.linalg.lstsq(basis(points, lmax), basis(points @ matrix, lmax), rcond=None)[0]
+
+
+def legendre(x: Float[np.ndarray, "*batch"], lmax: int) -> Float[np.ndarray, "*batch degree"]:
+    """P₀(x), P₂(x), ... up to degree lmax."""
+    return np.polynomial.legendre.legvander(x, lmax)[..., ::2].reshape(*np.shape(x), -1)
+
+
+def funk_radon(lmax: int) -> Float[np.ndarray, " size"]:
+    """The factor 2π Pₗ(0) on each coefficient that integrates a function over great circles."""
+    return 2 * np.pi * legendre(np.zeros(()), lmax)[orders(lmax)[0] // 2]

@@ -39,3 +39,17 @@ def axis_angle(
     sine = safe_sqrt(jnp.sum(jnp.cross(u, v) ** 2, -1))
     cosine = jnp.abs(jnp.sum(u * v, -1))
     return jnp.degrees(jnp.arctan2(jnp.where(sine + cosine == 0, 1, sine), cosine))
+
+
+def quadrature(degree: int) -> tuple[Float[np.ndarray, "count 3"], Float[np.ndarray, " count"]]:
+    """Axes and weights that integrate even polynomials up to this degree over the sphere exactly.
+
+    The upper half of a Gauss-Legendre rule in z, times equal steps in azimuth.
+    """
+    rings = degree // 4 + 1
+    z, weights = (part[rings:] for part in np.polynomial.legendre.leggauss(2 * rings))
+    azimuth = 2 * np.pi * np.arange(degree + 1) / (degree + 1)
+    radius = np.sqrt(1 - z**2)[:, None]
+    parts = np.broadcast_arrays(radius * np.cos(azimuth), radius * np.sin(azimuth), z[:, None])
+    weights = np.repeat(weights, len(azimuth)) * 4 * np.pi / len(azimuth)
+    return np.stack(parts, -1).reshape(-1, 3), weights

@@ -1,0 +1,63 @@
+"""The deconvolution problems, as matrices."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from jaxtyping import Float
+from scipy.linalg import block_diag
+
+from diffjax.core import harmonics
+from diffjax.core.acquisition import Shell
+from diffjax.core.sphere import hemisphere
+from diffjax.io.responses import Response
+from diffjax.odf.job import Job
+from diffjax.odf.splitting import Splitting
+
+# MRtrix3's weights: of the negative values on 300 axes, against the response's first term, and of
+# the norm, against the data's weight on the first coefficient.
+_NEGATIVE, _NORM = 50 / 300, 2e-4
+TUNE = {"rho": 1.0, "tol": 1e-3, "mrho": 1e-3, "mtol": 1e-4, "iso": 1.0, "its": 4000}
+
+
+def _design(
+    job: Job, shells: Sequence[Shell], response: Response, lmax: int
+) -> Float[np.ndarray, "n size"]:
+    """From a distribution's coefficients to the signal; zero on volumes of other shells."""
+    degree = harmonics.orders(lmax)[0]
+    design = np.zeros((len(job.acq), len(degree)))
+    for shell, row in zip(shells, response.coefficients):
+        # A reference volume need not have a direction.
+        row = row if shell.b > job.acq.b0_threshold else row[:1]
+        gain = np.pad(row, (0, lmax))[degree // 2] * np.sqrt(4 * np.pi / (2 * degree + 1))
+        design[shell.volumes] = harmonics.basis(job.bvecs[shell.volumes], lmax) * gain
+    return design
+
+
+def _constraints(lmax: int) -> Float[np.ndarray, "axis size"]:
+    """The harmonics on the axes at which the sign is tested, scaled to be nearly orthonormal."""
+    axes = hemisphere(max(300, 4 * len(harmonics.orders(lmax)[0])))
+    return harmonics.basis(axes, lmax) * np.sqrt(4 * np.pi / len(axes))
+
+
+def single_tissue(job: Job, shell: Shell, response: Response, lmax: int) -> Splitting:
+    design = _design(job, [shell], response, lmax)
+    ridge = _NORM * np.sum(design[:, 0] ** 2)
+    weight = (_NEGATIVE * response.coefficients[0, 0]) ** 2 * 300 / (4 * np.pi)
+    return Splitting.of(
+        design,
+        _constraints(lmax),
+        ridge=ridge,
+        weight=weight,
+        rho=TUNE["rho"] * np.sqrt(ridge * weight),
+        tolerance=TUNE["tol"],
+        iterations=400,
+    )
+
+
+def multi_tissue(job: Job, responses: Sequence[Response], lmax: int) -> Splitting:
+    """The first response is that of fibres, and the others are isotropic."""
+    degrees = [lmax, *(0 for _ in responses[1:])]
+    design = np.hstack([_design(job, job.acq.shells, *pair) for pair in zip(responses, degrees)])
+    rows = block_diag(_constraints(lmax), TUNE["iso"] * np.eye(len(responses) - 1))
+    rho = TUNE["mrho"] * np.sum(design[job.weighted, 0] ** 2)
+    return Splitting.of(design, rows, rho=rho, tolerance=TUNE["mtol"], iterations=TUNE["its"])

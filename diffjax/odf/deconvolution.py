@@ -1,0 +1,168 @@
+"""Constrained spherical deconvolution, of one shell or of several shells and tissues."""
+
+import os
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from diffjax.core import harmonics
+from diffjax.core.acquisition import Acquisition, Shell
+from diffjax.core.errors import InputError, listing
+from diffjax.core.status import Status
+from diffjax.io.responses import Response, load_response
+from diffjax.odf import tissues as auto
+from diffjax.odf.convolution import multi_tissue, single_tissue
+from diffjax.odf.job import Job, checked_lmax, same_shell
+from diffjax.odf.result import Odf
+from diffjax.odf.splitting import Splitting, splitting_kernel
+
+
+def csd(
+    data: Any,
+    acq: Acquisition | None = None,
+    *,
+    mask: Any = None,
+    response: Any = None,
+    lmax: int = 8,
+    shell: float | None = None,
+) -> Odf:
+    """The fibre orientation distribution f of one shell, with negative lobes penalised.
+
+    It minimises ‖response ∗ f − S‖² + λ²‖min(f, 0)‖² + μ‖f‖², with MRtrix3's λ and μ (Tournier,
+    Calamante and Connelly, "Robust determination of the fibre orientation distribution in
+    diffusion MRI", 2007). A voxel like the response has ∫f = 1.
+
+    Args:
+        data: A scan, its path, or signals (..., n) with `acq`.
+        response: A `Response`, its coefficients or an MRtrix file. By default it is estimated from
+            the voxels that look most like a single fibre.
+        lmax: It may exceed what the directions determine, as the penalty makes up for them.
+        shell: The b-value to use; by default the highest.
+    """
+    job, lmax = Job("csd", data, acq, mask), checked_lmax(lmax)
+    chosen = job.shell(shell)
+    job.lmax(chosen.volumes, None, least=min(lmax, 4))
+    if response is None:
+        fibre = auto.fibre_response(job, chosen, lmax)
+    else:
+        if len(given := _responses(response)) > 1:
+            raise InputError(f"csd takes one response, not {len(given)}; use msmt-csd for tissues")
+        fibre = _for_shells(job, *given[0], [chosen])
+        if fibre.lmax == 0:
+            raise InputError(f"{given[0][0]} is isotropic, so it is not that of a fibre")
+    sh = _solve(job, single_tissue(job, chosen, fibre, lmax))
+    settings = {"shell": chosen.b, "response": "estimated" if response is None else "given"}
+    return job.result(sh, settings, responses={"wm": fibre})
+
+
+def msmt_csd(
+    data: Any,
+    acq: Acquisition | None = None,
+    *,
+    mask: Any = None,
+    response: Any = None,
+    lmax: int = 8,
+    tissues: int | None = None,
+) -> Odf:
+    """The distribution of fibres and the amounts of isotropic tissues, from all shells.
+
+    It minimises ‖Σ responseₜ ∗ fₜ − S‖² with every fₜ ≥ 0 (Jeurissen and others, "Multi-tissue
+    constrained spherical deconvolution for improved analysis of multi-shell diffusion MRI data",
+    2014). `sh` is white matter's. The maps "gm" and "csf" are coefficients of degree 0, as in
+    MRtrix3: √(4π) times one is the share of the voxel.
+
+    Args:
+        data: A scan, its path, or signals (..., n) with `acq`.
+        response: One `Response` or MRtrix file for each tissue, in any order: one of fibres and the
+            rest isotropic. By default they are estimated.
+        tissues: How many to estimate: 3 (the default), or 2 to leave out grey matter.
+    """
+    job, lmax = Job("msmt-csd", data, acq, mask), checked_lmax(lmax)
+    shells = job.acq.shells
+    job.lmax(job.weighted, None, least=min(lmax, 4))
+    given = [] if response is None else _responses(response)
+    if tissues not in (None, *([len(given)] if given else [2, 3])):
+        raise InputError(f"tissues is 2, 3 or the number of responses given, not {tissues}")
+    count = len(given) or tissues or 3
+    if len(shells) < count:
+        raise InputError(
+            f"msmt-csd needs {count} shells, counting b=0, for {count} tissues, but there are "
+            f"{job.acq.describe()}; use csd"
+            + (", or two tissues (--tissues 2)" if len(shells) == 2 else "")
+        )
+    if given:
+        responses = _named([_for_shells(job, *one, shells) for one in given])
+    else:
+        responses = auto.tissue_responses(job, count, lmax)
+    x = _solve(job, multi_tissue(job, list(responses.values()), lmax))
+    size = len(harmonics.orders(lmax)[0])
+    maps = dict(zip(list(responses)[1:], x[:, size:].T))
+    settings = {"tissues": list(responses), "response": "given" if given else "estimated"}
+    return job.result(
+        x[:, :size], settings, {k: np.maximum(v, 0) for k, v in maps.items()}, responses=responses
+    )
+
+
+def _solve(job: Job, problem: Splitting) -> np.ndarray:
+    x, moving = job.run(splitting_kernel, problem, relative=False, block_size=4096 + 16)
+    job.status[moving > 0] |= np.uint8(Status.NOT_CONVERGED)
+    return x
+
+
+def _responses(given: Any) -> list[tuple[str, Response]]:
+    """Whatever stands for one response or several, each with a name for messages."""
+    given = list(given.values()) if isinstance(given, Mapping) else given
+    is_list = isinstance(given, list | tuple) and any(
+        isinstance(one, str | os.PathLike | Response) or np.ndim(one) == 2 for one in given
+    )
+    return [
+        (str(one), load_response(one))
+        if isinstance(one, str | os.PathLike)
+        else ("the response", one if isinstance(one, Response) else Response(one))
+        for one in (given if is_list else [given])
+    ]
+
+
+def _for_shells(job: Job, name: str, response: Response, wanted: Sequence[Shell]) -> Response:
+    """The rows of a response that belong to these shells."""
+    rows, own = response.coefficients, response.bvals
+    if own is None:
+        shells = job.acq.shells
+        layouts = (wanted, shells, [one for one in shells if one.b > job.acq.b0_threshold])
+        matching = [layout for layout in layouts if len(layout) == len(rows)]
+        if not matching:
+            raise InputError(
+                f"{name} has {len(rows)} rows, but {job.method} needs one for each shell that it "
+                f"uses (b={listing(f'{one.b:.0f}' for one in wanted)})"
+            )
+        own = np.array([one.b for one in matching[0]])
+    picks = [int(np.argmin(np.abs(own - one.b))) for one in wanted]
+    for pick, one in zip(picks, wanted):
+        if not same_shell(own[pick], one.b):
+            raise InputError(
+                f"{name} is for b={listing(f'{b:.0f}' for b in own)}, and has no row for the "
+                f"shell at b={one.b:.0f}"
+                + ("; choose another with --shell" if len(wanted) == 1 else "")
+            )
+    return Response(rows[picks], np.array([one.b for one in wanted]))
+
+
+def _named(responses: list[Response]) -> dict[str, Response]:
+    """White matter, then the isotropic tissues from the slowest decay to the fastest."""
+    fibres = [one for one in responses if one.lmax]
+    if len(fibres) != 1:
+        raise InputError(f"msmt-csd takes one anisotropic response, not {len(fibres)}")
+    rest = [one for one in responses if not one.lmax]
+    rest.sort(key=lambda one: one.coefficients[0, 0] / one.coefficients[:, 0].sum())
+    names = ["gm", *(f"gm{i}" for i in range(2, len(rest)))][: max(len(rest) - 1, 0)] + ["csf"]  # noqa: RUF005
+    if len(rest) == 1 and _decay(rest[0]) < 1.5e-3:
+        names = ["gm"]
+    return {"wm": fibres[0]} | dict(zip(names, rest))
+
+
+def _decay(response: Response) -> float:
+    """The diffusivity between an isotropic response's first two shells."""
+    assert response.bvals is not None
+    first, second = np.maximum(response.coefficients[:2, 0], 1e-30)
+    return float(np.log(first / second) / (response.bvals[1] - response.bvals[0]))

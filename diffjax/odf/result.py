@@ -1,0 +1,202 @@
+"""The result of every method, and its folder."""
+
+import copy
+import functools
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from diffjax.core.errors import InputError, dims
+from diffjax.core.status import Status, count_flags, summarise
+from diffjax.io import Output, provenance, read_image
+from diffjax.io.files import PathLike
+from diffjax.io.responses import Response
+from diffjax.io.text import read_text
+from diffjax.odf import series
+from diffjax.odf.peaks import check_peak_options, find_peaks
+from diffjax.odf.polynomials import as_series
+
+FORMAT, FORMAT_VERSION = "diffjax odf", 1
+RECORD = "odf.json"
+FILES = ("fod.nii.gz", "peaks.nii.gz", "gfa.nii.gz", "mask.nii.gz", RECORD)
+"""What every folder holds."""
+
+
+class Odf:
+    """A function on the sphere in every voxel. Peaks and GFA are computed when first used.
+
+    `Odf(sh, affine)` wraps coefficients from elsewhere, such as those of `io.load_sh`.
+
+    Attributes:
+        sh: (..., size), in MRtrix3's basis and world RAS+; zero outside the mask.
+        affine: Voxel indices to world RAS+ in mm, or None for a bare array.
+        mask: The voxels that were worked on.
+        maps: The method's further maps by name, and "status" (see `Status`; 0 is good).
+        responses: For a deconvolution, each tissue's `Response` by name.
+        record: The method, its settings and the changes made to the input, as in odf.json.
+    """
+
+    def __init__(
+        self,
+        sh: Float[np.ndarray, "*grid size"],
+        affine: Float[np.ndarray, "4 4"] | None = None,
+        *,
+        mask: Bool[np.ndarray, "*grid"] | None = None,
+        maps: Mapping[str, np.ndarray] | None = None,
+        responses: Mapping[str, Response] | None = None,
+        record: Mapping[str, Any] | None = None,
+    ) -> None:
+        self.sh, self.lmax = as_series(sh)
+        self.affine = None if affine is None else np.asarray(affine, np.float64)
+        if mask is None:
+            mask = self.sh.any(axis=-1) & np.isfinite(self.sh).all(axis=-1)
+        self.mask = np.asarray(mask, bool)
+        if self.mask.shape != self.sh.shape[:-1]:
+            raise InputError(
+                f"the mask is {dims(self.mask.shape)} but the grid is {dims(self.sh.shape[:-1])}"
+            )
+        self.maps, self.responses = dict(maps or {}), dict(responses or {})
+        self.record: dict[str, Any] = {
+            "method": "given",
+            "peaks": {"count": 3, "threshold": 0.1, "separation": 15.0},
+            "changes_to_input": [],
+            **(record or {}),
+        }
+
+    @property
+    def method(self) -> str:
+        return self.record["method"]
+
+    @functools.cached_property
+    def peaks(self) -> Float[np.ndarray, "*grid count 3"]:
+        """The maxima of `sh`, largest first, as long as their amplitudes; zero where absent."""
+        return find_peaks(self.sh, mask=self.mask, **self.record["peaks"])
+
+    @functools.cached_property
+    def gfa(self) -> Float[np.ndarray, "*grid"]:
+        """Generalised fractional anisotropy, from 0 to 1."""
+        return series.gfa(self.sh)
+
+    def with_peaks(
+        self,
+        count: int | None = None,
+        threshold: float | None = None,
+        separation: float | None = None,
+    ) -> Self:
+        """The same functions with peaks under other rules; see `find_peaks`."""
+        given = {"count": count, "threshold": threshold, "separation": separation}
+        rules = self.record["peaks"] | {k: v for k, v in given.items() if v is not None}
+        check_peak_options(**rules)
+        if rules == self.record["peaks"]:
+            return self
+        new = copy.copy(self)
+        new.record = self.record | {"peaks": rules}
+        vars(new).pop("peaks", None)
+        return new
+
+    def summary(self) -> str:
+        """The voxels' status and their numbers of peaks, in words."""
+        found = self.peaks[self.mask].any(axis=-1).sum(axis=-1)
+        shares = np.bincount(found) / max(len(found), 1)
+        peaks = ", ".join(f"{share:.0%} with {n}" for n, share in enumerate(shares) if share)
+        return f"{summarise(self._status())}\nPeaks: {peaks}"
+
+    def save(
+        self, folder: PathLike, *, force: bool = False, command: str | None = None
+    ) -> list[Path]:
+        """Write the images, any responses and odf.json. All appear, or none does."""
+        grid = self.mask.shape
+        if len(grid) > 3:
+            raise InputError(f"a NIfTI map has at most 3 spatial axes, and these have {len(grid)}")
+        texts = {f"response_{name}.txt": one.text() for name, one in self.responses.items()}
+        names = [*(f"{name}.nii.gz" for name in self.maps), *texts, *FILES]
+        with Output(folder, names, force) as output:
+
+            def write(name: str, image: np.ndarray) -> None:
+                volumes = (-1,) if image.ndim > len(grid) else ()
+                spatial = image.reshape((*grid, *(1,) * (3 - len(grid)), *volumes))
+                affine = np.eye(4) if self.affine is None else self.affine
+                output.image(f"{name}.nii.gz", spatial, affine)
+
+            write("fod", self.sh)
+            images = {"peaks": self.peaks, "gfa": self.gfa, "mask": self.mask, **self.maps}
+            for name, image in images.items():
+                write(name, image)
+            for name, text in texts.items():
+                output.text(name, text)
+            output.json(RECORD, self._record(command))
+        return output.paths
+
+    def _status(self) -> np.ndarray:
+        return self.maps.get("status", np.zeros(self.mask.shape, np.uint8))[self.mask]
+
+    def _record(self, command: str | None) -> dict[str, Any]:
+        counts: dict[Status, int] = count_flags(self._status())
+        return {
+            "format": FORMAT,
+            "format_version": FORMAT_VERSION,
+            **provenance(command),
+            **self.record,
+            "grid": self.mask.shape,
+            "affine": self.affine,
+            "frame": "world RAS+",
+            "basis": "mrtrix3",
+            "lmax": self.lmax,
+            "maps": {name: image.shape[self.mask.ndim :] for name, image in self.maps.items()},
+            "responses": {name: vars(one) for name, one in self.responses.items()},
+            "voxels": int(self.mask.sum()),
+            "status": {str(flag.name).lower(): count for flag, count in counts.items()},
+        }
+
+    def __repr__(self) -> str:
+        voxels = f"{np.count_nonzero(self.mask):,} voxels"
+        return f"Odf({self.method}, lmax={self.lmax}, {voxels}, maps: {', '.join(self.maps)})"
+
+
+def load(folder: PathLike) -> Odf:
+    """Open what `Odf.save` or `diffjax odf` wrote."""
+    path = Path(folder) / RECORD
+    if not path.is_file():
+        raise InputError(f"{folder} has no {RECORD}, so it is not a folder that diffjax odf wrote")
+    try:
+        record = json.loads(read_text(path))
+        is_ours, version = record["format"] == FORMAT, int(record["format_version"])
+        if is_ours and version <= FORMAT_VERSION:
+            grid, affine = tuple(record["grid"]), record["affine"]
+            shapes = {name: tuple(shape) for name, shape in record["maps"].items()}
+            responses = {name: Response(**one) for name, one in record["responses"].items()}
+    except (ValueError, KeyError, TypeError, AttributeError):
+        is_ours = False
+    if not is_ours:
+        raise InputError(f"{path} is damaged, or is not a record of diffjax odf")
+    if version > FORMAT_VERSION:
+        raise InputError(f"{path} has format version {version}: upgrade diffjax to open it")
+
+    def read(name: str, *tail: int) -> np.ndarray:
+        file = path.with_name(f"{name}.nii.gz")
+        data = read_image(file).data
+        try:
+            if data.shape[:3] == (*grid, *(1,) * (3 - len(grid))):
+                return data.reshape(grid + tail)
+        except ValueError:
+            pass
+        raise InputError(f"{file} is {dims(data.shape)}, which does not agree with {RECORD}")
+
+    maps = {name: read(name, *shape) for name, shape in shapes.items()}
+    if "status" in maps:
+        maps["status"] = maps["status"].astype(np.uint8)
+    odf = Odf(
+        read("fod", -1),
+        affine,
+        mask=read("mask") > 0,
+        maps=maps,
+        responses=responses,
+        record=record,
+    )
+    # MRtrix marks an absent peak with NaN.
+    vars(odf).update(peaks=np.nan_to_num(read("peaks", -1, 3)), gfa=read("gfa"))
+    return odf

@@ -1,0 +1,169 @@
+"""Responses estimated from the scan itself.
+
+Single-fibre voxels are found by repeated deconvolution (Tournier, Calamante and Connelly,
+"Determination of the appropriate b value and number of gradient directions for high-angular-
+resolution diffusion-weighted imaging", 2013). Grey matter and fluid are told apart by how fast
+their signal decays (Dhollander, Raffelt and Connelly, "Unsupervised 3-tissue response function
+estimation from single-shell or multi-shell diffusion MR data without a co-registered T1 image",
+2016).
+"""
+
+import warnings
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+from scipy import ndimage
+
+from diffjax.core import harmonics
+from diffjax.core.acquisition import Shell
+from diffjax.core.driver import run_blocks
+from diffjax.core.errors import DiffjaxWarning, InputError
+from diffjax.core.tensor import from_six
+from diffjax.io.responses import Response
+from diffjax.odf.convolution import single_tissue
+from diffjax.odf.job import Job
+from diffjax.odf.peaks import find_peaks
+from diffjax.odf.splitting import splitting_kernel
+
+_FIBRE_VOXELS, _CANDIDATES, _ROUNDS = 300, 3000, 4
+_MOST_VOXELS = 100_000
+# Vessels, bone and motion make the outermost voxels look like fibres.
+_RIM_MM = 6.0
+_GREY_FA = 0.2
+_REMEDY = "give a mask of the tissue, or responses (--response)"
+
+
+class _Survey(NamedTuple):
+    """The sound voxels away from the mask's rim."""
+
+    signals: Float[np.ndarray, "voxel n"]
+    tensors: Float[np.ndarray, "voxel 3 3"]
+    fa: Float[np.ndarray, " voxel"]
+
+
+def fibre_response(job: Job, shell: Shell, lmax: int) -> Response:
+    survey = _survey(job)
+    return _zonal(job, *_single_fibres(job, survey, shell), [shell], lmax)
+
+
+def tissue_responses(job: Job, count: int, lmax: int) -> dict[str, Response]:
+    """Of white matter, fluid and, if `count` is 3, grey matter."""
+    survey, shells = _survey(job), job.acq.shells
+    sharpest = max(shells[1:], key=lambda shell: len(shell.volumes) * shell.b)
+    found = {"wm": _zonal(job, *_single_fibres(job, survey, sharpest), shells, lmax)}
+    means = np.stack([survey.signals[:, shell.volumes].mean(axis=1) for shell in shells], axis=1)
+    sizes = [len(shell.volumes) for shell in shells[1:]]
+    decay = np.average(np.log(means[:, :1] / means[:, 1:]), axis=1, weights=sizes)
+
+    round_ = np.flatnonzero(survey.fa <= _GREY_FA)
+    round_ = round_[np.argsort(decay[round_])]
+    if len(round_) < 2:
+        raise InputError(f"no isotropic tissue was found to estimate a response from; {_REMEDY}")
+    grey, fluid = np.split(round_, [_best_cut(decay[round_])])
+    if np.median(decay[fluid]) < 1.2 * np.median(decay[grey]):
+        if count == 3:
+            raise InputError(
+                "grey matter and fluid could not be told apart; use two tissues (--tissues 2), or "
+                "give responses (--response)"
+            )
+        fluid = round_
+    # The purest fluid decays fastest; the purest grey matter is the most typical of its slower half.
+    picks = {"gm": _part(grey, 0.22, 0.28), "csf": _part(fluid, 0.9, 1)}
+    for name in ("gm", "csf")[3 - count :]:
+        rows = np.sqrt(4 * np.pi) * means[picks[name]].mean(axis=0, dtype=np.float64)
+        found[name] = Response(rows[:, None], np.array([shell.b for shell in shells]))
+    return found
+
+
+def _part(ranked: np.ndarray, low: float, high: float) -> np.ndarray:
+    return ranked[int(low * len(ranked)) : int(np.ceil(high * len(ranked)))]
+
+
+def _best_cut(rising: Float[np.ndarray, " n"]) -> int:
+    """The size of the lower class, by Otsu's criterion."""
+    below = np.arange(1, len(rising))
+    sums = np.cumsum(rising - rising.mean(), dtype=np.float64)[:-1]
+    return int(np.argmax(sums**2 / (below * (len(rising) - below)))) + 1
+
+
+def _interior(job: Job) -> Int[np.ndarray, " some"]:
+    grid, scan = job.voxels.grid, job.voxels.scan
+    inner: Bool[np.ndarray, "*grid"] = grid.mask
+    if scan is not None and not grid.mask.all():
+        # A cut through the head is no rim, and neither is a gap between thick slices.
+        sides = np.where(np.array(grid.shape) < 8, 1e3, scan.voxel_size)
+        rim = min(_RIM_MM, 3 * scan.voxel_size.min())
+        deep = ndimage.distance_transform_edt(grid.mask, sides) > rim
+        inner = deep if deep.sum() > 0.3 * len(grid) else inner
+    rows = np.flatnonzero(grid.rows(inner).read())
+    return rows[:: len(rows) // _MOST_VOXELS + 1]
+
+
+def _survey(job: Job) -> _Survey:
+    signals = job.rows[_interior(job)].read().astype(np.float32, copy=False)
+    signals = signals[np.isfinite(signals).all(axis=1)]
+    means = np.stack([signals[:, shell.volumes].mean(axis=1) for shell in job.acq.shells], axis=1)
+    sound = (means > 0).all(axis=1) & (np.ptp(signals, axis=1) > 0)
+    if sound.any():
+        sound &= means[:, 0] > 0.15 * np.percentile(means[sound, 0], 75)
+    signals, first = signals[sound], means[sound, :1]
+
+    # High shells lie in the noise floor, where the logarithm says little.
+    b = job.bvals
+    used = b <= max(1500, 1.15 * np.sort(b[job.weighted])[min(29, len(job.weighted) - 1)])
+    design = -np.asarray(job.acq.b_matrix, np.float64)[used]
+    logs = np.log(np.maximum(signals[:, used], 0.01 * first) / first)
+    if len(job.acq.shells) > 1:
+        six = logs @ np.linalg.pinv(np.c_[design, np.ones(len(design))])[:6].T
+    else:  # with no reference, take the mean attenuation to be that of tissue
+        six = (logs - 7e-4 * b.mean()) @ np.linalg.pinv(design).T
+    tensors = np.asarray(from_six(six))
+    trace, square = six[:, :3].sum(axis=1), np.sum(tensors**2, axis=(1, 2))
+    fa = np.sqrt(np.maximum(1.5 - 0.5 * trace**2 / np.maximum(square, 1e-30), 0))
+    sound = (trace * b[used].max() > 0.3) & (fa < 1)
+    if not sound.any():
+        raise InputError(f"no voxel has a signal to estimate a response from; {_REMEDY}")
+    return _Survey(signals[sound], tensors[sound], fa[sound])
+
+
+def _single_fibres(job: Job, survey: _Survey, shell: Shell) -> tuple[np.ndarray, np.ndarray]:
+    """The signals and axes of the voxels with the largest first peak and the least second."""
+    number = int(np.clip(len(survey.fa) // 40, min(10, -(-len(survey.fa) // 4)), _FIBRE_VOXELS))
+    pool = np.argsort(-survey.fa)[: min(_CANDIDATES, 10 * number)]
+    signals, axes = survey.signals[pool], np.linalg.eigh(survey.tensors[pool])[1][..., -1]
+    best = np.arange(number)
+    for _ in range(_ROUNDS):
+        problem = single_tissue(job, shell, _zonal(job, signals[best], axes[best], [shell], 8), 8)
+        sh = run_blocks(splitting_kernel, problem, signals, block_size=1024 + 16)[0]
+        peaks = find_peaks(sh)
+        first, second = np.linalg.norm(peaks[:, :2], axis=-1).T
+        safe = np.maximum(first, 1e-12)
+        axes = np.where(first[:, None] > 0, peaks[:, 0] / safe[:, None], axes)
+        best = np.argsort(-np.sqrt(first) * (1 - second / safe) ** 2)[:number]
+    fa = float(np.median(survey.fa[pool[best]]))
+    job.notes.append(f"The fibre response was estimated from {number} voxels of FA {fa:.2f}.")
+    if fa < 0.45:
+        warnings.warn(
+            f"the voxels most like a single fibre have an FA of only {fa:.2f}, so the response may "
+            "be too broad; check the mask, or give a response",
+            DiffjaxWarning,
+            stacklevel=4,
+        )
+    return signals[best], axes[best]
+
+
+def _zonal(
+    job: Job, signals: np.ndarray, axes: np.ndarray, shells: Sequence[Shell], lmax: int
+) -> Response:
+    """One fit for each shell to all these voxels' samples, by their angle to the fibre."""
+    degree = np.arange(0, lmax + 1, 2)
+    rows = np.zeros((len(shells), len(degree)))
+    for row, shell in zip(rows, shells):
+        cosines = (axes @ job.bvecs[shell.volumes].T).ravel()
+        terms = min(len(degree), -(-len(cosines) // 3)) if shell.b > job.acq.b0_threshold else 1
+        zonal = harmonics.legendre(cosines, lmax) * np.sqrt((2 * degree + 1) / (4 * np.pi))
+        samples = signals[:, shell.volumes].ravel()
+        row[:terms] = np.linalg.lstsq(zonal[:, :terms], samples, rcond=1e-3)[0]
+    return Response(rows, np.array([shell.b for shell in shells]))
