@@ -1,5 +1,7 @@
 """Two crossing fibres and free water."""
 
+from typing import Any
+
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -12,6 +14,7 @@ from diffjax.models.exponential import FREE_WATER, Exponential, ExponentialModel
 from diffjax.models.guesses import guess_tensor, split_fibres, split_water
 from diffjax.models.parameters import Amplitude, Axis, Fraction, Parameter, Params, Scalar
 from diffjax.models.requirements import one_shell_doubt, require_directions, shells_lacking
+from diffjax.models.templates import guess_pair
 
 
 class DualTensor(ExponentialModel):
@@ -27,11 +30,17 @@ class DualTensor(ExponentialModel):
             2: they share one (ad), and there is no free water;
             3: they share one, and free water has d_iso = 3e-3;
             4: as 3, with d_iso estimated, which the paper finds to be badly determined.
+        start: Where a fit's two fibres begin: "tensor" tries several splits of a single tensor, and
+            "moments" only the pair that `odf.bigaussian`'s templates give.
     """
 
     constraints: int = eqx.field(static=True)
+    start: str = eqx.field(static=True)
 
-    def __init__(self, constraints: int = 3) -> None:
+    def __init__(self, constraints: int = 3, *, start: str = "tensor") -> None:
+        if start not in ("tensor", "moments"):
+            raise InputError(f"the dual tensor's start is tensor or moments, not {start!r}")
+        self.start = start
         if constraints not in (1, 2, 3, 4):
             raise InputError(f"the dual tensor's constraint set is 1, 2, 3 or 4, not {constraints}")
         self.constraints = int(constraints)
@@ -39,6 +48,10 @@ class DualTensor(ExponentialModel):
         fixed |= {"f_iso": 0.0} if constraints < 3 else {}
         self._fixed = {name: self._checked(name, value) for name, value in fixed.items()} or None
         self._ties = ()
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return {k: v for k, v in super().settings.items() if (k, v) != ("start", "tensor")}
 
     @property
     def _axial(self) -> tuple[str, str]:
@@ -93,6 +106,9 @@ class DualTensor(ExponentialModel):
         guess = guess_tensor(signal, acq)
         water, values = split_water(guess.values) if self.is_free("f_iso") else (0, guess.values)
         shares, axes = split_fibres(guess, max(fibres, 1))
+        if fibres == 2 and self.start == "moments":
+            share, pair = guess_pair(signal, guess.s0, acq)
+            shares, axes = jnp.minimum(share, 0.85)[None, None], pair[None]
         rd = 0.8 * values[2] if fibres == 2 else (values[1] + values[2]) / 2
         scalars = {
             "s0": guess.s0,

@@ -16,7 +16,6 @@ from diffjax.odf.splitting import Splitting
 # MRtrix3's weights: of the negative values on 300 axes, against the response's first term, and of
 # the norm, against the data's weight on the first coefficient.
 _NEGATIVE, _NORM = 50 / 300, 2e-4
-TUNE = {"rho": 1.0, "tol": 1e-3, "mrho": 1e-3, "mtol": 1e-4, "iso": 1.0, "its": 4000}
 
 
 def _design(
@@ -48,8 +47,8 @@ def single_tissue(job: Job, shell: Shell, response: Response, lmax: int) -> Spli
         _constraints(lmax),
         ridge=ridge,
         weight=weight,
-        rho=TUNE["rho"] * np.sqrt(ridge * weight),
-        tolerance=TUNE["tol"],
+        rho=np.sqrt(ridge * weight),
+        tolerance=1e-3,
         iterations=400,
     )
 
@@ -58,6 +57,7 @@ def multi_tissue(job: Job, responses: Sequence[Response], lmax: int) -> Splittin
     """The first response is that of fibres, and the others are isotropic."""
     degrees = [lmax, *(0 for _ in responses[1:])]
     design = np.hstack([_design(job, job.acq.shells, *pair) for pair in zip(responses, degrees)])
-    rows = block_diag(_constraints(lmax), TUNE["iso"] * np.eye(len(responses) - 1))
-    rho = TUNE["mrho"] * np.sum(design[job.weighted, 0] ** 2)
-    return Splitting.of(design, rows, rho=rho, tolerance=TUNE["mtol"], iterations=TUNE["its"])
+    # The weight of the tissues' rows, like rho, changes only the pace.
+    rows = block_diag(_constraints(lmax), 3 * np.eye(len(responses) - 1))
+    rho = 1e-2 * np.sum(design[job.weighted, 0] ** 2)
+    return Splitting.of(design, rows, rho=rho, tolerance=5e-4, iterations=4000)

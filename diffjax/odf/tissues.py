@@ -52,7 +52,7 @@ def tissue_responses(job: Job, count: int, lmax: int) -> dict[str, Response]:
     """Of white matter, fluid and, if `count` is 3, grey matter."""
     survey, shells = _survey(job), job.acq.shells
     sharpest = max(shells[1:], key=lambda shell: len(shell.volumes) * shell.b)
-    found = {"wm": _zonal(job, *_single_fibres(job, survey, sharpest), shells, lmax)}
+    found = {"wm": _zonal(job, *_single_fibres(job, survey, sharpest, True), shells, lmax)}
     means = np.stack([survey.signals[:, shell.volumes].mean(axis=1) for shell in shells], axis=1)
     sizes = [len(shell.volumes) for shell in shells[1:]]
     decay = np.average(np.log(means[:, :1] / means[:, 1:]), axis=1, weights=sizes)
@@ -128,12 +128,19 @@ def _survey(job: Job) -> _Survey:
     return _Survey(signals[sound], tensors[sound], fa[sound])
 
 
-def _single_fibres(job: Job, survey: _Survey, shell: Shell) -> tuple[np.ndarray, np.ndarray]:
-    """The signals and axes of the voxels with the largest first peak and the least second."""
+def _single_fibres(
+    job: Job, survey: _Survey, shell: Shell, pure: bool = False
+) -> tuple[np.ndarray, np.ndarray]:
+    """The signals and axes of the voxels with the largest first peak and the least second.
+
+    Args:
+        pure: Take peaks relative to the least weighted shell, which passes over voxels with fluid.
+    """
     number = int(np.clip(len(survey.fa) // 40, min(10, -(-len(survey.fa) // 4)), _FIBRE_VOXELS))
     pool = np.argsort(-survey.fa)[: min(_CANDIDATES, 10 * number)]
     signals, axes = survey.signals[pool], np.linalg.eigh(survey.tensors[pool])[1][..., -1]
     best = np.arange(number)
+    unit = signals[:, job.acq.shells[0].volumes].mean(axis=1) if pure else 1
     for _ in range(_ROUNDS):
         problem = single_tissue(job, shell, _zonal(job, signals[best], axes[best], [shell], 8), 8)
         sh = run_blocks(splitting_kernel, problem, signals, block_size=1024 + 16)[0]
@@ -141,7 +148,7 @@ def _single_fibres(job: Job, survey: _Survey, shell: Shell) -> tuple[np.ndarray,
         first, second = np.linalg.norm(peaks[:, :2], axis=-1).T
         safe = np.maximum(first, 1e-12)
         axes = np.where(first[:, None] > 0, peaks[:, 0] / safe[:, None], axes)
-        best = np.argsort(-np.sqrt(first) * (1 - second / safe) ** 2)[:number]
+        best = np.argsort(-np.sqrt(first / unit) * (1 - second / safe) ** 2)[:number]
     fa = float(np.median(survey.fa[pool[best]]))
     job.notes.append(f"The fibre response was estimated from {number} voxels of FA {fa:.2f}.")
     if fa < 0.45:

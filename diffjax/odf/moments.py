@@ -1,0 +1,70 @@
+"""The biGaussian model, by templates of the profile's moments."""
+
+import functools
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from diffjax.core import harmonics
+from diffjax.core.acquisition import Acquisition
+from diffjax.core.numerics import matmul
+from diffjax.core.tiles import map_tiles
+from diffjax.models.templates import match_template, templates
+from diffjax.odf.job import Job, checked_lmax, lanes
+from diffjax.odf.linear import fit_matrix
+from diffjax.odf.result import Odf
+from diffjax.odf.series import projection
+from diffjax.odf.sparse import check_diffusivities
+
+_BLOCK = 8192
+
+
+def bigaussian(
+    data: Any,
+    acq: Acquisition | None = None,
+    *,
+    mask: Any = None,
+    lmax: int = 12,
+    shell: float | None = None,
+    ad: float = 1.7e-3,
+    rd: float = 3e-4,
+) -> Odf:
+    """Two fibres of known diffusivities, found with no iteration; see `models.templates`.
+
+    The maps are the axes "v1" and "v2", the larger fraction "f1" and the "angle" between them in
+    degrees. `sh` holds both fibres as slightly blurred masses, so its peaks merge below about 25°.
+    There is no test for the number of fibres: tissue less anisotropic than the templates' looks
+    like a crossing.
+
+    Args:
+        data: A scan, its path, or signals (..., n) with `acq`.
+        shell: The b-value to use; by default the highest.
+        ad, rd: Each fibre's diffusivities in mm²/s.
+    """
+    job, lmax = Job("bigaussian", data, acq, mask), checked_lmax(lmax)
+    check_diffusivities(ad, rd)
+    chosen = job.shell(shell)
+    # The moments reach degree 6, which is fitted only where the directions determine it well.
+    degree = 6 if job.lmax(chosen.volumes, None) == 8 else 4
+    table = templates(chosen.b, float(ad), float(rd), degree)
+    shared = (table, fit_matrix(job, chosen, degree, 0), lanes(len(table.moments)))
+    share, axes = job.run(_match_kernel, shared, relative=False)
+    found = axes.any(axis=(1, 2))
+    sh = np.empty((len(share), len(harmonics.orders(lmax)[0])), share.dtype)
+    for start in range(0, len(share), _BLOCK):
+        part = slice(start, start + _BLOCK)
+        first, second = (projection(axes[part, i], lmax) for i in (0, 1))
+        sh[part] = (share[part] * first + (found[part] - share[part]) * second).T
+    sine = np.linalg.norm(np.cross(axes[:, 0], axes[:, 1]), axis=1)
+    angle = np.degrees(np.arctan2(sine, np.abs(np.sum(axes[:, 0] * axes[:, 1], axis=1))))
+    maps = {"f1": share, "v1": axes[:, 0], "v2": axes[:, 1], "angle": angle}
+    return job.result(sh, {"shell": chosen.b, "ad": ad, "rd": rd}, maps)
+
+
+def _match_kernel(shared: Any, block: Float[Array, "n voxel"], count: Array) -> Any:
+    table, fit, width = shared
+    sh = matmul(fit, block)
+    share, axes = map_tiles(functools.partial(match_template, table), sh, count, width)
+    return jnp.where(sh[0] > 0, share, jnp.nan), axes

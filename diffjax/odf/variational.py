@@ -1,0 +1,146 @@
+"""A linear basis fitted by likelihood, voxel by voxel or under the spatial penalty.
+
+Each step replaces a magnitude by its expected part along the signal, which leaves a least-squares
+problem whose matrix all voxels share. In that matrix's eigenvectors the problem is diagonal, and
+stays so under the penalty's springs, which pull all channels alike.
+"""
+
+import functools
+from typing import Any, NamedTuple, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from diffjax.core.driver import run_blocks
+from diffjax.core.noise import Noise
+from diffjax.core.numerics import AnyArray, matmul, store
+from diffjax.core.tiles import iterate_tiles, map_tiles
+from diffjax.odf.job import lanes
+from diffjax.solvers.graph import Graph
+from diffjax.solvers.regularize import Regularizer
+
+# In nats: a voxel is settled when a step promises less.
+_SETTLED = 1e-4
+_MOST_STEPS = 200
+
+
+class Linear(NamedTuple):
+    """E = base + design c, with the penalty ½ cᵀ diag(curvature − designᵀdesign) c on c."""
+
+    base: Float[AnyArray, " n"]
+    design: Float[AnyArray, "n channel"]
+    seen: Float[AnyArray, " n"]
+    """1 for the samples that are fitted, and 0 for those held out."""
+    curvature: Float[AnyArray, " channel"]
+    turn: Float[AnyArray, "free channel"]
+    """From channels to the coefficients that were given."""
+    roughness: Float[AnyArray, "channel channel"]
+    noise: Noise
+    width: int
+
+    @classmethod
+    def of(
+        cls,
+        base: Float[np.ndarray, " n"],
+        design: Float[np.ndarray, "n free"],
+        roughness: Float[np.ndarray, "free free"],
+        noise: Noise,
+        seen: Bool[np.ndarray, " n"],
+    ) -> Self:
+        curvature, turn = np.linalg.eigh(design[seen].T @ design[seen] + roughness)
+        tables = (
+            base,
+            design @ turn,
+            seen.astype(float),
+            np.maximum(curvature, 1e-7 * curvature[-1]),
+        )
+        return cls(
+            *tables, turn, turn.T @ roughness @ turn, noise.with_sigma(None), lanes(len(base))
+        )
+
+
+class Samples(NamedTuple):
+    attenuation: Float[AnyArray, "*voxel n"]
+    snr: Float[AnyArray, "*voxel"]
+    """S0 / sigma."""
+
+
+class Costs(NamedTuple):
+    own: Float[AnyArray, "*voxel"]
+    unseen: Float[AnyArray, "*voxel"]
+    scatter: Float[AnyArray, "*voxel"]
+
+
+def _assess(problem: Linear, samples: Samples, c: Array) -> tuple[Array, Costs]:
+    """Minus the gradient of a voxel's own cost, and that cost."""
+    snr, signal = samples.snr, problem.base + matmul(problem.design, c)
+    measured = problem.noise.usable(samples.attenuation) * snr
+    # A magnitude cannot tell a negative signal from a positive one. Below zero the likelihood
+    # gives way to a parabola, or the fit would ring through zero at high b.
+    below = jnp.minimum(signal, 0) * snr if problem.noise.channels else 0
+    terms = problem.noise.terms(measured, store(signal * snr - below))
+    loss, score = store((terms.loss + below**2 / 2, terms.score - below))
+    strain = matmul(problem.roughness, c) * snr**2
+    force = snr * matmul(problem.design.T, problem.seen * score) - strain
+    own = matmul(problem.seen, loss) + jnp.sum(c * strain) / 2
+    return force, Costs(own, matmul(1 - problem.seen, loss), matmul(problem.seen, terms.scatter))
+
+
+def _voxelwise_kernel(problem: Linear, block: Samples, count: Array) -> Any:
+    def begin(samples: Samples) -> Any:
+        misfit = problem.seen * (samples.attenuation - problem.base)
+        c = matmul(problem.design.T, misfit) / problem.curvature
+        return c, c, c[0] * 0
+
+    def step(samples: Samples, state: Any) -> Any:
+        c, before, steps = store(state)
+        force, costs = _assess(problem, samples, c)
+        new = store(c + force / (problem.curvature * samples.snr**2))
+        moving = jnp.sum(force * (new - c)) > _SETTLED + 1e-12 * samples.snr**2
+        ahead = new + steps / (steps + 5) * (new - before)
+        return (ahead, new, steps + 1), (new, costs, moving), ~moving | (steps >= _MOST_STEPS)
+
+    return iterate_tiles(begin, step, block, jnp.arange(len(block.snr)) < count, problem.width)
+
+
+def fit_voxelwise(problem: Linear, samples: Samples) -> tuple[np.ndarray, Costs, np.ndarray]:
+    """Each voxel's channels, their costs, and whether they were still moving."""
+    return run_blocks(_voxelwise_kernel, problem, samples)
+
+
+def _pulled(problem: Linear, item: Any) -> tuple[Array, Costs]:
+    samples, c, stiffness, pull = item
+    force, costs = _assess(problem, samples, c)
+    # With twice the stiffness the step is safe although the neighbours move too.
+    return c + (force + pull) / (problem.curvature * samples.snr**2 + 2 * stiffness), costs
+
+
+def _pulled_kernel(problem: Linear, block: Any, count: Array) -> Any:
+    return map_tiles(functools.partial(_pulled, problem), block, count, problem.width)
+
+
+def fit_jointly(
+    problem: Linear,
+    samples: Samples,
+    graph: Graph,
+    options: Regularizer,
+    weight: float,
+    field: Float[np.ndarray, "voxel channel"],
+) -> tuple[np.ndarray, Costs, int | None]:
+    """Descend the whole volume's energy with momentum; the last item is None if it was cut short.
+
+    A step is far cheaper than a round of a model's fit, so five are allowed for each round.
+    """
+    ahead, pace, history = field, 0, [np.inf]
+    for number in range(1, 5 * int(options.rounds) + 1):
+        springs = graph.springs(options, weight, ahead)
+        item = (samples, ahead, graph.read(springs.stiffness[0]), graph.read(springs.pull))
+        new, costs = run_blocks(_pulled_kernel, problem, item)
+        energy = float(np.mean(costs.own + graph.read(springs.cost) / 2, dtype=np.float64))
+        pace = 0 if energy > history[-1] else pace + 1
+        history.append(energy)
+        if number > 5 and abs(history[-6] - energy) < 5 * options.tolerance:
+            return new, costs, number
+        ahead, field = new + pace / (pace + 3) * (new - field), new
+    return field, costs, None
