@@ -1,5 +1,348 @@
 """`diffjax path`."""
 
+import contextlib
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Annotated, Any
+
 import cyclopts
+from cyclopts import Parameter
+
+import diffjax as dj
+from diffjax.cli import runtime
+from diffjax.cli.options import Folder, ScanOptions
+from diffjax.cli.track import NO_LIMITS, File, LimitOptions
+from diffjax.core.errors import InputError
 
 app = cyclopts.App(name="path", help="Find paths between regions.")
+
+
+@contextlib.contextmanager
+def _writing(output: Path, image: Path | None, force: bool) -> Iterator[Callable[..., None]]:
+    """Check the names before the work, and yield what writes the streamlines and the image."""
+    runtime.start_jax()
+    from diffjax.io.scans import nifti_name
+
+    names = [] if image is None else [nifti_name(image).name]
+    writer = dj.io.StreamlineWriter(output, force=force)
+    extra = dj.io.Output((image or output).parent, names, force)
+
+    def write(paths: "dj.Streamlines", values: Any = None) -> None:
+        bare = output.suffix.lower() == ".tck"
+        writer.write(dj.Streamlines(paths.points, paths.offsets) if bare else paths)
+        if names and paths.reference is not None:
+            extra.image(names[0], values, paths.reference.affine)
+
+    with extra, writer:
+        yield write
+    print(f"Wrote {writer.count:,} paths to {output}")
+
+
+@app.command
+def search(
+    source: Path,
+    /,
+    *,
+    output: File,
+    start: Path,
+    end: Path,
+    count: int = 200,
+    branch_fa: float = 0.35,
+    branch_angle: float = 45,
+    cone: float = 30,
+    branches: int = 32,
+    deflection: tuple[float, float] = (1, 0),
+    seed: int = 0,
+    force: bool = False,
+    limits: LimitOptions = NO_LIMITS,
+) -> None:
+    """GTRACT's graph search: rough paths that branch where the tensor is ambiguous.
+
+    Parameters
+    ----------
+    source
+        A tensor fit's folder, or a tensor image.
+    output
+        A .tck, .trk or .trx file.
+    start
+        The region in which seeds fall.
+    end
+        The region to reach.
+    count
+        The number of paths.
+    branch_fa
+        Branch below this FA.
+    branch_angle
+        Branch where the first eigenvector turns by more than this, in degrees.
+    cone
+        Also try a random direction within this many degrees of the end region; 0 for none.
+    branches
+        The most branches on each side of a seed.
+    deflection
+        The weights F and G of tensor deflection.
+    seed
+        Of the random numbers.
+    force
+        Replace files that exist.
+    """
+    options: dict[str, Any] = {"branch_fa": branch_fa, "branch_angle": branch_angle, "cone": cone}
+    options |= {"branches": branches, "deflection": deflection} | limits.given()
+    with _writing(output, None, force) as write:
+        write(dj.tracts.graph_search(source, start, end, count=count, seed=seed, **options))
+
+
+@app.command
+def guided(
+    source: Path,
+    /,
+    *,
+    output: File,
+    start: Path,
+    end: Path,
+    guide: Path | None = None,
+    count: int = 1000,
+    guide_angle: float = 25,
+    reach: float | None = None,
+    deflection: tuple[float, float] = (1, 0),
+    seed: int = 0,
+    force: bool = False,
+    limits: LimitOptions = NO_LIMITS,
+) -> None:
+    """GTRACT's guided tracking: follow a guide wherever the tensor strays from it.
+
+    Parameters
+    ----------
+    source
+        A tensor fit's folder, or a tensor image.
+    output
+        A .tck, .trk or .trx file.
+    start
+        The region in which seeds fall.
+    end
+        The region to reach.
+    guide
+        Streamlines whose centre line is the guide; by default those of a graph search.
+    count
+        The number of paths.
+    guide_angle
+        The guide replaces an eigenvector that is further from it than this, in degrees.
+    reach
+        How far from the guide it applies, in mm; by default 5 voxels.
+    deflection
+        The weights F and G of tensor deflection.
+    seed
+        Of the random numbers.
+    force
+        Replace files that exist.
+    """
+    options: dict[str, Any] = {"guide_angle": guide_angle, "reach": reach, "deflection": deflection}
+    options |= limits.given()
+    with _writing(output, None, force) as write:
+        write(dj.tracts.guided_tracks(source, start, end, guide, count=count, seed=seed, **options))
+
+
+@app.command
+def march(
+    source: Path,
+    /,
+    *,
+    output: File,
+    start: Path,
+    end: Path,
+    cost: Path | None = None,
+    anisotropy: float = 0.5,
+    cutoff: float = 0.1,
+    mask: Path | None = None,
+    force: bool = False,
+) -> None:
+    """Fast marching: the cheapest path from a region to each voxel of another.
+
+    Parameters
+    ----------
+    source
+        A tensor fit's folder, or a tensor image.
+    output
+        A .tck, .trk or .trx file.
+    start
+        Where the front begins.
+    end
+        The voxels from which paths are traced back.
+    cost
+        Also write the cost of reaching each voxel to this NIfTI file; infinite where it cannot be.
+    anisotropy
+        The weight of FA in the front's speed, from 0 to 1.
+    cutoff
+        The front enters no voxel with a lower FA.
+    mask
+        Nor one outside this image.
+    force
+        Replace files that exist.
+    """
+    with _writing(output, cost, force) as write:
+        front = dj.tracts.fast_marching(
+            source, start, anisotropy=anisotropy, cutoff=cutoff, mask=mask
+        )
+        write(front.paths(end), front.cost)
+
+
+@app.command
+def indices(
+    source: Path, /, *, output: Folder, in_plane: bool = False, force: bool = False
+) -> None:
+    """Write lattice.nii.gz and coherence.nii.gz: how well each tensor agrees with its neighbours.
+
+    Parameters
+    ----------
+    source
+        A tensor fit's folder, or a tensor image.
+    output
+        The folder to write to.
+    in_plane
+        Use the 8 neighbours in the slice, not all 26.
+    force
+        Replace files that exist.
+    """
+    runtime.start_jax()
+    from diffjax.tracts.tracking.field import open_field
+
+    makers = {
+        "lattice.nii.gz": dj.tracts.lattice_index,
+        "coherence.nii.gz": dj.tracts.coherence_index,
+    }
+    with dj.io.Output(output, list(makers), force) as files:
+        field = open_field(source)
+        for name, make in makers.items():
+            files.image(name, make(field, in_plane=in_plane), field.reference.affine)
+    print(f"Wrote {' and '.join(makers)} to {output}")
+
+
+@app.command
+def bayes(
+    dwi: Path,
+    /,
+    *,
+    output: File,
+    start: Path | None = None,
+    end: Path | None = None,
+    training: list[Path] | None = None,
+    fit: Path | None = None,
+    visits: Path | None = None,
+    diameter: float = 3,
+    blur: float = 1,
+    controls: int = 5,
+    count: int = 512,
+    steps: int = 1000,
+    prior: Annotated[bool, Parameter(negative="--no-prior")] = True,
+    seed: int = 0,
+    force: bool = False,
+    scan_options: ScanOptions = ScanOptions(),
+) -> None:
+    """Sample one pathway between two regions, with a prior from training paths (Yendiki).
+
+    Parameters
+    ----------
+    dwi
+        The diffusion-weighted image.
+    output
+        A .tck, .trk or .trx file for the samples.
+    start
+        A region; by default a ball about the training paths' mean end.
+    end
+        The other region.
+    training
+        Streamlines of this pathway from other subjects, in this scan's space. May be repeated.
+    fit
+        The folder of a ball-sticks fit of the scan; by default one is made.
+    visits
+        Also write the share of samples through each voxel to this NIfTI file.
+    diameter
+        Of the default regions, in voxels.
+    blur
+        The standard deviation in voxels by which the training paths are widened.
+    controls
+        The spline's control points.
+    count
+        The number of samples.
+    steps
+        The length of the burn-in.
+    prior
+        Without it, the training paths only start the chains.
+    seed
+        Of the random numbers.
+    force
+        Replace files that exist.
+    """
+    options: dict[str, Any] = {"fit": fit, "diameter": diameter, "blur": blur, "controls": controls}
+    options |= {"count": count, "steps": steps, "prior": prior, "seed": seed}
+    with _writing(output, visits, force) as write:
+        if training:
+            options["training"] = [
+                line for file in training for line in dj.io.load_streamlines(file)
+            ]
+        posterior = dj.tracts.bayesian_path(scan_options.load(dwi), start, end, **options)
+        write(posterior.paths, posterior.visits)
+        print(f"{posterior.acceptance:.0%} of moves were accepted.")
+
+
+@app.command
+def strands(
+    source: Path,
+    /,
+    *,
+    output: File,
+    surface: Path,
+    point: Annotated[list[str] | None, Parameter(allow_leading_hyphen=True)] = None,
+    template: Path | None = None,
+    count: int = 20,
+    elements: int = 24,
+    alpha: float = 5,
+    beta: float = 20,
+    gamma: float = 5,
+    steps: int = 2000,
+    seed: int = 0,
+    force: bool = False,
+) -> None:
+    """Fill a muscle with strands that share their ends and follow its fibres (Levin).
+
+    Parameters
+    ----------
+    source
+        A fit's folder, or an image of tensors or directions.
+    output
+        A .tck, .trk or .trx file.
+    surface
+        A closed mesh in world mm (.ply, .stl, .obj or .off), or a mask.
+    point
+        X,Y,Z in mm. Repeat it for the origin, any points on the way, and the insertion.
+    template
+        In place of points, streamlines whose centre line is the first guess.
+    count
+        The number of strands.
+    elements
+        The straight pieces of each.
+    alpha
+        The weight of stiffness.
+    beta
+        The weight of alignment with the fibres.
+    gamma
+        The weight of repulsion.
+    steps
+        The most steps of descent.
+    seed
+        Of the random numbers.
+    force
+        Replace files that exist.
+    """
+    if (template is None) == (point is None):
+        raise InputError("give either --template, or --point X,Y,Z at least twice")
+    try:
+        line = template or [[float(x) for x in text.split(",")] for text in point or ()]
+    except ValueError:
+        raise InputError(f"--point takes X,Y,Z in mm, not {point}") from None
+    options: dict[str, Any] = {"alpha": alpha, "beta": beta, "gamma": gamma, "steps": steps}
+    with _writing(output, None, force) as write:
+        found = dj.tracts.strands(
+            source, surface, line, count=count, elements=elements, seed=seed, **options
+        )
+        write(found)
+        print(f"Mean |tangent · fibre|: {found.per_streamline['alignment'].mean():.3f}")

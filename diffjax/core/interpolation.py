@@ -5,9 +5,9 @@ sampled at once. Beyond the outer centres the edge values continue; `inside` say
 ends. Everything here is safe under `jit`, `vmap` and `grad`.
 """
 
-import itertools
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, Shaped
@@ -35,19 +35,26 @@ def voxel_number(grid: Sequence[int], points: Points) -> Int[Array, "*batch"]:
     return (x * grid[1] + y) * grid[2] + z
 
 
+def stencil(
+    grid: Sequence[int], points: Points
+) -> tuple[Int[Array, "8 *batch"], Float[Array, "8 *batch"]]:
+    """The places in the flattened grid, and the trilinear weights, of the 8 neighbours."""
+    number: Any = 0
+    weight: Any = 1
+    corner = jnp.arange(8, dtype=jnp.int32).reshape(8, *(1,) * (points.ndim - 1))
+    for k in range(3):
+        low, upper = jnp.floor(points[..., k]), (corner >> 2 - k) & 1 == 1
+        part = points[..., k] - low
+        number = number * grid[k] + _index(jnp.where(upper, low + 1, low), grid[k])
+        weight = weight * jnp.where(upper, part, 1 - part)
+    return number, weight
+
+
 def corners(
     grid: Sequence[int], points: Points
 ) -> list[tuple[Int[Array, "*batch"], Float[Array, "*batch"]]]:
-    """The place in the flattened grid, and the trilinear weight, of each of the 8 neighbours."""
-    axes = []
-    for k in range(3):
-        low = jnp.floor(points[..., k])
-        part = points[..., k] - low
-        axes.append([(_index(low, grid[k]), 1 - part), (_index(low + 1, grid[k]), part)])
-    return [
-        ((x * grid[1] + y) * grid[2] + z, u * v * w)
-        for (x, u), (y, v), (z, w) in itertools.product(*axes)
-    ]
+    """`stencil`, one neighbour at a time."""
+    return list(zip(*stencil(grid, points)))
 
 
 def nearest(

@@ -46,7 +46,7 @@ def read_trk(path: Path, stream: Any) -> Iterator[Streamlines]:
         data += more
         starts, counts, used = _walk(data, order, width, own, left)
         words = np.frombuffer(data, order + "f4", used)
-        data, left, found = data[4 * used :], left - len(counts), found + np.sum(counts > 0)
+        data, left, found = data[4 * used :], left - len(counts), found + int(np.sum(counts > 0))
         tails = (starts + 1 + counts * width)[:, None] + np.arange(own)
         body = np.ones(used, bool)
         body[starts] = body[tails] = False
