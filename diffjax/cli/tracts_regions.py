@@ -63,7 +63,7 @@ def grow(
     output: Target,
     exclude: Path | None = None,
     mask: Path | None = None,
-    negatives: int = 45,
+    negatives: int = 200,
     spread: float = 1.0,
     seed: int = 0,
     dialect: Dialect | None = None,

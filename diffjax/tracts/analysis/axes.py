@@ -67,7 +67,7 @@ def uncertainty_cone(
     choose("method", method, [None, "pairs", "wild"])
     sources.check_whole("draws", draws, 20, 10_000)
     scan = scan if isinstance(scan, Scan) else load(scan)
-    if scan.acq.per_voxel:
+    if scan.acq.grid:
         raise InputError("the cone needs one gradient table for all voxels")
     estimators = _estimators(scan, draws, method, np.random.default_rng(seed))
     inside = scan.mask if mask is None else sources.mask_on(mask, Image(scan.data, scan.affine))

@@ -183,7 +183,7 @@ def fit_cosine(tracts: Tracts, degree: int = 19) -> CosineSeries:
     """Fit each streamline's points by least squares.
 
     A streamline with a step of 1 / (degree + 1) of its length or more, as short and compressed ones
-    have, is fitted as the whole polygon through its points. One point gives a constant.
+    have, is fitted to its points and the polygon between them alike. One point gives a constant.
     """
     check_whole("degree", degree, 0, MOST_DEGREE)
     dtype = float_dtype()

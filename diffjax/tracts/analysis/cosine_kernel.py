@@ -35,7 +35,7 @@ def cosine_kernel(shared: Any, block: Any, count: Array) -> tuple[Array, Array, 
     """Coefficients (degree + 1, 3, lane), and each streamline's mean error and length in mm.
 
     Where points lie too far apart to fix the series, least squares would swing freely between
-    them. Such a streamline is projected as a polygon instead: integrating twice by parts,
+    them. There the error along the whole polygon counts as much as that at the points. By parts,
     ∫ p cos lπt dt = Σ (slope before − slope after) cos lπtⱼ / (lπ)².
     """
     walk, terms = Walk.of(shared[0], block), shared[1] + 1
@@ -49,20 +49,26 @@ def cosine_kernel(shared: Any, block: Any, count: Array) -> tuple[Array, Array, 
         x, y, z = after - here
         step = jnp.sqrt(x * x + y * y + z * z)
         ahead = store((after - here) * safe_divide(walk.length, step))
-        value = store(jnp.where(sparse, slope - ahead, here))
+        value = store(jnp.concatenate([here, slope - ahead]))
         waves = store(jnp.where(j < walk.size, _cosines(walk.arc[j] * per_mm, 2 * terms - 1), 0))
         sums = sums + waves[:terms, None] * value[None]
         return moments + waves, sums, middle + (here + after) * (step / 2), after, ahead
 
     zero = jnp.zeros_like(origin)
-    first = (jnp.zeros((2 * terms - 1, len(per_mm)), dtype), jnp.zeros((terms, *zero.shape), dtype))
+    first = (
+        jnp.zeros((2 * terms - 1, len(per_mm)), dtype),
+        jnp.zeros((terms, 6, len(per_mm)), dtype),
+    )
     moments, sums, middle, _, _ = lax.fori_loop(0, longest, add, (*first, zero, zero, zero))
 
     degree = np.arange(terms, dtype=np.int32)
     normal = take(moments, degree[:, None] + degree) + take(moments, abs(degree[:, None] - degree))
-    polygon = np.diag(np.maximum(np.pi * degree, 1) ** 2 / np.where(degree, 2, 1)).astype(dtype)
-    normal = jnp.where(sparse, polygon[..., None], normal / 2)
-    sums = jnp.where(sparse & (degree == 0)[:, None, None], middle * per_mm, sums)
+    # The polygon's integrals with cos lπt, whose own squares integrate to 1 or ½.
+    polygon = sums[:, 3:] / (np.maximum(np.pi * degree, 1) ** 2).astype(dtype)[:, None, None]
+    polygon = polygon.at[0].set(middle * per_mm)
+    weight = jnp.where(sparse, walk.size, 0).astype(dtype)
+    normal = normal / 2 + np.diag(np.where(degree, 0.5, 1)).astype(dtype)[..., None] * weight
+    sums = sums[:, :3] + polygon * weight
     plain = across_lanes(lambda system: solve_positive(*system))((normal, sums))
 
     def miss(j: Array, total: Array) -> Array:

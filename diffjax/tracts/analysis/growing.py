@@ -32,8 +32,7 @@ class GrownRegion:
 
     Attributes:
         weights: Of each distance, once scaled to a root mean square of 1 over the examples.
-        alignment: Of their kernel with the labels. Its limit is √(p² + n²) / (p + n), for p
-            examples from the seed and n others.
+        alignment: Of their kernel with the labels. Its limit is 0.707.
         threshold: The largest mean distance to its neighbours in the region at which a voxel joins.
     """
 
@@ -54,7 +53,7 @@ def grow_region(
     *,
     exclude: sources.Volume | None = None,
     mask: sources.Volume | None = None,
-    negatives: int = 45,
+    negatives: int = 200,
     spread: float = 1.0,
     seed: int = 0,
     dialect: str | None = None,
@@ -69,7 +68,7 @@ def grow_region(
         negatives: How many voxels are drawn at random as examples of the rest.
         spread: The threshold is the mean distance among the seeds plus this many sd.
     """
-    sources.check_whole("negatives", negatives, 1, 1000)
+    sources.check_whole("negatives", negatives, 1, 500)
     if not np.isfinite(spread):
         raise InputError(f"spread must be a number, not {spread}")
     grid, rng = sources.tensor_image(tensors, dialect), np.random.default_rng(seed)
@@ -91,12 +90,15 @@ def grow_region(
         return field[tuple(voxels[rng.permutation(len(voxels))[:most]].T)]
 
     inside = draw(region, _MOST_EXAMPLES)
-    others = draw(usable & ~region & ~barred, negatives), draw(usable & barred, negatives)
-    matrices = distance_matrices(np.concatenate([inside, *others]))
-    weights, alignment = learn_weights(matrices, np.arange(matrices.shape[1]) < len(inside))
+    others = np.concatenate(
+        [draw(usable & ~region & ~barred, negatives), draw(usable & barred, negatives)]
+    )
+    # With unequal classes a constant kernel aligns well, and the least telling distance would win.
+    matrices = distance_matrices(np.concatenate([np.resize(inside, others.shape), others]))
+    weights, alignment = learn_weights(matrices, np.arange(2 * len(others)) < len(others))
     sizes = np.sqrt(np.mean(matrices**2, axis=(1, 2)))
     scaled = weights / np.where(sizes > 0, sizes, 1)
-    among = np.tensordot(scaled, matrices, 1)[np.triu_indices(len(inside), 1)]
+    among = np.tensordot(scaled, distance_matrices(inside), 1)[np.triu_indices(len(inside), 1)]
     threshold = float(among.mean() + spread * among.std())
     grown = _grow(field, region, usable & ~barred, scaled, threshold)
     return GrownRegion(

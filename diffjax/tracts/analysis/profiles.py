@@ -6,6 +6,7 @@ from typing import Any, Literal
 
 import numpy as np
 from jaxtyping import Float, Int
+from threadpoolctl import ThreadpoolController
 
 from diffjax.core.driver import run_blocks
 from diffjax.core.errors import DiffjaxWarning, InputError
@@ -48,6 +49,8 @@ class Profile:
         return f"Profile({len(self.position)} positions along {self.along}{source})"
 
 
+# BLAS threads spin between its small products, and would take the cores from the kernel.
+@ThreadpoolController().wrap(limits=1, user_api="blas")
 def profile(
     tracts: Tracts,
     image: Volume,

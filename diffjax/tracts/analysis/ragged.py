@@ -13,8 +13,10 @@ from jaxtyping import Array, Float, Int, PyTree
 from diffjax.core.driver import Kernel, local_devices, run_blocks
 from diffjax.core.numerics import float_dtype, safe_divide, store
 from diffjax.core.streamlines import Streamlines
-from diffjax.core.tiles import tile_width
 from diffjax.tracts.analysis.sources import PIECE_POINTS
+
+# Fewer lanes on the CPU would leave the loops' own overhead to dominate.
+_LANES = {"cpu": 1040}
 
 
 class Walk(NamedTuple):
@@ -35,7 +37,7 @@ class Walk(NamedTuple):
 
         def advance(j: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
             arc, length, longest, before = carry
-            here = store(walk.point(j))
+            here = walk.point(j)
             x, y, z = here - before
             step = jnp.sqrt(x * x + y * y + z * z)
             length = length + step
@@ -50,23 +52,28 @@ class Walk(NamedTuple):
         """Points by their number. Past its end a streamline stays at its last point."""
         index = 3 * (self.start + jnp.minimum(number, jnp.maximum(self.size - 1, 0)))
         axis = np.arange(3, dtype=np.int32).reshape(3, *(1,) * index.ndim)
-        return _gather(self.flat, index[None] + axis)
+        return store(gather(self.flat, store(index)[None] + axis))
 
     def at(self, distance: Float[Array, "many lane"]) -> Float[Array, "3 many lane"]:
         """The points at these arc lengths, on the straight steps between the stored ones."""
         lanes = len(self.size)
 
         def arc(number: Array) -> Array:
-            return _gather(self.arc.ravel(), number * lanes + np.arange(lanes, dtype=np.int32))
+            return gather(self.arc.ravel(), number * lanes + np.arange(lanes, dtype=np.int32))
 
         last = jnp.maximum(self.size - 2, 0)
-        bits = 32 - lax.clz(last.max())
+        # Steps are usually nearly equal, which leaves the bisection only a point or two to search.
+        rate = safe_divide(last + 1, self.length)
+        number = np.arange(len(self.arc), dtype=np.int32)[:, None]
+        stray = jnp.where(number < self.size, jnp.abs(self.arc * rate - number), 0).max(0) + 0.01
+        first = jnp.clip(distance * rate - stray, 0, last).astype(jnp.int32)
+        bits = 32 - lax.clz(jnp.minimum(2 * stray + 1, last).max().astype(jnp.int32))
 
         def halve(done: Array, low: Array) -> Array:
             trial = jnp.minimum(low + (1 << (bits - 1 - done)).astype(low.dtype), last)
             return jnp.where(arc(trial) <= distance, trial, low)
 
-        low = lax.fori_loop(0, bits, halve, jnp.zeros(distance.shape, jnp.int32))
+        low = lax.fori_loop(0, bits, halve, first)
         before = arc(low)
         share = store(jnp.clip(safe_divide(distance - before, arc(low + 1) - before), 0, 1))
         return store(self.point(low) * (1 - share) + self.point(low + 1) * share)
@@ -76,8 +83,17 @@ class Walk(NamedTuple):
         return np.linspace(0, 1, count, dtype=self.length.dtype)[:, None] * self.length
 
 
-def _gather(values: Array, index: Array) -> Array:
+def gather(values: Array, index: Array) -> Array:
     return values.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def padded(values: np.ndarray, size: int) -> np.ndarray:
+    """The values at the start of a flat array that is aligned, so the CPU takes no copy."""
+    raw = np.empty(size + 64, float_dtype())
+    flat = raw[-raw.ctypes.data % 64 // raw.itemsize :][:size]
+    flat[: values.size].reshape(values.shape)[:] = values
+    flat[values.size :][:3] = 0  # all that is read of the rest, by a last streamline with no points
+    return flat
 
 
 def run_ragged(
@@ -91,11 +107,10 @@ def run_ragged(
     counts = piece.counts.astype(np.int32)
     order = np.argsort(counts, kind="stable")
     capacity = max(PIECE_POINTS, 1 << (len(piece.points) - 1).bit_length())
-    flat = np.zeros(3 * capacity + 3, float_dtype())
-    flat[: piece.points.size] = piece.points.ravel()
-    most = max(1024, 1 << int(counts.max()).bit_length())
+    flat = padded(piece.points, 3 * capacity + 3)
+    most = max(256, 4 ** -(-int(counts.max()).bit_length() // 2))  # few sizes, as each is compiled
     items = piece.offsets[order].astype(np.int32), counts[order]
-    lanes = min(tile_width(64, local_devices()[0].platform) + 16, max(2**26 // most, 1))
+    lanes = min(_LANES.get(local_devices()[0].platform, 2**14), max(2**24 // most, 1))
     return run_blocks(kernel, ((flat, most), shared), items, block_size=lanes), order
 
 

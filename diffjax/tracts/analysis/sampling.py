@@ -6,11 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from diffjax.core.interpolation import inside, transform, trilinear
-from diffjax.core.numerics import float_dtype, store
+from diffjax.core.interpolation import inside, stencil
+from diffjax.core.numerics import store
 from diffjax.core.tensor import to_six
 from diffjax.io.image import Image
-from diffjax.tracts.analysis.ragged import Walk
+from diffjax.tracts.analysis.ragged import Walk, gather, padded
 
 # A tangent is the chord from this many mm before a point to as far after it.
 _REACH = 0.5
@@ -19,17 +19,22 @@ _REACH = 0.5
 def prepared(image: Image) -> tuple[np.ndarray, np.ndarray]:
     """The volume and the inverse affine, as the kernels take them. Tensors become six values."""
     data = to_six(image.data) if image.data.ndim == 5 else image.data
-    dtype = float_dtype()
-    return np.ascontiguousarray(data, dtype), np.linalg.inv(image.affine).astype(dtype)
+    volume = padded(data, data.size).reshape(data.shape)
+    return volume, np.linalg.inv(image.affine).astype(volume.dtype)
 
 
 def _sample(field: tuple[Array, Array], points: Float[Array, "3 *many"]) -> Array:
     """Trilinear values, with NaN outside the image."""
     volume, inverse = field
-    index = transform(inverse, jnp.moveaxis(points, 0, -1))
-    within = inside(volume.shape, index)
-    within = within.reshape(within.shape + (1,) * (volume.ndim - 3))
-    return jnp.where(within, trilinear(volume, index), jnp.nan)
+    # Kept axis by axis, the indices are read with unit stride.
+    rows = [sum(inverse[i, k] * points[k] for k in range(3)) + inverse[i, 3] for i in range(3)]
+    index = jnp.stack(store(rows), axis=-1)
+    # Apart from the look-ups, which do not vectorise, the arithmetic does.
+    numbers, weights = stencil(volume.shape[:3], index)
+    values = store(gather(volume.reshape(-1, *volume.shape[3:]), store(numbers)))
+    tail = (..., *(None,) * (volume.ndim - 3))
+    total = sum(jnp.where(w[tail] > 0, w[tail] * v, 0) for w, v in zip(weights, values))
+    return jnp.where(inside(volume.shape, index)[tail], total, jnp.nan)
 
 
 def _directed(six: Float[Array, "*many 6"], tangent: Float[Array, "3 *many"], share: bool) -> Array:
