@@ -8,7 +8,7 @@ import os
 from pathlib import Path
 
 import numpy as np
-from common import HAS_MRTRIX, main, mrtrix, poses, race, read, rician, run, shells, table
+from common import DATA, HAS_MRTRIX, main, mrtrix, poses, race, read, rician, run, shells, table
 from dipy.core.gradients import gradient_table
 from dipy.reconst import dki
 
@@ -49,6 +49,35 @@ def noddi(folder):
         ["fit", "voxels/s", "ndi bias ± sd", "odi bias ± sd"],
         [[n, f"{r:,.0f}", error("ndi", a), error("odi", b)] for n, (r, a, b) in found.items()],
     )
+
+
+def histology(folder):
+    """AxCaliber on a cat's spinal cord, against its histology"""
+    cord = DATA / "cat-spinal-cord"
+    scan = dj.load(
+        cord / "dwi_2D.nii.gz", grad=cord / "2D_qspace.scheme", mask=cord / "mask.nii.gz"
+    )
+    fit = dj.fit(dj.models.AxCaliber().fix(v1=[0, 0, 1], d=1e-3), scan)
+    print(fit)
+    # The mask comes from the histology, and takes in a few voxels of the fluid round the cord.
+    tissue = scan.mask & (fit.maps["f_restricted"] > 0.05)
+    rows = []
+    for name, file in (
+        ("f_restricted", "4_fr"),
+        ("diameter", "1_axonEquivDiameter"),
+        ("diameter_by_area", "3_axonEquivDiameter_axonvolumeCorrected"),
+    ):
+        pair = np.stack([fit.maps[name], read(cord / f"{file}.nii").reshape(tissue.shape)])
+        r = (f"{np.corrcoef(pair[:, where])[0, 1]:.2f}" for where in (scan.mask, tissue))
+        rows.append([name, *(f"{m:.2f}" for m in np.median(pair[:, scan.mask], axis=1)), *r])
+    header = [
+        "map",
+        "median",
+        "histology",
+        f"r, all {scan.mask.sum()}",
+        f"r, {tissue.sum()} in tissue",
+    ]
+    table(header, rows)
 
 
 def kurtosis(folder):
@@ -100,4 +129,4 @@ def sampling(folder):
 
 
 if __name__ == "__main__":
-    main([noddi, kurtosis, sampling])
+    main([noddi, histology, kurtosis, sampling])

@@ -17,7 +17,7 @@ MOST_SHELLS = 4
 """When their number is left to the search."""
 
 # Fewer directions than this cannot stand for the whole sphere.
-_LEAST = 6
+LEAST_IN_SHELL = 6
 # A further shell must lower the criterion by this share.
 _WORTHWHILE = 0.02
 
@@ -37,10 +37,10 @@ class Budget:
             if value is not None and not (isinstance(value, int | np.integer) and value >= least):
                 what = "measurements" if name == "total" else name
                 raise InputError(f"{what} must be a whole number from {least}, not {value}")
-        if self.weighted < _LEAST * (self.shells or 1):
+        if self.weighted < LEAST_IN_SHELL * (self.shells or 1):
             raise InputError(
                 f"{self.total} measurements are too few: after the references {self.weighted} are "
-                f"left, and each of {self.shells or 'the'} shells takes at least {_LEAST}"
+                f"left, and each of {self.shells or 'the'} shells takes at least {LEAST_IN_SHELL}"
             )
 
     @property
@@ -51,7 +51,7 @@ class Budget:
     @property
     def choices(self) -> list[int]:
         """The numbers of shells to try."""
-        most = min(MOST_SHELLS, self.weighted // _LEAST)
+        most = min(MOST_SHELLS, self.weighted // LEAST_IN_SHELL)
         return [self.shells] if self.shells else list(range(1, most + 1))
 
 
@@ -97,7 +97,9 @@ def _starts(budget: Budget, sizes: np.ndarray, top_is_free: bool) -> tuple[Point
     # Each shell starts in its own part of the range, as two that coincide never part.
     angles = np.pi * (0.1 + 0.85 * (rank + 0.1 + 0.8 * spread[:, 1:]) / sizes[:, None])
     roots = np.where(np.arange(len(rank) + 1) > 0, np.ones((count, 1)), 0.5)
-    least = np.column_stack([np.full(count, budget.total - budget.weighted), _LEAST * active])
+    least = np.column_stack(
+        [np.full(count, budget.total - budget.weighted), LEAST_IN_SHELL * active]
+    )
     free = np.column_stack([np.full(count, budget.references is None), active])
     highest = top_is_free & (rank == sizes[:, None] - 1)
     spare = budget.total - least.sum(axis=1)

@@ -21,6 +21,7 @@ from diffjax.solvers.allocation import Budget, allocate
 from diffjax.solvers.bounds import Bound, Question, ask, crlb
 from diffjax.solvers.population import gather, is_fit, table_of
 from diffjax.solvers.protocol import Design, Protocol
+from diffjax.solvers.pulses import Hardware, PulsedShell, best_pulses, needs_timings, pulsed_table
 from diffjax.solvers.result import map_names
 from diffjax.solvers.scanner import Scanner
 from diffjax.solvers.search import Goal, Population
@@ -45,6 +46,7 @@ def design(
     equal_shells: bool = False,
     directions: Literal["even", "tuned"] | Float[ArrayLike, "count 3"] = "even",
     max_b: float | None = None,
+    timings: Literal["shared", "free"] | None = None,
     scanner: Scanner | None = None,
     current: Acquisition | None = None,
     fixed: Iterable[str] = (),
@@ -78,7 +80,10 @@ def design(
         directions: "even" for electrostatic ones; "tuned" to move each to suit the tissues' own
             orientations; or the directions that every shell must have.
         max_b: In s/mm². By default 3000, above which diffusion in tissue is far from Gaussian, or
-            the present table's highest if that is more.
+            the present table's highest if that is more. Free timings have only the scanner's limit.
+        timings: "shared" gives all shells the shortest δ and Δ that the highest needs. "free" seeks
+            each shell's own δ, Δ and gradient strength, and the echo time, within the scanner's
+            limits; it is the default when there is a scanner and the model depends on the timings.
         scanner: Makes a high b cost signal, through the echo time, and gives the pulse timings.
         current: The present table, to compare with. Without a scanner its timings are kept.
         fixed, sigma_known, derived: As for `crlb`.
@@ -109,9 +114,12 @@ def design(
     question = ask(model, noise, fixed, sigma_known, derived)
     goal = _goal(question, targets, criterion, average)
 
+    hardware = _hardware(model, timings, sequence, max_b)
     averaged = hemisphere(_AVERAGED) if given is None else _distinct(given)
     sigma = np.asarray(noise.sigma, float_dtype())
     reference = sequence.reference(averaged)
+    if hardware is not None:
+        reference = hardware.reference()
     population = search.prepare(question, goal, drawn, sigma, reference)
     usable = np.asarray(population.usable)
 
@@ -128,11 +136,26 @@ def design(
             f"no protocol determines {listing(goal.targets)} in these tissues. "
             + " ".join(bound_of(reference).doubts()[:1])
         )
-    tables = search.tabulate(question, drawn, sigma, population, *sequence.nodes(averaged))
-    found = allocate(goal, population, tables, budget, starts)
-    bvals, counts, notes = sequence.shells(found, merge=given is None and not equal_shells)
-    vectors = electrostatic(counts, seed=seed) if given is None else np.tile(given, (len(bvals), 1))
-    acq = sequence.table(int(found.counts[0]), np.repeat(bvals, counts), vectors)
+
+    def vectors(counts: list[int]) -> np.ndarray:
+        if given is None:
+            return electrostatic(counts, seed=seed)
+        return np.tile(given, (len(counts), 1))
+
+    pulses: list[PulsedShell] = []
+    if hardware is None:
+        tables = search.tabulate(question, drawn, sigma, population, *sequence.nodes(averaged))
+        found = allocate(goal, population, tables, budget, starts)
+        bvals, counts, notes = sequence.shells(found, merge=given is None and not equal_shells)
+        references, by_shells = int(found.counts[0]), found.by_shells
+        acq = sequence.table(references, np.repeat(bvals, counts), vectors(counts))
+    else:
+        references, pulses, echo_time = best_pulses(
+            question, goal, drawn, sigma, population, hardware, budget, given, starts, seed
+        )
+        bvals, counts = [shell.b for shell in pulses], [shell.measurements for shell in pulses]
+        notes, by_shells = [], {}
+        acq = pulsed_table(references, pulses, echo_time, vectors(counts))
     if isinstance(directions, str) and directions == "tuned":
         turned = search.turn(question, goal, drawn, sigma * sequence.loss(acq), population, acq)
         acq = Acquisition(
@@ -152,14 +175,33 @@ def design(
         bound=best.bound,
         bvals=tuple(bvals),
         counts=tuple(counts),
-        references=int(found.counts[0]),
+        references=references,
         criterion=goal.criterion,
         targets=goal.targets,
-        by_shells=found.by_shells,
+        by_shells=by_shells,
         current=None if current is None else judge(current),
         tissues=drawn,
         notes=tuple(notes),
+        timings=tuple((shell.small_delta, shell.big_delta) for shell in pulses),
     )
+
+
+def _hardware(
+    model: Model, timings: str | None, sequence: Sequence, max_b: float | None
+) -> Hardware | None:
+    """The limits on each shell's pulses, if these are to be sought."""
+    if timings not in (None, "shared", "free"):
+        raise InputError(f"timings are 'shared' or 'free', not {timings!r}")
+    if sequence.scanner is None:
+        if timings == "free" or (sequence.timing.big_delta is None and needs_timings(model)):
+            raise InputError(
+                f"to choose pulse timings for {model.name}, give the strongest gradient: "
+                "--gradient 80 (scanner=solvers.Scanner(80) in Python)"
+            )
+        return None
+    if timings == "free" or (timings is None and needs_timings(model)):
+        return Hardware.of(sequence.scanner, sequence.echo_time, max_b)
+    return None
 
 
 def _goal(question: Question, targets: Any, criterion: str, average: str | None) -> Goal:

@@ -8,7 +8,9 @@ from jaxtyping import Float
 
 from diffjax.core.acquisition import Acquisition
 from diffjax.core.errors import InputError, dims, listing
+from diffjax.core.harmonics import orders
 from diffjax.core.noise import Noise, Rician
+from diffjax.core.numerics import unit
 from diffjax.core.status import Status
 from diffjax.core.tensor import COLUMNS, ROWS
 from diffjax.models import Amplitude, Axis, Model, PositiveTensor, Scalar
@@ -19,6 +21,9 @@ Tissues = dict[str, np.ndarray]
 
 _BUNDLE = (1.7e-3, 4e-4, 3e-4)
 _AXIAL = dict.fromkeys(("ad", "ad1", "ad2"), 1.4e-3)
+# A somewhat dispersed bundle along z, to order 8.
+_ONE_FIBRE = np.where(orders(8)[1] == 0, np.sqrt((2 * orders(8)[0] + 1) / (4 * np.pi)), 0)
+_ONE_FIBRE = (_ONE_FIBRE * np.exp(-0.04 * orders(8)[0] * (orders(8)[0] + 1)))[1:]
 _TYPICAL: dict[str, dict[str, Any]] = {
     "tensor": {"tensor": _BUNDLE},
     "free-water": {"tensor": _BUNDLE, "f_iso": 0.15},
@@ -31,6 +36,9 @@ _TYPICAL: dict[str, dict[str, Any]] = {
     "spherical-mean": {"f_intra": 0.55, "d": 2e-3},
     "charmed": {"tensor": _BUNDLE, "f_hindered": 0.5, "f1": 0.3, "f2": 0.1, "d": 1.5e-3},
     "axcaliber": {"f_restricted": 0.6, "radius": 1.5, "shape": 5, "d": 1.7e-3, "rd": 6e-4},
+    "axon-radius": {"f_intra": 0.7, "d": 1e-3, "radius": 5, "sh": _ONE_FIBRE},
+    # Grey matter, for which the model is meant.
+    "sandi": {"f_extra": 0.3, "f_neurite": 0.35, "d_extra": 1e-3, "d_neurite": 2e-3, "radius": 8},
 }
 _ANGLE = 72
 
@@ -40,6 +48,8 @@ def with_typical(model: Model, given: Mapping[str, Any]) -> dict[str, Any]:
     missing = [k.name for k in model.parameters if model.is_free(k.name) and k.name not in given]
     rest = [name for name in missing if name in model.fractions][-1:]
     typical = _TYPICAL.get(model.name, {})
+    if "sh" in typical:
+        typical = typical | {"sh": typical["sh"][: model.parameter("sh").shape[0]]}
     return {n: typical[n] for n in missing if n in typical and n not in rest} | dict(given)
 
 
@@ -116,8 +126,8 @@ def _draw(model: Model, tissue: dict[str, Any], count: int, rng: np.random.Gener
     turn = np.radians(_ANGLE if angle is None else angle)[..., None]
     known = model.fixed | drawn
     first = np.broadcast_to(known.get(axes[0], pose[:, 0]) if axes else pose[:, 0], (count, 3))
-    first = _unit(first)
-    second = _unit(np.cross(first, pose[:, 2]))
+    first = unit(first)
+    second = unit(np.cross(first, pose[:, 2]))
     sides = (second, np.cross(first, second), -second)
     for rank, name in enumerate(axes):
         if name not in known:
@@ -125,10 +135,6 @@ def _draw(model: Model, tissue: dict[str, Any], count: int, rng: np.random.Gener
             drawn[name] = leaning if rank else first
     amplitudes = [k.name for k in model.parameters if isinstance(k, Amplitude)]
     return {name: np.ones(count) for name in amplitudes if model.is_free(name)} | drawn
-
-
-def _unit(vectors: np.ndarray) -> np.ndarray:
-    return vectors / np.maximum(np.linalg.norm(vectors, axis=-1, keepdims=True), 1e-300)
 
 
 def _outside(model: Model, name: str, tissues: Tissues) -> np.ndarray:

@@ -8,12 +8,13 @@ from jaxtyping import Float, Int
 
 from diffjax.core import harmonics
 from diffjax.core.acquisition import Acquisition
+from diffjax.core.bessel import mean_magnitude
 from diffjax.core.errors import InputError
 from diffjax.core.noise import Gaussian, Noise
 from diffjax.models import Model, PerEchoTime
 from diffjax.models.echoes import echo_times, uses_echo_time
 from diffjax.solvers.estimate import Estimate
-from diffjax.solvers.sigma import Sigma, find_sigma, mean_magnitude
+from diffjax.solvers.sigma import Sigma, find_sigma
 from diffjax.solvers.voxels import Voxels
 
 _BLOCK = 2**13

@@ -9,7 +9,7 @@ import equinox as eqx
 import numpy as np
 
 from diffjax import io
-from diffjax.core.acquisition import Acquisition
+from diffjax.core.acquisition import Acquisition, pulse_strength
 from diffjax.solvers.bounds import Bound
 from diffjax.solvers.tables import text_table
 
@@ -36,6 +36,7 @@ class Design(Protocol):
         by_shells: The least criterion with each number of shells that was tried, before rounding.
         current: The present table, if there is one.
         tissues: Those that were planned for.
+        timings: Each shell's δ and Δ in ms, where these were sought; otherwise empty.
     """
 
     bvals: tuple[float, ...]
@@ -47,6 +48,7 @@ class Design(Protocol):
     current: Protocol | None
     tissues: dict[str, np.ndarray]
     notes: tuple[str, ...]
+    timings: tuple[tuple[float, float], ...] = ()
 
     @property
     def gain(self) -> float | None:
@@ -56,7 +58,12 @@ class Design(Protocol):
     def summary(self) -> str:
         """The shells, each target's bound, and the gain over the present table."""
         lines = [f"Design for {self.bound.layout.model}: {self._shells()}"]
-        if self.acq.echo_time is not None:
+        if self.timings:
+            header = ("b", "measurements", "δ, ms", "Δ, ms", "G, mT/m")
+            rows = [(f"{shell.pop('b'):.0f}", *shell.values()) for shell in self._rows()]
+            lines.append(text_table(header, rows, ("", "d", ".1f", ".1f", ".1f")))
+            lines.append(f"Echo time {self.acq.echo_time[0]:.1f} ms")
+        elif self.acq.echo_time is not None:
             delta, big, echo = self._timing().values()
             lines.append(f"δ {delta:.1f} ms, Δ {big:.1f} ms, echo time {echo:.1f} ms")
         what = {
@@ -77,7 +84,16 @@ class Design(Protocol):
 
     def _timing(self) -> dict[str, Any]:
         fields = {n: getattr(self.acq, n) for n in ("small_delta", "big_delta", "echo_time")}
+        if self.timings:
+            fields |= {"small_delta": None, "big_delta": None}
         return {name: None if value is None else float(value[0]) for name, value in fields.items()}
+
+    def _rows(self) -> list[dict[str, Any]]:
+        shells = [{"b": b, "measurements": count} for b, count in zip(self.bvals, self.counts)]
+        for shell, (small, big) in zip(shells, self.timings):
+            strength = float(pulse_strength(shell["b"], small, big))
+            shell |= {"small_delta": small, "big_delta": big, "gradient": strength}
+        return shells
 
     def _targets(self) -> str:
         ours = self.bound.medians()
@@ -109,7 +125,6 @@ class Design(Protocol):
 
     def record(self) -> dict[str, Any]:
         """The design as plain values."""
-        shells = [{"b": b, "measurements": count} for b, count in zip(self.bvals, self.counts)]
         current = self.current and {
             "shells": self.current.acq.describe(),
             "value": self.current.value,
@@ -118,7 +133,7 @@ class Design(Protocol):
         return {
             "model": self.bound.layout.model,
             "references": self.references,
-            "shells": shells,
+            "shells": self._rows(),
             **self._timing(),
             "criterion": self.criterion,
             "targets": self.targets,
@@ -133,10 +148,15 @@ class Design(Protocol):
     def save(
         self,
         prefix: str | os.PathLike[str],
-        formats: Sequence[str] = ("fsl", "mrtrix", "dvs"),
+        formats: Sequence[str] | None = None,
         *,
         affine: Any = None,
         force: bool = False,
     ) -> list[Path]:
-        """Write PREFIX.bval and .bvec, .b and .dvs; return the files. See `io.save_table`."""
+        """Write PREFIX.bval and .bvec, .b and .dvs; return the files. See `io.save_table`.
+
+        Shells with their own timings also get PREFIX.scheme, the one format that holds them.
+        """
+        if formats is None:
+            formats = ["fsl", "mrtrix", "dvs"] + ["camino"] * bool(self.timings)
         return io.save_table(self.acq, prefix, formats, affine=affine, force=force)

@@ -6,10 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from diffjax.core.acquisition import GAMMA
 from diffjax.core.errors import InputError
-
-# Of the proton, in rad / (ms · mT).
-_GYROMAGNETIC = 267.52218744
 
 
 class Timing(NamedTuple):
@@ -52,7 +50,7 @@ class Scanner:
 
     def timing(self, b: float) -> Timing:
         """The shortest sequence that reaches b, in s/mm²."""
-        cube = b * 1e9 / (_GYROMAGNETIC * self.gradient) ** 2  # 1 s/mm² is 1e9 ms/m²
+        cube = b * 1e21 / (GAMMA * self.gradient) ** 2  # δ²(Δ − δ/3) in ms³
         delta = float(np.roots([2 / 3, self.gap, 0, -cube]).real.max())
         return Timing(delta, delta + self.gap, 2 * delta + self.gap + self.overhead)
 

@@ -76,7 +76,7 @@ class Rules(NamedTuple):
     equal: Any
 
 
-def _compiled(function: Callable[..., Any]) -> Any:
+def compiled(function: Callable[..., Any]) -> Any:
     """`filter_jit` with the driver's options, without which a CPU ignores `store`."""
     on_cpu = eqx.filter_jit(function, compiler_options=CPU_OPTIONS)  # type: ignore[call-overload]
     elsewhere = eqx.filter_jit(function)
@@ -110,7 +110,7 @@ def _jacobian(question: Question, params: Params, acq: Acquisition, sigma: Array
     return information.jacobian(model, site, acq, sigma, weigh, question.sigma_known)
 
 
-@_compiled
+@compiled
 def prepare(
     question: Question, goal: Goal, tissues: Params, sigma: Array, reference: Acquisition
 ) -> Population:
@@ -149,7 +149,7 @@ def prepare(
     )
 
 
-def _information(
+def information_of(
     question: Question, tissues: Params, sigma: Array, population: Population, acq: Acquisition
 ) -> Float[Array, "size size tissue"]:
     def one(params: Params, sigma: Array, basis: Array) -> Array:
@@ -160,7 +160,7 @@ def _information(
     return jnp.where(population.usable, matrices, 0)
 
 
-@_compiled
+@compiled
 def tabulate(
     question: Question,
     tissues: Params,
@@ -177,7 +177,7 @@ def tabulate(
     """
 
     def one(node: tuple[Acquisition, Array]) -> Array:
-        return _information(question, tissues, sigma * node[1], population, node[0]) / len(nodes)
+        return information_of(question, tissues, sigma * node[1], population, node[0]) / len(nodes)
 
     tables = jax.lax.map(one, jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), (nodes, loss)))
     return tables.reshape(*loss.shape, *tables.shape[1:])
@@ -240,7 +240,7 @@ def _forms_backward(solved: Array, cotangents: tuple[Array, Array]) -> tuple[Any
 _forms.defvjp(_forms_forward, _forms_backward)
 
 
-def _cost(goal: Goal, population: Population, matrix: Array) -> Float[Array, " start"]:
+def log_cost(goal: Goal, population: Population, matrix: Array) -> Float[Array, " start"]:
     """ln criterion for the information (start, size, size, tissue); ∞ if that is singular."""
     size = matrix.shape[1]
     identity = np.eye(size, dtype=matrix.dtype)[..., None]
@@ -266,15 +266,15 @@ def _assemble(tables: Array, top: Array, angles: Array, counts: Array) -> Array:
     return matrix.reshape(len(top), *tables.shape[2:])
 
 
-@_compiled
+@compiled
 def costs(
     goal: Goal, population: Population, tables: Array, top: Array, angles: Array, counts: Array
 ) -> Float[Array, " start"]:
     """ln criterion of some designs."""
-    return _cost(goal, population, _assemble(tables, top, angles, counts))
+    return log_cost(goal, population, _assemble(tables, top, angles, counts))
 
 
-def _minimise(cost: Callable[[Any], Array], start: Any, rate: float, steps: int) -> Any:
+def minimise(cost: Callable[[Any], Array], start: Any, rate: float, steps: int) -> Any:
     """Adam, for starts along the first axis; the best point that each has met, and its cost."""
     optimiser = optax.adam(optax.cosine_decay_schedule(rate, steps, 0.02), b1=0.7, b2=0.9)
 
@@ -292,7 +292,7 @@ def _minimise(cost: Callable[[Any], Array], start: Any, rate: float, steps: int)
     return jax.lax.scan(step, carry, length=steps)[0][2:]
 
 
-@_compiled
+@compiled
 def descend(
     goal: Goal, population: Population, tables: Array, start: Point, rules: Rules
 ) -> tuple[Array, Array, Array, Array]:
@@ -306,13 +306,13 @@ def descend(
         return point.top, angles, rules.least + rules.spare[:, None] * shares
 
     def cost(point: Point) -> Array:
-        return _cost(goal, population, _assemble(tables, *unpack(point)))
+        return log_cost(goal, population, _assemble(tables, *unpack(point)))
 
-    best, lowest = _minimise(cost, start, 0.15, _STEPS)
+    best, lowest = minimise(cost, start, 0.15, _STEPS)
     return *unpack(best), lowest
 
 
-@_compiled
+@compiled
 def turn(
     question: Question,
     goal: Goal,
@@ -325,7 +325,7 @@ def turn(
 
     def cost(vectors: Array) -> Array:
         turned = eqx.tree_at(lambda a: a.bvecs, acq, normalise(vectors[0]))
-        matrix = _information(question, tissues, sigma, population, turned)
-        return _cost(goal, population, matrix[None])
+        matrix = information_of(question, tissues, sigma, population, turned)
+        return log_cost(goal, population, matrix[None])
 
-    return normalise(_minimise(cost, acq.bvecs[None], 0.05, _TURNING_STEPS)[0][0])
+    return normalise(minimise(cost, acq.bvecs[None], 0.05, _TURNING_STEPS)[0][0])

@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
-from scipy.special import gammainc, gammaincinv, gammaln, hyp1f1
+from scipy.special import gammainc, gammaincinv
 
+from diffjax.core.bessel import mean_magnitude
 from diffjax.core.errors import InputError
 from diffjax.core.masking import background_mask
 from diffjax.core.noise import Noise
@@ -153,20 +154,18 @@ def _pool(squares: Float[np.ndarray, " n"], freedom: Any) -> float:
     return scale
 
 
-def mean_magnitude(snr: Any, channels: float) -> Any:
-    """E[y]/σ for a true signal of snr·σ."""
-    coils = channels / 2
-    central = np.sqrt(2) * np.exp(gammaln(coils + 0.5) - gammaln(coils))
-    return central * hyp1f1(-0.5, coils, -np.square(snr) / 2)
-
-
 def _from_references(voxels: Voxels, rows: np.ndarray, noise: Noise) -> Sigma:
     acq, b = voxels.acq, voxels.acq.nominal_bvals
     # Low b-values that are labelled as references but truly differ are no repeats.
     same = acq.is_b0 & (b <= b.min() + 6)
-    if acq.echo_time is not None:
-        echo = np.round(np.reshape(acq.echo_time, (-1, len(acq))).mean(axis=0), 1)
-        same &= echo == max(echo, key=lambda value: (same & (echo == value)).sum())
+    lowest = b <= b.min() + 0.01
+    same &= lowest | (lowest.sum() < 4)
+    # Other timings often mean another part of the scan, and the signal drifts between parts.
+    for setting in (acq.echo_time, acq.small_delta, acq.big_delta):
+        if setting is not None:
+            each = np.round(np.reshape(setting, (-1, len(acq))).mean(axis=0), 1)
+            alike = max((same & (each == value) for value in np.unique(each)), key=np.sum)
+            same = alike if setting is acq.echo_time or alike.sum() > 2 else same
     volumes = np.flatnonzero(same)
     if len(volumes) < 2:
         raise _UnavailableError(

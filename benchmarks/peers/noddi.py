@@ -47,7 +47,8 @@ def amico(folder, bvals, bvecs, signals):
     nib.save(nib.Nifti1Image(signals.reshape(-1, 10, 10, len(bvals)), np.eye(4)), folder / "a.nii")
     rows = np.column_stack([bvecs, bvals])
     np.savetxt(folder / "a.scheme", rows, header="VERSION: BVECTOR", comments="")
-    amico.setup()
+    # `amico.setup` would also prepare for many sets of directions that this fit does not use.
+    amico.lut.precompute_rotation_matrices(12, 500)
     run = amico.Evaluation(str(folder), ".")
     run.load_data("a.nii", "a.scheme")
     run.set_model("NODDI")

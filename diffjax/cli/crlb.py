@@ -33,7 +33,7 @@ def crlb(
     Parameters
     ----------
     model
-        tensor, free-water, dual-tensor, ball-sticks, or your own as FILE.py:CLASS.
+        Any model of `diffjax fit`, or your own as FILE.py:CLASS.
     table
         A gradient table in any format; for FSL, the .bval file.
     draws

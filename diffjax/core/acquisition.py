@@ -19,6 +19,16 @@ UNIT_TOLERANCE = 0.01
 """How far a direction's length may be from 1 and still count as rounding in a text file."""
 
 
+def pulse_b(strength: Any, small_delta: Any, big_delta: Any) -> Any:
+    """b = (γGδ)² (Δ − δ/3) in s/mm², for G in mT/m and times in ms."""
+    return (GAMMA * 1e-12 * strength * small_delta) ** 2 * (big_delta - small_delta / 3) * 1e3
+
+
+def pulse_strength(b: Any, small_delta: Any, big_delta: Any) -> Any:
+    """The G in mT/m that gives b with these timings; 0 at b = 0, whatever they are."""
+    return np.sqrt(b / np.where(b > 0, pulse_b(1.0, small_delta, big_delta), 1))
+
+
 class Shell(NamedTuple):
     """Measurements of nearly equal b. A label only: models always use each exact b-value."""
 

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 from numpy.polynomial import chebyshev
-from scipy.special import gammaln, ive
+from scipy.special import gammaln, hyp1f1, ive
 
 
 def _knee(order: float) -> float:
@@ -66,3 +66,13 @@ def log_scaled(order: float, z: Float[Array, "*shape"]) -> Float[Array, "*shape"
 @log_scaled.defjvp
 def _log_scaled_jvp(order: float, z: tuple[Array], dz: tuple[Array]) -> tuple[Array, Array]:
     return log_scaled(order, z[0]), -ratio_shortfall(order, z[0]) * dz[0]
+
+
+def mean_magnitude(snr: Any, channels: float = 2) -> Any:
+    """E[y]/σ for a true signal of snr·σ, on the host: √2 Γ(L+½)/Γ(L) ₁F₁(−½; L; −snr²/2).
+
+    L is half the number of Gaussian channels; two channels give the Rician mean.
+    """
+    coils = channels / 2
+    central = np.sqrt(2) * np.exp(gammaln(coils + 0.5) - gammaln(coils))
+    return central * hyp1f1(-0.5, coils, -np.square(snr) / 2)

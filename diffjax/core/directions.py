@@ -12,6 +12,7 @@ from jaxtyping import ArrayLike, Float, Int
 
 from diffjax.core.acquisition import Acquisition
 from diffjax.core.errors import InputError, dims
+from diffjax.core.numerics import unit
 
 # The weight of all shells together in the energy, against that of each shell by itself.
 _COUPLING = 0.25
@@ -51,20 +52,16 @@ def _electrostatic(counts: tuple[int, ...], seed: int) -> np.ndarray:
     starts = np.random.default_rng(seed).standard_normal((4 if total <= 64 else 1, total, 3))
     options = {"maxiter": 500, "ftol": 1e-12, "gtol": 1e-8}
     results = (
-        minimize(energy, _unit(start).ravel(), jac=True, method="L-BFGS-B", options=options)
+        minimize(energy, unit(start).ravel(), jac=True, method="L-BFGS-B", options=options)
         for start in starts
     )
-    best = _unit(min(results, key=lambda result: result.fun).x.reshape(-1, 3))
+    best = unit(min(results, key=lambda result: result.fun).x.reshape(-1, 3))
     return np.concatenate([_balanced(best[shell == k]) for k in range(len(counts))])
 
 
 def _inverse_distances(u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     twice = 2 * u @ u.T
     return 1 / np.sqrt(2 + _SOFTENING - twice), 1 / np.sqrt(2 + _SOFTENING + twice)
-
-
-def _unit(vectors: np.ndarray) -> np.ndarray:
-    return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True)
 
 
 def _balanced(u: np.ndarray) -> np.ndarray:
@@ -96,7 +93,7 @@ def icosahedral(count: int) -> Float[np.ndarray, "count 3"]:
     faces = triples[np.linalg.norm(triples - np.roll(triples, 1, 1), axis=2).max(axis=1) < 2.1]
     shares = [(i, j, cuts - i - j) for i in range(cuts + 1) for j in range(cuts + 1 - i)]
     points = (np.array(shares) @ faces).reshape(-1, 3)
-    points = _unit(points[np.unique(points.round(6), axis=0, return_index=True)[1]])
+    points = unit(points[np.unique(points.round(6), axis=0, return_index=True)[1]])
     upper = points[points @ [1e-6, 1e-3, 1] > 0]
     return upper if poles == 1 else np.concatenate([upper, -upper])
 
@@ -106,7 +103,7 @@ def _angles(directions: Float[ArrayLike, "n 3"]) -> np.ndarray:
     u = np.asarray(directions, np.float64)
     if u.ndim != 2 or u.shape[1] != 3 or not (np.linalg.norm(u, axis=1) > 0).all():
         raise InputError(f"directions must be rows of 3 numbers, none zero, not {dims(u.shape)}")
-    cosine = np.abs(_unit(u) @ _unit(u).T) * (1 - np.eye(len(u)))
+    cosine = np.abs(unit(u) @ unit(u).T) * (1 - np.eye(len(u)))
     return np.degrees(np.arccos(np.minimum(cosine, 1)))
 
 

@@ -58,6 +58,12 @@ def normalise(v: Float[Array, "*batch n"]) -> Float[Array, "*batch n"]:
     return v * jax.lax.rsqrt(jnp.where(square == 0, 1, square))
 
 
+def unit(vectors: Float[np.ndarray, "*batch n"]) -> Float[np.ndarray, "*batch n"]:
+    """`normalise` on the host, in the array's own precision."""
+    length = np.linalg.norm(vectors, axis=-1, keepdims=True)
+    return vectors / np.where(length > 0, length, 1)
+
+
 def solve_positive(matrix: Float[Array, "n n"], rhs: Float[Array, "n *k"]) -> Float[Array, "n *k"]:
     """Solve a small positive-definite system by Gauss-Jordan elimination, written out.
 

@@ -7,17 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 from numpy.polynomial import chebyshev
-from scipy.special import i0e, i1e
 
+from diffjax.core.bessel import mean_magnitude
 from diffjax.core.numerics import safe_sqrt
 
 _FLOOR_SQUARE = math.pi / 2
-
-
-def mean_magnitude(signal: np.ndarray) -> np.ndarray:
-    """E[M] = √(π/2) e^(−x) [(1 + 2x) I₀(x) + 2x I₁(x)], with x = A²/4."""
-    x = np.square(signal) / 4
-    return _FLOOR_SQUARE**0.5 * ((1 + 2 * x) * i0e(x) + 2 * x * i1e(x))
 
 
 def variance_at_mean(mean: np.ndarray) -> np.ndarray:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from diffjax.core.acquisition import GAMMA, Acquisition
+from diffjax.core.acquisition import Acquisition, pulse_strength
 from diffjax.core.errors import InputError, NoTableError
 from diffjax.io.files import PathLike, choose, existing
 from diffjax.io.frames import to_world
@@ -135,8 +135,7 @@ def table_texts(acq: Acquisition, kind: str, affine: Affine | None) -> dict[str,
             return {".scheme": "VERSION: BVECTOR\n" + lines(np.column_stack([voxel, 1e6 * b]))}
         small, big = acq.small_delta / 1e3, acq.big_delta / 1e3
         echo = big + small if acq.echo_time is None else acq.echo_time / 1e3
-        per_strength = (GAMMA * small) ** 2 * (big - small / 3)
-        strength = np.sqrt(1e6 * b / np.where(b > 0, per_strength, 1))
+        strength = pulse_strength(b, acq.small_delta, acq.big_delta) / 1e3
         rows = np.column_stack([voxel, strength, big, small, echo])
         return {".scheme": "VERSION: STEJSKALTANNER\n" + lines(rows)}
     vectors = (world * np.sqrt(b / (b.max() or 1))[:, None]).round(6) + 0.0

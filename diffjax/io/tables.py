@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from diffjax.core.acquisition import GAMMA
+from diffjax.core.acquisition import pulse_b
 from diffjax.core.errors import InputError, dims
+from diffjax.core.numerics import unit
 from diffjax.io.files import option
 from diffjax.io.text import (
     Sheet,
@@ -124,23 +125,18 @@ def _from_lengths(vectors: np.ndarray, frame: str, files: dict[str, Path]) -> Ta
     if b.max() < 20:
         raise InputError(f"{path} holds directions but no b-values: give it with --bval and --bvec")
     note = f"The length of each vector in {path.name} was taken as its b-value."
-    return Table(b, _unit(vectors), frame, files, notes=(note,))
-
-
-def _unit(vectors: np.ndarray) -> np.ndarray:
-    length = np.linalg.norm(vectors, axis=1, keepdims=True)
-    return vectors / np.where(length > 0, length, 1)
+    return Table(b, unit(vectors), frame, files, notes=(note,))
 
 
 def scaled(vectors: np.ndarray, b_max: float) -> tuple[np.ndarray, np.ndarray]:
     """b and directions, where b goes with the squared length and the longest vector has b_max."""
     squares = np.nan_to_num((vectors**2).sum(axis=1))
-    return b_max * squares / (squares.max() or 1), _unit(vectors)
+    return b_max * squares / (squares.max() or 1), unit(vectors)
 
 
 def _pulse_b(strength: np.ndarray, small_delta: np.ndarray, big_delta: np.ndarray) -> np.ndarray:
-    """b = (γGδ)² (Δ − δ/3) in s/mm², from SI units."""
-    return (GAMMA * strength * small_delta) ** 2 * (big_delta - small_delta / 3) / 1e6
+    """b in s/mm², from SI units."""
+    return pulse_b(1e3 * strength, 1e3 * small_delta, 1e3 * big_delta)
 
 
 def _camino(sheet: Sheet, version: str) -> Table:
@@ -217,6 +213,6 @@ def _siemens(path: Path, text: str, b_max: float | None) -> Table:
         )
     vectors = to_numbers(np.array([rows[index] for index in range(len(rows))], object))
     if re.search(r"normali[sz]ation\s*=\s*unity", sets[1], re.I):
-        vectors = _unit(vectors)
-    b, unit = scaled(vectors, float(stated[1]) if b_max is None and stated else b_max or 0)
-    return Table(b, unit, None, {"grad": path}, True)
+        vectors = unit(vectors)
+    b, vectors = scaled(vectors, float(stated[1]) if b_max is None and stated else b_max or 0)
+    return Table(b, vectors, None, {"grad": path}, True)

@@ -66,3 +66,23 @@ def test_radii_of_5_and_more_are_recovered_in_oriented_tissue():
     noisy = magnitude(np.stack([clean[1:, 2:]] * 40), SIGMA)
     fit = dj.fit(AxonRadius().fix(f_intra=0.7), noisy, ACQ, noise=dj.Rician(SIGMA))
     np.testing.assert_allclose(np.median(fit.maps["radius"], axis=0) / RADII[2:], 1, atol=0.15)
+
+
+def test_the_posterior_finds_radii_of_5_and_more():
+    clean = np.asarray(jax.jit(lambda: AxonRadius()(TISSUE, ACQ))())
+    noisy = magnitude(np.concatenate([clean[1:, 2:]] * 2), SIGMA)
+    model, sampler = AxonRadius().fix(f_intra=0.7), dj.Sampler(thin=8)
+    posterior = dj.sample(model, noisy, ACQ, noise=dj.Rician(SIGMA), sampler=sampler)
+    assert np.median(posterior.rhat["radius"], axis=0).max() < 1.1
+    low, middle, _ = np.median(posterior.quantiles["radius"], axis=0).T
+    np.testing.assert_allclose(middle / RADII[2:], 1, atol=0.2)
+    assert (low > 0.6 * RADII[2:]).all()
+
+
+def test_the_posterior_cannot_tell_1_from_2_microns_even_if_the_orientations_are_known():
+    model = AxonRadius().fix(f_intra=0.7, sh=TISSUE["sh"][2, 0])
+    clean = np.asarray(jax.jit(lambda: AxonRadius()(TISSUE, ACQ))())[2, :2]
+    noisy = magnitude(np.stack([clean] * 8), SIGMA)
+    posterior = dj.sample(model, noisy, ACQ, noise=dj.Rician(SIGMA))
+    low, _, high = np.median(posterior.quantiles["radius"], axis=0).T
+    assert (low < 1).all() and (high > 2).all()

@@ -78,3 +78,12 @@ def test_a_six_direction_scan_is_fitted_though_it_has_no_residuals():
     voxel = dj.fit(MODEL, noisy[0, 0, 0], acq, method="wls")
     assert voxel.sigma_source == "unknown"
     assert voxel.maps["fa"] == fit.maps["fa"][0, 0, 0]
+
+
+def test_references_from_different_parts_of_a_scan_are_not_taken_as_repeats(data):
+    """Its source gives the scatter of repeated references as about 350."""
+    cord = data / "cat-spinal-cord"
+    scan = dj.load(cord / "dwi_2D.nii.gz", grad=cord / "2D_qspace.scheme")
+    chosen = np.flatnonzero((scan.acq.echo_time < 36.5) & (scan.acq.bvals < 500))
+    signals = scan.data[scan.data[..., 0] > 0][:, chosen]
+    assert 250 < dj.fit(dj.models.Adc(), signals, scan.acq[chosen]).sigma < 500
