@@ -3,13 +3,17 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench
+.PHONY: demo test notebooks lint bench
 
 demo: $(VENV)/.installed
 	$(BIN)/diffjax demo --force
 
 test: $(VENV)/.installed-dev
 	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile
+
+notebooks: $(VENV)/.installed-dev
+	printf '%s\n' notebooks/*.ipynb | PATH="$(abspath $(BIN)):$$PATH" \
+		xargs -n 1 -P 2 $(BIN)/jupyter-execute --timeout 300
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

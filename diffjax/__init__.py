@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from diffjax import io as io
     from diffjax import models as models
     from diffjax import odf as odf
+    from diffjax import plot as plot
     from diffjax import sims as sims
     from diffjax import solvers as solvers
     from diffjax import tracts as tracts
@@ -58,6 +59,7 @@ _MODULES = {
     "measures": "core.measures",
     "models": "models",
     "odf": "odf",
+    "plot": "plot",
     "sims": "sims",
     "solvers": "solvers",
     "tracts": "tracts",

@@ -308,8 +308,10 @@ class Model(eqx.Module):
 
     def __repr__(self) -> str:
         def brief(value: Any) -> str:
-            plain = isinstance(value, np.ndarray) and value.size <= 3
-            return np.array2string(value, separator=", ") if plain else "..."
+            if not isinstance(value, np.ndarray) or value.size > 3:
+                return "..."
+            text = ", ".join(f"{number:g}" for number in value.ravel())
+            return f"[{text}]" if value.ndim else text
 
         settings = ", ".join(f"{name}={value!r}" for name, value in self.settings.items())
         fixed = ", ".join(f"{name}={brief(value)}" for name, value in self.fixed.items())

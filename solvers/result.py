@@ -9,7 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float, UInt8
+from jaxtyping import Bool, Float, Int, UInt8
 
 from diffjax.core.acquisition import Acquisition
 from diffjax.core.driver import map_items
@@ -210,9 +210,7 @@ class Fit(eqx.Module):
         acq = self.acq if acq is None else acq
         if acq.grid not in ((), self.voxels.grid.shape):
             raise InputError("the acquisition varies over another grid than the fit's")
-        own, shared = eqx.partition(acq, acq.per_voxel())
-        items = (self.estimate.params, jax.tree.map(self.voxels.grid.rows, own))
-        return self.voxels.grid.image(map_items(_predict, (_bare(self.model), shared), items))
+        return self.voxels.grid.image(predict_rows(self, acq))
 
     def log_likelihood(self) -> Float[np.ndarray, "*grid"]:
         """Each voxel's ln p(data | estimate), over the samples that have a density."""
@@ -270,6 +268,17 @@ class _Cache:
         if key not in self._values:
             self._values[key] = make()
         return self._values[key]
+
+
+def predict_rows(
+    fit: Fit, acq: Acquisition, rows: Int[np.ndarray, " voxel"] | None = None
+) -> Float[np.ndarray, "voxel n"]:
+    """The noise-free signal of all the fitted voxels, or of some."""
+    own, shared = eqx.partition(acq, acq.per_voxel())
+    items = (fit.estimate.params, jax.tree.map(fit.voxels.grid.rows, own))
+    if rows is not None:
+        items = jax.tree.map(lambda values: values[rows], items)
+    return map_items(_predict, (_bare(fit.model), shared), items)
 
 
 def map_names(model: Model) -> list[str]:

@@ -10,6 +10,7 @@ from diffjax.core import driver
 
 ROOT = Path(__file__).parents[1]
 
+os.environ["MPLBACKEND"] = "agg"
 # Compiling takes most of the suite's time, so the workers and later runs share what they compile.
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(ROOT / ".jax_cache"))
 jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
@@ -49,3 +50,26 @@ def mrtrix():
 
     _require(shutil.which("dwi2tensor"), "MRtrix3")
     return lambda *words: subprocess.run([*map(str, words), "-quiet", "-force"], check=True)
+
+
+@pytest.fixture(scope="session")
+def browser(tmp_path_factory):
+    """Headless Chromium, which makes no connection of its own."""
+    import shutil
+
+    from selenium import webdriver
+
+    program = shutil.which("chromium") or shutil.which("chromium-browser")
+    _require(program and shutil.which("chromedriver"), "Chromium or its chromedriver")
+    options = webdriver.ChromeOptions()
+    options.binary_location = program
+    flags = "headless disable-gpu disable-quic no-first-run disable-background-networking"
+    flags += " disable-component-update disable-sync window-size=1200,1000"
+    # Chromium will not start as root with its sandbox.
+    flags += " no-sandbox" * (hasattr(os, "geteuid") and os.geteuid() == 0)
+    for flag in (*flags.split(), f"user-data-dir={tmp_path_factory.mktemp('chromium')}"):
+        options.add_argument(f"--{flag}")
+    options.set_capability("goog:loggingPrefs", {"browser": "ALL"})
+    service = webdriver.ChromeService(shutil.which("chromedriver"))
+    with webdriver.Chrome(options, service) as chrome:
+        yield chrome

@@ -8,11 +8,11 @@ from cyclopts import Parameter
 
 import diffjax as dj
 from diffjax.cli import runtime
-from diffjax.cli.options import ModelOptions
+from diffjax.cli.options import REPORT, ModelOptions, Report
 from diffjax.cli.planning import TableOptions, TissueOptions, print_json, words_in
 from diffjax.core.errors import InputError
 
-_ENDINGS = (".bval", ".bvec", ".b", ".dvs")
+_ENDINGS = (".bval", ".bvec", ".b", ".dvs", ".scheme")
 
 
 @Parameter(name="*", group="Limits")
@@ -39,6 +39,11 @@ class Limits:
         The highest b in s/mm²; by default 3000, or the present table's if that is more.
     gradient
         The scanner's strongest gradient in mT/m. A high b then costs signal, by its echo time.
+    timings
+        With --gradient: free seeks each shell's own δ, Δ and strength, and is the default for
+        models of restricted diffusion; shared gives all shells the shortest that the highest needs.
+    gap
+        With --gradient, the least time between the two pulses in ms; by default 20.
     t2
         With --gradient, the tissue's T2 in ms; by default 70.
     echo_time
@@ -55,17 +60,19 @@ class Limits:
     directions: Literal["even", "tuned"] = "even"
     max_b: float | None = None
     gradient: float | None = None
+    timings: Literal["shared", "free"] | None = None
+    gap: float | None = None
     t2: float | None = None
     echo_time: float | None = None
 
     def options(self) -> dict[str, Any]:
         """The arguments of `design`."""
         options = dict(vars(self))
-        timing = {n: v for n in ("t2", "echo_time") if (v := options.pop(n)) is not None}
+        timing = {n: v for n in ("gap", "t2", "echo_time") if (v := options.pop(n)) is not None}
         if (gradient := options.pop("gradient")) is not None:
             options["scanner"] = dj.solvers.Scanner(gradient, **timing)
         elif timing:
-            raise InputError("--t2 and --echo-time go with --gradient")
+            raise InputError("--gap, --t2 and --echo-time go with --gradient")
         options["repetition_time"] = options.pop("tr")
         return options
 
@@ -82,6 +89,7 @@ def design(
     target: list[str] | None = None,
     criterion: Literal["mean", "A", "D"] = "mean",
     as_json: Annotated[bool, Parameter(name="--json")] = False,
+    report: Report = True,
     force: bool = False,
     limits: Limits = _LIMITS,
     table_options: TableOptions = _TABLE,
@@ -91,14 +99,15 @@ def design(
     """Find the b-values, counts and directions that estimate a model most precisely.
 
     Writes PREFIX.bval and .bvec (FSL), .b (MRtrix) and .dvs (Siemens), in an order that stays
-    evenly spread if the scan is cut short.
+    evenly spread if the scan is cut short; and .scheme (Camino) if the shells have their own
+    timings. The report is PREFIX.report.html.
 
     For example: diffjax design free-water --snr 25 --minutes 10 --tr 4000 --target fa -o protocol
 
     Parameters
     ----------
     model
-        tensor, free-water, dual-tensor, ball-sticks, or your own as FILE.py:CLASS.
+        Any model of `diffjax fit`, or your own as FILE.py:CLASS.
     table
         Your present gradient table, to compare with; for FSL, the .bval file.
     output
@@ -118,7 +127,9 @@ def design(
     if not output.name or output.is_dir():
         raise InputError(f"{output} is a folder: -o takes a prefix, as in {output / 'protocol'}")
     prefix = output.with_suffix("") if output.suffix in _ENDINGS else output
-    dj.io.Output(prefix.parent, [prefix.name + ending for ending in _ENDINGS], force)
+    page = prefix.with_name(f"{prefix.name}.{REPORT}")
+    names = [prefix.name + ending for ending in _ENDINGS[:4]] + [page.name] * report
+    dj.io.Output(prefix.parent, names, force)
     chosen, current = model_options.build(model), table_options.load(table)
     if current is None and (table_options.small_delta or table_options.big_delta):
         raise InputError("the pulse timings describe a present table; without one, give --gradient")
@@ -137,6 +148,9 @@ def design(
         **options,
     )
     files = [str(path) for path in result.save(prefix, force=force)]
+    if report:
+        command = runtime.command_line.get()
+        files.append(str(dj.plot.report(result, page, command=command, force=force)))
     if as_json:
         print_json(result.record() | {"setting": description, "files": files})
     else:

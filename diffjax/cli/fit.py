@@ -7,7 +7,7 @@ from cyclopts import Parameter
 
 import diffjax as dj
 from diffjax.cli import runtime
-from diffjax.cli.options import Folder, ModelOptions, NoiseOptions, ScanOptions
+from diffjax.cli.options import REPORT, Folder, ModelOptions, NoiseOptions, Report, ScanOptions
 from diffjax.cli.sampling import SamplingOptions
 from diffjax.core.errors import InputError
 
@@ -24,7 +24,7 @@ def fit(
     edge: float | None = None,
     maps: str | None = None,
     select: Annotated[bool, Parameter(negative="--no-select")] = True,
-    report: Annotated[bool, Parameter(negative="--no-report", show=False)] = True,
+    report: Report = True,
     force: bool = False,
     scan_options: ScanOptions = ScanOptions(),
     model_options: ModelOptions = ModelOptions(),
@@ -33,8 +33,9 @@ def fit(
 ) -> None:
     """Fit a model in every voxel of a scan.
 
-    Writes MAP.nii.gz for each map, status.nii.gz (0 is good), mask.nii.gz and fit.json. Directions
-    and tensors (xx yy zz xy xz yz) are in world RAS+, diffusivities in mm²/s.
+    Writes MAP.nii.gz for each map, status.nii.gz (0 is good), mask.nii.gz, fit.json and
+    report.html. Directions and tensors (xx yy zz xy xz yz) are in world RAS+, diffusivities in
+    mm²/s.
 
     Parameters
     ----------
@@ -72,7 +73,7 @@ def fit(
     wanted = None if maps is None else maps.replace(",", " ").split()
     chosen, sampling = as_fitted(chosen, scan.acq), sampling_options.build(method)
     images = posterior_images(chosen, sampling_options.sample_sigma) if sampling else None
-    dj.io.Output(output, file_names(chosen, wanted, images), force)
+    dj.io.Output(output, file_names(chosen, wanted, images) + [REPORT] * report, force)
 
     result: dj.Fit
     if method != "mcmc":
@@ -83,7 +84,10 @@ def fit(
         result = dj.sample(chosen, scan, noise=noise, **sampling)
     else:
         raise InputError("--regularize goes with --method ml")
-    files = result.save(output, wanted, force=force, command=runtime.command_line.get())
+    written: Any = {"force": force, "command": runtime.command_line.get()}
+    files = result.save(output, wanted, **written)
+    if report:
+        files.append(dj.plot.report(result, output / REPORT, maps=wanted, **written))
     for note in result.run.notes:
         print(f"note: {note}")
     print(result.summary())

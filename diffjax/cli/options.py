@@ -17,6 +17,10 @@ if TYPE_CHECKING:
     from diffjax.core.scan import Scan
     from diffjax.models import Model
 
+Report = Annotated[
+    bool, Parameter(negative="--no-report", help="Write an HTML report, which opens offline.")
+]
+REPORT = "report.html"
 Folder = Annotated[Path, Parameter(name=["--output", "-o"])]
 
 

@@ -8,6 +8,7 @@ from cyclopts import Parameter
 
 import diffjax as dj
 from diffjax.cli import runtime
+from diffjax.cli.options import REPORT, Report
 from diffjax.core.errors import InputError, listing
 
 if TYPE_CHECKING:
@@ -260,6 +261,7 @@ def simulate(
     *,
     output: Annotated[Path | None, Parameter(name=["--output", "-o"])] = None,
     seed: int = 0,
+    report: Report = True,
     force: bool = False,
     shape_options: ShapeOptions = ShapeOptions(),
     sequence_options: SequenceOptions = SequenceOptions(),
@@ -268,7 +270,7 @@ def simulate(
     """Simulate the signal of a substrate by a random walk, or make a phantom with its truth.
 
     A walk writes signal.tsv and simulation.json. A phantom is dwi.nii.gz with its table,
-    mask.nii.gz, truth_MAP.nii.gz and phantom.json.
+    mask.nii.gz, truth_MAP.nii.gz and phantom.json. Both come with report.html.
 
     Parameters
     ----------
@@ -296,14 +298,16 @@ def simulate(
         _refuse(_given(walk_options), "a phantom")
         if output is None:
             raise InputError("a phantom needs a folder to be written to: give -o")
-        dj.io.Output(output, ["dwi.nii.gz", "phantom.json"], force)
+        dj.io.Output(output, ["dwi.nii.gz", "phantom.json"] + [REPORT] * report, force)
         phantom = _phantom(substrate, shape, sequence_options, seed)
         files = phantom.save(output, force=force, command=command)
+        if report:
+            files.append(dj.plot.report(phantom, output / REPORT, command=command, force=force))
         print(f"{phantom.scan}\nWrote {len(files)} files to {output}")
         return
 
     if output is not None:
-        dj.io.Output(output, file_names(bool(walk_options.trajectories)), force)
+        dj.io.Output(output, file_names(bool(walk_options.trajectories)) + [REPORT] * report, force)
     elif walk_options.trajectories:
         raise InputError("trajectories need a folder to be written to: give -o")
     waveform, tissue = sequence_options.build(), _substrate(substrate, shape, seed)
@@ -312,6 +316,9 @@ def simulate(
         print(f"# {tissue}\n# {result.summary()}\n{result.table()}", end="")
         return
     files = result.save(output, force=force, command=command)
+    if report:
+        options: Any = {"substrate": tissue, "command": command, "force": force}
+        files.append(dj.plot.report(result, output / REPORT, **options))
     print(f"{tissue}\n{result.summary()}")
     print(f"Walked in {result.seconds:.1f} s. Wrote {len(files)} files to {output}")
 

@@ -79,6 +79,15 @@ class Noise(eqx.Module):
                 raise InputError(f"sigma must be positive and finite, not {sigma}")
         self.sigma, self.source = sigma, "given"
 
+    def __repr__(self) -> str:
+        if self.sigma is None:
+            words = [] if self.source == "auto" else [repr(self.source)]
+        else:
+            plain = isinstance(self.sigma, np.ndarray) and not self.sigma.ndim
+            words = [f"{self.sigma:g}" if plain else "..."]
+        words += [f"coils={self.channels / 2:g}"] * (self.name == "ncchi")
+        return f"{type(self).__name__}({', '.join(words + ['robust=True'] * self.robust)})"
+
     @property
     def name(self) -> str:
         """The name on the command line and in fit.json."""

@@ -1,4 +1,4 @@
-"""Triangle meshes from PLY, STL, OBJ and OFF files."""
+"""Triangle meshes from PLY, STL, OBJ and OFF files, and to PLY."""
 
 import codecs
 import io
@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from diffjax.core.errors import InputError
+from diffjax.core.extras import require
 
 FORMATS = ("ply", "stl", "obj", "off")
 
@@ -23,10 +24,7 @@ def read_mesh(
         raise InputError(f"{path} does not exist")
     if kind not in FORMATS:
         raise InputError(f"{path} is not a mesh: its name must end in .ply, .stl, .obj or .off")
-    try:
-        import trimesh
-    except ImportError:
-        raise InputError('reading a mesh needs trimesh: pip install "diffjax[mesh]"') from None
+    trimesh = require("trimesh", "reading a mesh")
     try:
         scene = trimesh.load_scene(_stream(path, kind), kind, process=False, skip_materials=True)
         parts = [part for part in scene.dump() if isinstance(part, trimesh.Trimesh)]
@@ -59,3 +57,24 @@ def _stream(path: Path, kind: str) -> io.BytesIO:
         joined = "\n".join(line.partition("#")[0] for line in lines).replace("\\\n", " ")
         lines = (re.sub(r"/\S*", "", x) for x in joined.split("\n") if x[:2] in ("v ", "f "))
     return io.BytesIO(("\n".join(filter(None, lines)) + "\n").encode())
+
+
+def write_ply(
+    path: Path,
+    points: Float[np.ndarray, "point 3"],
+    faces: Int[np.ndarray, "face 3"],
+    colors: Float[np.ndarray, "point 3"],
+) -> None:
+    """A binary PLY file, with each point's colour given from 0 to 1."""
+    vertices = np.empty(len(points), [("point", "<f4", 3), ("color", "u1", 3)])
+    vertices["point"], vertices["color"] = points, np.rint(255 * colors)
+    triangles = np.empty(len(faces), [("count", "u1"), ("corners", "<i4", 3)])
+    triangles["count"], triangles["corners"] = 3, faces
+    header = ["ply", "format binary_little_endian 1.0", f"element vertex {len(points)}"]
+    header += [f"property float {name}" for name in "xyz"]
+    header += [f"property uchar {name}" for name in ("red", "green", "blue")]
+    header += [f"element face {len(faces)}", "property list uchar int vertex_indices", "end_header"]
+    with path.open("wb") as file:
+        file.write("\n".join([*header, ""]).encode())
+        vertices.tofile(file)
+        triangles.tofile(file)

@@ -48,7 +48,8 @@ def test_design_from_a_fit_writes_tables_that_keep_its_promise(folder, capsys):
     record = run(f"design tensor {setting} --target md --shells 1 -o plans/new", capsys)
     assert record["gain"] > 1.1
     assert 1200 < record["shells"][0]["b"] < 1600
-    assert {p.suffix for p in (folder / "plans").iterdir()} == {".bval", ".bvec", ".b", ".dvs"}
+    endings = {p.name.removeprefix("new.") for p in (folder / "plans").iterdir()}
+    assert endings == {"bval", "bvec", "b", "dvs", "report.html"}
     for source, claim in (
         ("plans/new.bval", record),
         ("plans/new.b", record),

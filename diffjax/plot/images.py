@@ -1,0 +1,199 @@
+"""Slices and mosaics of maps."""
+
+import math
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.colors import Colormap
+
+from diffjax import odf
+from diffjax.core.errors import InputError, dims
+from diffjax.core.numerics import unit
+from diffjax.plot import canvas, sources
+from diffjax.plot.sources import Volume
+from diffjax.plot.views import Plane, View, bounding_box, label_sides
+
+COLOR_FA = "color_fa"
+# What brightens the colours of a fit's main axis, in order of preference.
+_ANISOTROPIES = ("fa", "fa1", "f1", "ndi", "f_restricted")
+
+
+def slice(
+    source: Any,
+    name: str | None = None,
+    *,
+    view: Plane | None = None,
+    index: int | None = None,
+    volume: int | None = None,
+    affine: Any = None,
+    limits: tuple[float, float] | None = None,
+    cmap: Any = None,
+    unit: str | None = None,
+    colorbar: bool = True,
+    radiological: bool | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """One slice of a map, in anatomical orientation and true aspect.
+
+    Args:
+        source: A fit or an `Odf`, or its folder; a scan; an image or its path; or an array.
+        name: Which of a result's maps, such as "md", "fa_sd" or "color_fa"; otherwise a label.
+        view: By default axial, or the plane of an image with one slice.
+        index: Along the storage axis that crosses the view; by default the middle of the mask.
+        volume: Which volume of a scan or of a 4-D image. Without it, three volumes are a vector,
+            drawn red along x, green along y and blue along z.
+        affine: Of a bare array, which is otherwise taken as RAS+ with 1 mm voxels.
+        limits: Of the colour scale; by default 0, or the 1st percentile, to the 99th.
+        cmap: By default grey; diverging for a signed map; and magma for errors.
+        radiological: Show the subject's left on the right.
+    """
+    image = drawable(source, name, affine, volume, unit)
+    place = View.of(image, view, index, radiological, ax)
+    ax = canvas.axes(ax)
+    _show(ax, image, place.cut(image.data), place.extent(), limits, cmap, colorbar)
+    place.dress(ax, place.extent())
+    return ax
+
+
+def mosaic(
+    source: Any,
+    name: str | None = None,
+    *,
+    view: Plane | None = None,
+    count: int = 12,
+    columns: int | None = None,
+    volume: int | None = None,
+    affine: Any = None,
+    limits: tuple[float, float] | None = None,
+    cmap: Any = None,
+    unit: str | None = None,
+    colorbar: bool = True,
+    radiological: bool = False,
+    ax: Axes | None = None,
+) -> Axes:
+    """Up to `count` slices spread over the mask, each with its index. See `slice`."""
+    if count < 1 or (columns is not None and columns < 1):
+        raise InputError("a mosaic needs at least one slice and one column")
+    image = drawable(source, name, affine, volume, unit)
+    place = View.of(image, view, 0, radiological)
+    indices = place.spread(image.mask, count)
+    tiles = cropped_slices(image.data, image.mask, place, indices)
+    columns = min(columns or math.ceil((1.3 * len(tiles)) ** 0.5), len(tiles))
+    rows, (height, width, *channels) = -(-len(tiles) // columns), tiles.shape[1:]
+    sheet = np.zeros((rows * columns, *tiles.shape[1:]), np.float32)
+    sheet[: len(tiles)] = tiles
+    sheet = sheet.reshape(rows, columns, *tiles.shape[1:])[::-1].swapaxes(1, 2)
+    size = place.spacing[:2] * (width, height)
+    ax = canvas.axes(ax, (9, float(np.clip(8 * rows * size[1] / (columns * size[0]), 2, 10))))
+    sheet = sheet.reshape(rows * height, columns * width, *channels)
+    _show(ax, image, sheet, (0, columns * size[0], 0, rows * size[1]), limits, cmap, colorbar)
+    for number, index in enumerate(indices):
+        corner = size * (number % columns + 0.03, rows - number // columns - 0.03)
+        ax.text(corner[0], corner[1], str(index), color="0.7", size="small", va="top")
+    label_sides(ax, place.sides[:2])
+    ax.set(xticks=[], yticks=[], aspect="equal")
+    return ax
+
+
+def color_fa(source: Any, v1: Any = None, *, ax: Axes | None = None, **options: Any) -> Axes:
+    """The main axis as a colour (x red, y green, z blue), as bright as the anisotropy.
+
+    Args:
+        source: A fit or an `Odf`; or an FA map, with `v1` in world RAS+ on the same grid.
+        options: Those of `slice`. `mosaic(fit, "color_fa")` gives many slices.
+    """
+    if v1 is None:
+        return slice(source, COLOR_FA, ax=ax, **options)
+    fa = sources.volume(source, affine=options.pop("affine", None))
+    colors = _colored(fa, sources.volume(v1, rank=1))
+    return slice(colors.data, affine=fa.affine, ax=ax, **options)
+
+
+def direction_colors(source: Any) -> Volume:
+    """A result's colour FA. With no FA, its nearest kin sets the brightness."""
+    source = sources.opened(source)
+    if isinstance(source, odf.Odf):
+        peaks = sources.volume(source, "peaks")
+        # Fibre density says more than GFA, which is high wherever a deconvolution meets noise.
+        size = np.linalg.norm(peaks.data[..., 0, :], axis=-1)
+        weight = size if source.responses else sources.volume(source, "gfa").data
+        weight = weight / color_limits(weight[peaks.mask])[1]
+        return _colored(peaks._replace(data=weight), peaks._replace(data=peaks.data[..., 0, :]))
+    names = sources.names_of(source) if sources.is_result(source) else []
+    weight = sources.first_of(names, _ANISOTROPIES)
+    if weight is None or "v1" not in names:
+        raise InputError("colour FA needs a fit with fa and v1, or those two maps")
+    return _colored(sources.volume(source, weight), sources.volume(source, "v1"))
+
+
+def _colored(weight: Volume, axes: Volume) -> Volume:
+    if axes.data.shape != (*weight.data.shape, 3):
+        raise InputError(f"v1 is {dims(axes.data.shape)}, but FA is {dims(weight.data.shape)}")
+    colors = np.abs(unit(np.nan_to_num(axes.data))) * np.nan_to_num(weight.data)[..., None]
+    return weight._replace(data=colors, name=f"v1 × {weight.name}", unit="")
+
+
+def drawable(
+    source: Any,
+    name: str | None = None,
+    affine: Any = None,
+    number: int | None = None,
+    label: str | None = None,
+) -> Volume:
+    """A map with one value in each voxel, or three for a colour."""
+    if name == COLOR_FA:
+        return direction_colors(source)
+    if number is not None and hasattr(source, "acq") and not sources.is_result(source):
+        source, affine, name = source.data, source.affine, name or f"volume {number}"
+    image = sources.volume(source, name, affine)
+    values = image.data.reshape(*image.mask.shape, -1) if image.data.ndim > 3 else None
+    count = 1 if values is None else values.shape[-1]
+    if (number is None and count not in (1, 3)) or not -count <= (number or 0) < count:
+        raise InputError(f"this image has {count} volumes: choose one, as in volume=0")
+    if values is not None and (number is not None or count == 1):
+        image = image._replace(data=values[..., number or 0])
+    return image if label is None else image._replace(unit=label)
+
+
+def cropped_slices(
+    data: np.ndarray, mask: np.ndarray, view: View, indices: list[int]
+) -> Float[np.ndarray, "slice row column *channel"]:
+    """These slices, all cut to the box that holds the mask in any of them."""
+    box = bounding_box(np.any([view.at(index).cut(mask) for index in indices], axis=0))
+    return np.stack([view.at(index).cut(data)[box] for index in indices])
+
+
+def color_limits(values: np.ndarray) -> tuple[float, float]:
+    """A scale that a few wild values do not set; symmetric if many values are negative."""
+    values = values[np.isfinite(values)].astype(np.float64)
+    if not values.any():
+        return 0.0, 1.0
+    high = float(np.percentile(np.abs(values), 99)) or float(np.abs(values).max())
+    high = 1.0 if 0.75 < high <= 1 else high
+    return (-high if np.mean(values < -0.05 * high) > 0.05 else 0.0), high
+
+
+def color_map(name: str, limits: tuple[float, float], cmap: Any = None) -> Colormap:
+    """The map's colours, in which a voxel without an estimate is teal."""
+    default = "RdBu_r" if limits[0] < 0 else "magma" if name.endswith("_sd") else "gray"
+    return colormaps.get_cmap(cmap or default).with_extremes(bad="#1b6f6f")
+
+
+def _show(
+    ax: Axes, image: Volume, pixels: np.ndarray, extent: Any, limits: Any, cmap: Any, bar: bool
+) -> None:
+    style: Any = {"origin": "lower", "extent": extent, "interpolation": "nearest"}
+    if pixels.ndim == 3:
+        top = limits[1] if limits else 1
+        ax.imshow(np.clip(np.abs(np.nan_to_num(pixels)) / top, 0, 1), **style)
+        return
+    low, high = limits or color_limits(image.data[image.mask])
+    colors = color_map(image.name, (low, high), cmap)
+    # An infinite error belongs at the top of the scale, not with the missing values.
+    pixels = np.clip(pixels.astype(np.float32), low, high)
+    drawn = ax.imshow(pixels, cmap=colors, vmin=low, vmax=high, **style)
+    if bar:
+        canvas.color_bar(ax, drawn, image.label)

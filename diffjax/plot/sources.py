@@ -1,0 +1,127 @@
+"""One form for all that can be drawn: arrays, files, scans, fits and orientation functions."""
+
+import os
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from diffjax import io, odf
+from diffjax.core.errors import InputError, dims, listing
+from diffjax.core.scan import Scan
+from diffjax.solvers.population import is_fit
+from diffjax.solvers.reopen import SavedFit, load_fit
+from diffjax.solvers.result import axis_names
+
+
+class Volume(NamedTuple):
+    """Values on a grid of three axes."""
+
+    data: Float[np.ndarray, "x y z *values"]
+    affine: Float[np.ndarray, "4 4"]
+    mask: Bool[np.ndarray, "x y z"]
+    """The voxels that hold something."""
+    name: str = ""
+    unit: str = ""
+
+    @property
+    def label(self) -> str:
+        return f"{self.name} ({self.unit})" if self.name and self.unit else self.name or self.unit
+
+
+def opened(source: Any) -> Any:
+    """The result in a folder that `fit` or `odf` wrote; anything else as it is."""
+    if isinstance(source, str | os.PathLike) and Path(source).is_dir():
+        return odf.load(source) if (Path(source) / "odf.json").is_file() else load_fit(source)
+    return source
+
+
+def names_of(source: Any) -> list[str]:
+    """The maps of a result."""
+    if isinstance(source, odf.Odf):
+        return ["gfa", *source.maps, "sh", "peaks"]
+    return list(source.record["maps"]) if isinstance(source, SavedFit) else source.image_names()
+
+
+def volume(source: Any, name: str | None = None, affine: Any = None, rank: int = 0) -> Volume:
+    """The map `name` of a result; or a scan's mean reference, an image, or an array.
+
+    Args:
+        affine: Of a bare array; by default its axes are taken as RAS+ with 1 mm voxels.
+        rank: How many of a bare array's axes follow the grid's.
+    """
+    source, unit, mask = opened(source), "", None
+    if is_fit(source) or isinstance(source, odf.Odf):
+        name, data, unit = _map_of(source, name)
+        own, mask = source.affine, source.mask
+        rank = data.ndim - mask.ndim
+    elif isinstance(source, Scan):
+        references = source.acq.is_b0 | (not source.acq.is_b0.any())
+        data = source.data[..., np.flatnonzero(references)[:20]].mean(axis=-1)
+        own, mask, name = source.affine, source.mask, name or "mean reference"
+    elif isinstance(source, str | os.PathLike) or hasattr(source, "affine"):
+        image = io.read_image(source)
+        data, own = image.data, image.affine
+        rank = data.ndim - 3
+        if name is None and isinstance(source, str | os.PathLike):
+            name = Path(source).name.split(".")[0]
+    else:
+        data, own = np.asarray(source), None
+        if data.dtype.kind not in "biuf":
+            raise InputError(f"cannot draw a {type(source).__name__}: give an image or a result")
+        rank = max(rank, data.ndim - 3)
+    grid, tail = data.shape[: data.ndim - rank], data.shape[data.ndim - rank :]
+    if len(grid) > 3 or not data.size:
+        raise InputError(f"a picture needs a grid of up to 3 axes, not {dims(grid)}")
+    data = data.reshape(*grid, *(1,) * (3 - len(grid)), *tail)
+    if mask is None:
+        mask = ((data != 0) & np.isfinite(data)).any(axis=tuple(range(3, data.ndim)))
+    affine = np.asarray(next(a for a in (affine, own, np.eye(4)) if a is not None), np.float64)
+    if affine.shape != (4, 4) or not abs(np.linalg.det(affine[:3, :3])) > 0:
+        raise InputError("the affine must be an invertible 4x4 matrix")
+    return Volume(data, affine, mask.reshape(data.shape[:3]), name or "", unit)
+
+
+def _map_of(result: Any, name: str | None) -> tuple[str, np.ndarray, str]:
+    names = names_of(result)
+    name = name or first_of(names, ("fa", "fa1", "ndi", "gfa")) or names[0]
+    if name not in names:
+        raise InputError(f"there is no map {name!r}; there are {listing(names, 99)}")
+    if isinstance(result, odf.Odf):
+        return name, result.maps[name] if name in result.maps else getattr(result, name), ""
+    return name, result.image(name), unit_of(result, name)
+
+
+def unit_of(fit: Any, name: str) -> str:
+    if isinstance(fit, SavedFit):
+        return fit.record["units"].get(name, "")
+    stem = name.removesuffix("_sd").removesuffix("_quantiles")
+    is_angle = name.endswith("_sd") and stem in axis_names(fit.model)
+    return "degrees" if is_angle else fit.model.units.get(stem, "")
+
+
+def first_of(names: list[str], wanted: tuple[str, ...]) -> str | None:
+    return next((name for name in wanted if name in names), None)
+
+
+def is_result(source: Any) -> bool:
+    return is_fit(source) or isinstance(source, odf.Odf)
+
+
+def restricted(image: Volume, mask: Any, region: Any) -> Volume:
+    """With only the voxels of a mask, and of a box such as `np.s_[30:50, 40:60]`."""
+    kept = image.mask
+    if mask is not None:
+        other = volume(mask, affine=None if isinstance(mask, str | os.PathLike) else image.affine)
+        if other.data.shape != kept.shape or not np.allclose(other.affine, image.affine, atol=1e-2):
+            raise InputError(f"the mask ({dims(other.data.shape)}) is not on the image's grid")
+        kept = kept & (other.data > 0)
+    if region is not None:
+        box = np.zeros(kept.shape, bool)
+        try:
+            box[region] = True
+        except IndexError:
+            raise InputError("region takes voxel ranges, as in np.s_[30:50, 40:60]") from None
+        kept = kept & box
+    return image._replace(mask=kept)
