@@ -1,6 +1,7 @@
 """The spherical polar Fourier basis of q-space, and the features that are linear in it."""
 
 import dataclasses
+import functools
 from typing import Literal
 
 import numpy as np
@@ -103,8 +104,8 @@ class PolarFourier:
             return odf
         if radius is None or not 0 < radius * 1e-3 < 10 * self._length:
             raise InputError(
-                f"{name} needs a radius (--radius) in µm, below {1e4 * self._length:.0f}; a typical "
-                f"displacement is {1e3 * self._length * np.sqrt(3) / (2 * np.pi):.0f}"
+                f"{name} needs a radius (--radius) in µm, below {1e4 * self._length:.0f}; a "
+                f"typical displacement is {1e3 * self._length * np.sqrt(3) / (2 * np.pi):.0f}"
             )
 
         def propagator(r: np.ndarray) -> np.ndarray:
@@ -116,7 +117,7 @@ class PolarFourier:
         reach = np.array([radius * 1e-3 / self._length])
         if name == "iso-probability":
             return propagator(reach)[0] / self._length**3
-        r, shares = _gauss(reach[0], 96)
+        r, shares = _gauss(float(reach[0]), 96)
         slow = np.tensordot(shares * r**2, propagator(r), 1)
         return slow if name == "slow" else odf - slow
 
@@ -124,6 +125,7 @@ class PolarFourier:
         return _gauss(8 + np.sqrt(4 * self.radial_order), 320)
 
 
+@functools.lru_cache(maxsize=16)
 def _gauss(end: float, count: int) -> tuple[np.ndarray, np.ndarray]:
     x, weights = np.polynomial.legendre.leggauss(count)
     return (x + 1) * end / 2, weights * end / 2

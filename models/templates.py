@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 
 from diffjax.core import harmonics
 from diffjax.core.acquisition import Acquisition
-from diffjax.core.numerics import AnyArray, as_float, gram, matmul, solve_positive, store, take
+from diffjax.core.numerics import AnyArray, as_float, gram, matmul, solve_positive, store
 from diffjax.core.sphere import quadrature
 from diffjax.core.tensor import eigh
 
@@ -46,10 +46,9 @@ def templates(b: float, ad: float, rd: float, lmax: int) -> Templates:
     pull = share + (1 - share) * np.exp(2j * angle)
     first, is_top = -np.angle(pull) / 2, np.abs(pull) < _TOP
     # A symmetrical top has no such axis, so it is listed at every turn.
-    turns = np.radians(np.arange(0, 180, 3))
-    coarse = is_top & (np.round(np.degrees(angle) / 1.5) % 2 == 0)
-    first = np.r_[first, (first[coarse, None] + turns).ravel()]
-    share, angle = (np.r_[a, np.repeat(a[coarse], len(turns))] for a in (share, angle))
+    turns = np.radians(np.arange(0, 180, 2))
+    first = np.r_[first, (first[is_top, None] + turns).ravel()]
+    share, angle = (np.r_[a, np.repeat(a[is_top], len(turns))] for a in (share, angle))
 
     axes, weights = quadrature(lmax + 6)
     basis, degree = harmonics.basis(axes, lmax), harmonics.orders(lmax)[0]
@@ -85,7 +84,7 @@ def match_template(
     distance = store(jnp.sum(known**2, axis=1) - 2 * matmul(known, seen))
     places = np.arange(len(known), dtype=np.int32)
     best = jnp.max(jnp.where(distance == jnp.min(distance), places, 0))
-    share, *turns = store(take(as_float(table.fibres), best, axis=1))
+    share, *turns = store(jnp.take(as_float(table.fibres), best, axis=1, mode="clip"))
     return share, jnp.stack([cos * along + sin * across for cos, sin in (turns[:2], turns[2:])])
 
 

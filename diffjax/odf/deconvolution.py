@@ -12,8 +12,9 @@ from diffjax.core.errors import InputError, listing
 from diffjax.core.status import Status
 from diffjax.io.responses import Response, load_response
 from diffjax.odf import tissues as auto
+from diffjax.odf.checks import checked_lmax, same_shell
 from diffjax.odf.convolution import multi_tissue, single_tissue
-from diffjax.odf.job import Job, checked_lmax, same_shell
+from diffjax.odf.job import Job
 from diffjax.odf.result import Odf
 from diffjax.odf.splitting import Splitting, splitting_kernel
 
@@ -155,7 +156,7 @@ def _named(responses: list[Response]) -> dict[str, Response]:
         raise InputError(f"msmt-csd takes one anisotropic response, not {len(fibres)}")
     rest = [one for one in responses if not one.lmax]
     rest.sort(key=lambda one: one.coefficients[0, 0] / one.coefficients[:, 0].sum())
-    names = ["gm", *(f"gm{i}" for i in range(2, len(rest)))][: max(len(rest) - 1, 0)] + ["csf"]  # noqa: RUF005
+    names = [*(f"gm{i}" if i > 1 else "gm" for i in range(1, len(rest))), "csf"]
     if len(rest) == 1 and _decay(rest[0]) < 1.5e-3:
         names = ["gm"]
     return {"wm": fibres[0]} | dict(zip(names, rest))

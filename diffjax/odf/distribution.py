@@ -13,16 +13,22 @@ from diffjax.core import harmonics
 from diffjax.core.acquisition import Acquisition
 from diffjax.core.driver import map_items
 from diffjax.core.errors import InputError
-from diffjax.core.numerics import AnyArray, matmul, normalise, safe_divide, store
+from diffjax.core.numerics import AnyArray, float_dtype, matmul, normalise, safe_divide, store
 from diffjax.core.tiles import map_tiles
-from diffjax.odf.job import Job, checked_lmax, lanes
+from diffjax.odf.checks import checked_lmax, checked_positive
+from diffjax.odf.job import Job, lanes
 from diffjax.odf.result import Odf
 from diffjax.odf.series import projection
 from diffjax.odf.sparse import check_diffusivities, cylinders, dictionary_axes
 
 # (ad, rd) in mm²/s: fibres, then two isotropic tensors for grey matter and fluid.
 EIGENVALUES = (
-    *((ad, rd) for ad in (1.0e-3, 1.4e-3, 1.9e-3) for rd in (2e-4, 5e-4)),
+    (1.0e-3, 2e-4),
+    (1.0e-3, 5e-4),
+    (1.3e-3, 2.5e-4),
+    (1.3e-3, 5e-4),
+    (1.7e-3, 3e-4),
+    (1.7e-3, 6e-4),
     (1e-3, 1e-3),
     (3e-3, 3e-3),
 )
@@ -37,6 +43,8 @@ class _Ensemble(NamedTuple):
     eigenvalues: Float[AnyArray, "pair 2"]
     to_sh: Float[AnyArray, "size axis"]
     to_odf: Float[AnyArray, "eight atom"]
+    weighted: Float[AnyArray, " n"]
+    caution: Float[AnyArray, ""]
     steps: Any
     keep: bool
     width: int
@@ -50,24 +58,30 @@ def tdf(
     lmax: int = 12,
     eigenvalues: Float[ArrayLike, "pair 2"] | None = None,
     axes: int = 200,
-    steps: int = 150,
+    caution: float = 4.0,
+    steps: int = 100,
     keep_distribution: bool = False,
 ) -> Odf:
     """The probability P = exp(R) over tensors for which Σ P(D) exp(−b gᵀDg) fits S/S0.
 
     Leow and others, "A study of information gain in high angular resolution diffusion imaging
-    (HARDI)" (2008). R descends the squared misfit from the uniform distribution (their equation 4,
-    with momentum). All shells are used. `sh` is the tensor orientation distribution (5), slightly
-    blurred; peaks below 0.2 of the largest are dropped. The maps are:
+    (HARDI)" (2008). Many distributions fit equally well, and the paper's is set by where its
+    descent stops. Here R descends n/(2·caution) · ln misfit − entropy from the uniform
+    distribution, for n weighted volumes on any shells, and settles on the broadest P that the noise
+    allows. The step is their equation 4 divided by P: as printed, it can turn a fibre into a ring.
+
+    `sh` is the tensor orientation distribution (5), slightly blurred; peaks below 0.2 of the
+    largest are dropped. The maps are:
 
     - "odf": the harmonics, to degree 8, of the diffusion ODF (7), with unit mass;
-    - "entropy" (8) and "ei", the exponential isotropy (9), which depend on the grid and `steps`;
+    - "entropy" (8) and "ei", the exponential isotropy (9), which depend on the grid and `caution`;
     - "ad", "rd" (..., 3): the mean eigenvalues in mm²/s about each peak (6).
 
     Args:
         data: A scan, its path, or signals (..., n) with `acq`.
         eigenvalues: The (ad, rd) pairs in mm²/s, each of which is placed along every axis.
-        steps: Of the descent. More fit the signal, and its noise, more sharply.
+        caution: Less fits the signal, and its noise, more sharply; 0 is plain least squares.
+        steps: Of the descent.
         keep_distribution: Add the map "distribution" (..., pair, axis), along `dictionary_axes`.
     """
     job, lmax = Job("tdf", data, acq, mask), checked_lmax(lmax)
@@ -79,6 +93,7 @@ def tdf(
         check_diffusivities(ad, rd, or_equal=True)
     if not isinstance(steps, int | np.integer) or steps < 1:
         raise InputError(f"steps is a whole number from 1 up, not {steps}")
+    checked_positive("caution", caution, or_zero=True)
     directions = dictionary_axes(axes)
     atoms = np.hstack([cylinders(job, ad, rd, directions) for ad, rd in pairs])
     powers, patterns = np.linalg.eigh(atoms @ atoms.T)
@@ -89,12 +104,14 @@ def tdf(
         patterns @ atoms,
         pairs,
         *tables,
+        1.0 * ~job.acq.is_b0,
+        np.asarray(caution / len(job.weighted), float_dtype()),
         np.asarray(steps, np.int32),
         bool(keep_distribution),
         lanes(atoms.shape[1]),
     )
     sh, along, maps = job.run(_descent_kernel, ensemble, block_size=256 + 16)
-    settings = {"eigenvalues": pairs.tolist(), "axes": axes, "steps": steps}
+    settings = {"eigenvalues": pairs.tolist(), "axes": axes, "caution": caution, "steps": steps}
     result = job.result(sh, settings, maps).with_peaks(threshold=0.2)
     grid = job.voxels.grid
     means = map_items(_about_peaks, directions, (grid.rows(result.peaks), along))
@@ -121,22 +138,25 @@ def _descend(ensemble: _Ensemble, signal: Float[Array, " n"]) -> Any:
     atoms, y = ensemble.atoms, matmul(ensemble.from_data, signal)
     distance = store(jnp.sum(atoms**2, axis=0) - 2 * matmul(atoms.T, y) + jnp.sum(y**2))
 
+    # What no mixture of the tensors can give.
+    beyond = jnp.maximum(matmul(ensemble.weighted, signal**2) - jnp.sum(y**2), 0)
+
     def step(number: Array, state: Any) -> Any:
         r, velocity = state
-        # Equation 4 keeps the mass only to first order, so it is restored at each step.
         weight = store(jnp.exp(r))
-        total, square = store(jnp.sum(weight)), weight * weight
-        pull = matmul(atoms.T, y - matmul(atoms, weight) / total)
-        power, level, bound = store(
-            (jnp.sum(square), jnp.sum(square * pull), jnp.sum(square * distance))
-        )
-        # Σ P² ‖signal of D − S‖² bounds the curvature, and so gives a safe step.
-        rate = total / (bound + 1e-3 * power)
-        push = jnp.clip(rate * weight * (pull - level / power), -0.5, 0.5)
-        momentum = (number / (number + 3)).astype(r.dtype)
+        total = store(jnp.sum(weight))
+        misfit = store(y - matmul(atoms, weight) / total)
+        alpha = ensemble.caution * (jnp.sum(misfit**2) + beyond)
+        # Σ P ‖signal of D − S‖² bounds the curvature, and so gives a safe step.
+        rate = store(1 / (jnp.sum(weight * distance) / total + alpha + 1e-3))
+        # A constant added to R changes nothing, so the multiplier of equation 4 is ln Σ exp(R).
+        push = matmul(atoms.T, rate * misfit) - rate * alpha * r
+        momentum = (number / (number + 4)).astype(r.dtype)
         velocity = store(momentum * velocity + push)
-        # The floor keeps exp(2R) clear of denormal numbers, which are slow.
-        return jnp.maximum(r + push + momentum * velocity - jnp.log(total), -30), velocity
+        r = store(r + push + momentum * velocity)
+        top = store(jnp.max(r))
+        # The floor keeps exp(R) clear of denormal numbers, which are slow.
+        return jnp.maximum(r - top, -60), velocity
 
     flat = jnp.zeros_like(distance)
     r = jax.lax.fori_loop(0, ensemble.steps, step, (flat - np.log(len(flat)), flat))[0]

@@ -2,27 +2,24 @@
 
 import os
 import time
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Float, Int
 
 from diffjax.core import harmonics
 from diffjax.core.acquisition import Acquisition, Shell
 from diffjax.core.driver import Kernel, describe_devices, local_devices, run_blocks
 from diffjax.core.errors import InputError, listing
 from diffjax.core.grid import Rows
-from diffjax.core.numerics import AnyArray, matmul, store
 from diffjax.core.status import Status
 from diffjax.core.tiles import tile_width
 from diffjax.io import load
+from diffjax.odf.checks import checked_lmax, distinct, same_shell, supported_lmax
 from diffjax.odf.result import Odf
+from diffjax.odf.screening import Screen, filled, screened
 from diffjax.solvers.voxels import Voxels
-
-MOST_LMAX = 30
-_FILL_BLOCK = 4096
 
 
 class Job:
@@ -88,16 +85,16 @@ class Job:
         self, kernel: Kernel, shared: Any, *, relative: bool = True, block_size: int | None = None
     ) -> Any:
         """A kernel's results for each voxel's signals, over S0 if `relative`; zero if unusable."""
-        screen = _Screen(kernel, shared, self.reference() if relative else None)
+        screen = Screen(kernel, shared, self.reference() if relative else None)
         if block_size and local_devices()[0].platform != "cpu":
             block_size *= 16
 
         def run(rows: Rows) -> Any:
-            return run_blocks(_screened, screen, rows, block_size=block_size, label=self.method)
+            return run_blocks(screened, screen, rows, block_size=block_size, label=self.method)
 
         results, self.status = run(self.rows)
         if len(gaps := np.flatnonzero(self.status == Status.SKIPPED_SAMPLES)):
-            signals, enough = _filled(self.rows[gaps].read(), self.acq)
+            signals, enough = filled(self.rows[gaps].read(), self.acq)
             again, status = run(Rows(signals))
             for whole, part in zip(jax.tree.leaves(results), jax.tree.leaves(again)):
                 whole[gaps[enough]] = part[enough]
@@ -141,83 +138,3 @@ class Job:
 def lanes(values: int) -> int:
     """The width of a tile on the device in use; see `tile_width`."""
     return tile_width(values, local_devices()[0].platform)
-
-
-def same_shell(a: float, b: float) -> bool:
-    return abs(a - b) <= max(0.06 * max(a, b), 60)
-
-
-def checked_lmax(lmax: Any) -> int:
-    if not isinstance(lmax, int | np.integer) or lmax % 2 or not 2 <= lmax <= MOST_LMAX:
-        raise InputError(f"lmax is an even number from 2 to {MOST_LMAX}, not {lmax}")
-    return int(lmax)
-
-
-def checked_positive(name: str, value: float, *, or_zero: bool = False) -> float:
-    if not (0 < value < np.inf or (or_zero and value == 0)):
-        raise InputError(f"{name} must be a number above 0{' or 0' * or_zero}, not {value}")
-    return float(value)
-
-
-def distinct(directions: Float[np.ndarray, "n 3"]) -> Float[np.ndarray, "some 3"]:
-    """The axes without repeats and opposites, to within the 2° that motion correction turns them."""
-    repeats = np.triu(np.abs(directions @ directions.T) > np.cos(np.radians(2)), 1)
-    return directions[~repeats.any(axis=0)]
-
-
-def supported_lmax(directions: Float[np.ndarray, "n 3"], most: int) -> int:
-    """The highest degree, up to `most`, of a series that samples on these axes determine."""
-    axes = distinct(directions)
-    for lmax in range(most, 0, -2):
-        basis = harmonics.basis(axes, lmax)
-        if basis.shape[1] <= len(axes) and np.linalg.cond(basis) < 300:
-            return lmax
-    return 0
-
-
-class _Screen(NamedTuple):
-    kernel: Kernel
-    shared: Any
-    reference: Float[AnyArray, " n"] | None
-
-
-def _screened(screen: _Screen, block: Float[Array, "n voxel"], count: Array) -> Any:
-    # Sums over volumes as matrix products, which are far faster than reductions.
-    ones = jnp.ones((1, len(block)), block.dtype)
-    total = matmul(ones, jnp.abs(block - block[:1]))[0]
-    if screen.reference is None:
-        level, scale = matmul(ones, jnp.maximum(block, 0))[0], 1.0
-    else:
-        level = matmul(screen.reference[None], block)[0]
-        scale = 1 / level
-    status = jnp.where(total == 0, int(Status.CONSTANT), 0)
-    status = jnp.where(level > 0, status, int(Status.NO_SIGNAL))
-    status = store(jnp.where(jnp.isfinite(total), status, int(Status.SKIPPED_SAMPLES)))
-    results = screen.kernel(screen.shared, jnp.where(status == 0, block * scale, 0), count)
-    first = jax.tree.leaves(results)[0]
-    first = first.reshape(-1, first.shape[-1])
-    sound = jnp.isfinite(matmul(jnp.ones((1, len(first)), first.dtype), first)[0])
-    status = store(jnp.where((status == 0) & ~sound, int(Status.FAILED), status))
-    return jax.tree.map(lambda a: jnp.where(status == 0, a, 0), results), status.astype(jnp.uint8)
-
-
-def _filled(
-    signals: Float[np.ndarray, "voxel n"], acq: Acquisition
-) -> tuple[Float[np.ndarray, "voxel n"], Bool[np.ndarray, " voxel"]]:
-    """Signals with their gaps interpolated within each shell, and whether enough was left."""
-    enough = np.ones(len(signals), bool)
-    for shell in acq.shells:
-        axes = np.asarray(acq.bvecs)[shell.volumes]
-        lmax = supported_lmax(axes, 6) if shell.b > acq.b0_threshold else 0
-        basis, degree = harmonics.basis(axes, lmax), harmonics.orders(lmax)[0]
-        pairs = (basis[:, :, None] * basis[:, None]).reshape(len(axes), -1)
-        penalty = np.diag(1e-9 + 1e-3 * (degree * (degree + 1.0)) ** 2)
-        for start in range(0, len(signals), _FILL_BLOCK):
-            part = slice(start, start + _FILL_BLOCK)
-            present = np.isfinite(signals[part, shell.volumes])
-            y = np.where(present, signals[part, shell.volumes], 0)
-            normal = (present @ pairs).reshape(-1, *penalty.shape) + penalty
-            fitted = np.linalg.solve(normal, (y @ basis)[..., None])[..., 0] @ basis.T
-            signals[part, shell.volumes] = np.where(present, y, fitted)
-            enough[part] &= present.sum(axis=1) >= (len(axes) / 2 if lmax else 1)
-    return signals, enough

@@ -18,7 +18,8 @@ from jaxtyping import Array, Float
 from diffjax.core import harmonics
 from diffjax.core.acquisition import Acquisition, Shell
 from diffjax.core.numerics import AnyArray, matmul
-from diffjax.odf.job import Job, checked_positive
+from diffjax.odf.checks import checked_positive
+from diffjax.odf.job import Job
 from diffjax.odf.result import Odf
 from diffjax.odf.series import Filter, filter_gains
 
@@ -69,7 +70,7 @@ def qball(
     smooth: float = 0.0,
     filter: Filter = "heat",
 ) -> Odf:
-    """The Funk-Radon transform of the signal, scaled to unit mass (Tuch, "Q-ball imaging", 2004)."""
+    """The Funk-Radon transform of the signal, with unit mass (Tuch, "Q-ball imaging", 2004)."""
     return _linear(Job("qball", data, acq, mask), lmax, shell, smoothness, smooth, filter)
 
 

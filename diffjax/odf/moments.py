@@ -12,7 +12,8 @@ from diffjax.core.acquisition import Acquisition
 from diffjax.core.numerics import matmul
 from diffjax.core.tiles import map_tiles
 from diffjax.models.templates import match_template, templates
-from diffjax.odf.job import Job, checked_lmax, lanes
+from diffjax.odf.checks import checked_lmax
+from diffjax.odf.job import Job, lanes
 from diffjax.odf.linear import fit_matrix
 from diffjax.odf.result import Odf
 from diffjax.odf.series import projection

@@ -71,7 +71,7 @@ def _candidates(search: Search, sh: Float[Array, " size"]) -> _Voxel:
     for _ in range(search.peaks + _SPARE - 1):
         best.append(jnp.max(jnp.where(keys < best[-1], keys, -1)))
     found = store(jnp.stack(best))
-    starts = take(search.axes, found % MOST_AXES, axis=1)
+    starts = jnp.take(search.axes, found % MOST_AXES, axis=1, mode="clip")
     return _Voxel(shape, scale, mean, floor, starts, found >= 0)
 
 

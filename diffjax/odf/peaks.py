@@ -47,9 +47,9 @@ def find_peaks(
     grid, tables = Grid.of(sh, mask), _tables(lmax)
     # Candidates that climb to the same peak end up to a few hundredths of a degree apart.
     nearest = np.cos(np.radians(max(separation, 1)))
-    limits = (np.asarray(value, float_dtype()) for value in (threshold, nearest))
+    least, closest = (np.asarray(value, float_dtype()) for value in (threshold, nearest))
     width = tile_width(len(tables[1]) // 3, local_devices()[0].platform)
-    search = Search(*tables, *limits, lmax, int(count), width)  # type: ignore[call-arg,arg-type]
+    search = Search(*tables, least, closest, lmax, int(count), width)
     return grid.image(run_blocks(peak_kernel, search, grid.rows(sh), label="Finding peaks"))
 
 

@@ -13,7 +13,8 @@ from diffjax.core.numerics import AnyArray, gram, matmul, solve_positive, store
 from diffjax.core.sphere import hemisphere
 from diffjax.core.status import Status
 from diffjax.core.tiles import iterate_tiles
-from diffjax.odf.job import Job, checked_lmax, checked_positive, lanes
+from diffjax.odf.checks import checked_lmax, checked_positive
+from diffjax.odf.job import Job, lanes
 from diffjax.odf.result import Odf
 from diffjax.odf.series import projection
 
@@ -41,13 +42,13 @@ def pas(
     mask: Any = None,
     lmax: int = 12,
     shell: float | None = None,
-    rq: float = 1.4,
+    rq: float | None = None,
     damping: float = 3e-4,
     points: int = 1082,
 ) -> Odf:
     """The function p = exp(λ₀ + Σ λⱼ cos(r qⱼ·x)) whose transform ∫ p cos(r qⱼ·x) dx fits S/S0.
 
-    Sakaie, "Accelerating persistent angular structure calculations" (2008), with λ₀ outside the
+    Sakaie, "Accelerated persistent angular structure" (2008), with λ₀ outside the
     sum. The squared misfit alone has no minimum, as p sharpens without end, so the published
     answer depends on where the optimiser stops. Here p minimises misfit / 2 + α ∫ (p ln p − p),
     which has the same form and one solution, and Newton's method finds it. `sh` is p, slightly
@@ -56,7 +57,8 @@ def pas(
     Args:
         data: A scan, its path, or signals (..., n) with `acq`.
         shell: The b-value to use; by default the highest.
-        rq: The radius times |q|.
+        rq: The radius times |q|. By default 1.4 up to b = 1000, and 1.4 (b/1000)^¼ beyond, where
+            1.4 cannot give the signal's contrast.
         damping: α, for 72 measurements; it scales with their number. Less is sharper.
         points: Of the quadrature, over the whole sphere.
     """
@@ -65,6 +67,7 @@ def pas(
     job.lmax(chosen.volumes, None)
     if not isinstance(points, int | np.integer) or not 200 <= points <= 40_000:
         raise InputError(f"the quadrature has 200 to 40,000 points, not {points}")
+    rq = 1.4 * max(chosen.b / 1000, 1) ** 0.25 if rq is None else rq
     axes = hemisphere(points // 2)
     cosines = np.cos(checked_positive("rq", rq) * axes @ job.bvecs[chosen.volumes].T)
     cosines = np.c_[np.ones(len(axes)), cosines]

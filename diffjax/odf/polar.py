@@ -3,7 +3,7 @@
 import dataclasses
 from typing import Any
 
-import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 from scipy.linalg import null_space
@@ -15,7 +15,8 @@ from diffjax.core.noise import Gaussian, Noise
 from diffjax.core.numerics import matmul
 from diffjax.core.status import NO_ESTIMATE, Status
 from diffjax.models.polar_fourier import Feature, PolarFourier
-from diffjax.odf.job import Job, checked_positive
+from diffjax.odf.checks import checked_positive
+from diffjax.odf.job import Job
 from diffjax.odf.result import Odf
 from diffjax.odf.variational import Linear, Samples, fit_jointly, fit_voxelwise
 from diffjax.solvers import regularized
@@ -24,7 +25,7 @@ from diffjax.solvers.graph import Graph
 from diffjax.solvers.regularize import Regularizer
 from diffjax.solvers.sigma import find_sigma
 
-# The norm of exp(−x²/2). Channels are in this unit, so that `Regularizer.edge` is a relative change.
+# The norm of exp(−x²/2). With channels in this unit, `Regularizer.edge` is a relative change.
 _NORM = np.pi**0.75
 _FOLDS = 5
 
@@ -37,7 +38,7 @@ def spf(
     lmax: int | None = None,
     radial_order: int | None = None,
     diffusivity: float = 7e-4,
-    smoothness: float = 2e-5,
+    smoothness: float = 1e-3,
     noise: Noise | None = None,
     regularize: Regularizer | float | str | None = None,
     feature: Feature = "odf",
@@ -105,8 +106,8 @@ def _basis(job: Job, lmax: int | None, order: int | None, diffusivity: float) ->
     order = min(shells, 4) if order is None else order
     if not isinstance(order, int | np.integer) or not 1 <= order <= min(shells, 12):
         raise InputError(
-            f"the radial order is from 1 to the number of weighted shells (at most 12), not {order}: "
-            f"there are {job.acq.describe()}"
+            f"the radial order is from 1 to the number of weighted shells (at most 12), not "
+            f"{order}: there are {job.acq.describe()}"
         )
     if not 0 < diffusivity <= 1e-2:
         raise InputError(f"the diffusivity is in mm²/s, such as 7e-4, not {diffusivity}")
@@ -130,7 +131,7 @@ def _linear_kernel(shared: Any, block: Float[Array, "n voxel"], count: Array) ->
 
 def _attenuation_kernel(reference: Array, block: Float[Array, "n voxel"], count: Array) -> Any:
     s0 = matmul(reference[None], block)
-    return block / jax.numpy.where(s0 > 0, s0, np.nan), s0[0]
+    return block / jnp.where(s0 > 0, s0, jnp.nan), s0[0]
 
 
 def _by_likelihood(

@@ -114,7 +114,7 @@ class Odf:
             raise InputError(f"a NIfTI map has at most 3 spatial axes, and these have {len(grid)}")
         texts = {f"response_{name}.txt": one.text() for name, one in self.responses.items()}
         names = [*(f"{name}.nii.gz" for name in self.maps), *texts, *FILES]
-        with Output(folder, names, force) as output:
+        with Output(Path(folder), names, force) as output:
 
             def write(name: str, image: np.ndarray) -> None:
                 volumes = (-1,) if image.ndim > len(grid) else ()

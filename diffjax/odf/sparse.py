@@ -10,7 +10,8 @@ from diffjax.core.errors import InputError
 from diffjax.core.numerics import matmul
 from diffjax.core.sphere import hemisphere
 from diffjax.core.status import Status
-from diffjax.odf.job import Job, checked_lmax, checked_positive
+from diffjax.odf.checks import checked_lmax, checked_positive
+from diffjax.odf.job import Job
 from diffjax.odf.result import Odf
 from diffjax.odf.series import projection
 from diffjax.odf.splitting import Splitting, splitting_kernel
@@ -71,7 +72,7 @@ def cfari(
     price = checked_positive("sparsity", sparsity, or_zero=True) / 2
     anisotropy = np.sum(atoms.var(axis=1))
     problem = Splitting.of(
-        atoms, None, price=price, rho=0.3 * anisotropy, tolerance=1e-3, iterations=4000
+        atoms, None, price=price, rho=0.5 * anisotropy, tolerance=3e-4, iterations=10_000
     )
     shared = (problem, projection(directions, lmax), bool(keep_fractions))
     sh, moving, maps = job.run(_cfari_kernel, shared, block_size=2048 + 16)

@@ -1,9 +1,9 @@
 """Every stationary point of a harmonic series, by algebra.
 
-Ghosh and others, "A polynomial approach for maxima extraction and its application to tractography
-in HARDI" (2008). As a homogeneous polynomial P of degree d, the series is stationary where
-x × ∇P = 0. Those three equations have d² − d + 1 solutions among complex axes, and the null space
-of their multiples gives all at once as the eigenvectors of one matrix. That is a general
+Ghosh and others, "A polynomial based approach to extract the maxima of an antipodally symmetric
+spherical function ..." (2008). As a homogeneous polynomial P of degree d, the series is stationary
+where x × ∇P = 0. Those three equations have d² − d + 1 solutions among complex axes, and the null
+space of their multiples gives all at once as the eigenvectors of one matrix. That is a general
 eigenproblem in float64, so it runs on the host, many voxels at a time.
 """
 

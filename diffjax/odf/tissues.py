@@ -69,7 +69,7 @@ def tissue_responses(job: Job, count: int, lmax: int) -> dict[str, Response]:
                 "give responses (--response)"
             )
         fluid = round_
-    # The purest fluid decays fastest; the purest grey matter is the most typical of its slower half.
+    # The purest fluid decays fastest; the purest grey matter lies amid its slower half.
     picks = {"gm": _part(grey, 0.22, 0.28), "csf": _part(fluid, 0.9, 1)}
     for name in ("gm", "csf")[3 - count :]:
         rows = np.sqrt(4 * np.pi) * means[picks[name]].mean(axis=0, dtype=np.float64)

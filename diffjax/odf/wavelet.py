@@ -18,7 +18,8 @@ from diffjax.core.errors import InputError
 from diffjax.core.numerics import AnyArray, matmul, store
 from diffjax.core.sphere import quadrature
 from diffjax.core.tiles import map_tiles
-from diffjax.odf.job import Job, checked_positive, lanes
+from diffjax.odf.checks import checked_positive
+from diffjax.odf.job import Job, lanes
 from diffjax.odf.linear import fit_matrix
 from diffjax.odf.polynomials import as_series
 from diffjax.odf.result import Odf
@@ -116,7 +117,7 @@ def wavelets(
 def _shrink(shrinkage: _Shrinkage, y: Float[Array, " n"]) -> tuple[Array, Array]:
     centred = store(y - matmul(shrinkage.shell, y))
     sh, deviation = matmul(shrinkage.fit, centred), jnp.sqrt(matmul(shrinkage.shell, centred**2))
-    total, kept = 0, 0
+    total = kept = jnp.zeros(shrinkage.back.shape[1], y.dtype)
     for band, limit in zip(shrinkage.bands, shrinkage.limits):
         values = matmul(band, sh)
         stands_out = jnp.abs(values) > limit * deviation + 1e-6
