@@ -184,10 +184,9 @@ def bound_surface(
     ax = canvas.axes(ax)
     mesh = ax.pcolormesh(b, b, surface, cmap="viridis_r", shading="nearest")
     canvas.color_bar(ax, mesh, f"bound on {', '.join(targets)} (% of the value)")
-    label = f"{values[best]:.3g}% at {b[low[best]]:.0f} and {b[high[best]]:.0f}"
-    ax.plot(b[low[best]], b[high[best]], "r*", ms=14, label=label, clip_on=False)
-    ax.set(xlabel="lower " + B_LABEL, ylabel="higher " + B_LABEL, aspect="equal")
-    ax.legend(loc="lower right", frameon=False)
+    label = f"Least: {values[best]:.3g}% at b = {b[low[best]]:.0f} and {b[high[best]]:.0f}"
+    ax.plot(b[low[best]], b[high[best]], "r*", ms=14, clip_on=False)
+    ax.set(xlabel="lower " + B_LABEL, ylabel="higher " + B_LABEL, aspect="equal", title=label)
     return ax
 
 

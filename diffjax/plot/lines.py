@@ -31,7 +31,7 @@ def peaks(
     radiological: bool | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """A line for each fibre in a slice, as long as its amplitude, fraction or FA.
+    """A line for each fibre in a slice, as long as its amplitude, or its fraction times its FA.
 
     Args:
         source: An `Odf` or a fit, or its folder; or vectors in world RAS+, (x, y, z, peak, 3) or
@@ -63,10 +63,10 @@ def _vectors(source: Any, affine: Any) -> Volume:
         names, found = sources.names_of(source), []
         for number in (k for k in range(1, 10) if f"v{k}" in names):
             image = sources.volume(source, f"v{number}")
-            weight = sources.first_of(names, (f"f{number}", "fa", "ndi"))
-            found.append(
-                image.data * (sources.volume(source, weight).data[..., None] if weight else 1)
-            )
+            weights = [n for n in (f"f{number}", f"fa{number}") if n in names]
+            weights = weights or [n for n in ("fa", "ndi") if n in names]
+            weight = np.prod([sources.volume(source, n).data for n in weights], axis=0)
+            found.append(image.data * weight[..., None])
         if not found:
             raise InputError("this fit has no direction v1 to draw")
         return image._replace(data=np.stack(found, axis=3))

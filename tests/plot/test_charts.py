@@ -48,7 +48,7 @@ def test_profiles_show_their_spread_and_where_groups_differ():
     lowest = [band.get_paths()[0].vertices[:, 1].min() for band in ax.collections]
     error = means[0].std(axis=0, ddof=1) / 3
     np.testing.assert_allclose(lowest, [(means[0].mean(0) - error).min(), means[1, 0, 3] - 0.1])
-    (span,) = plot.profile(dj.tracts.compare_profiles(*groups), ax=blank()).patches
+    (span,) = plot.profile(dj.tracts.compare_profiles(*groups, alpha=1e-3), ax=blank()).patches
     assert (span.get_x(), span.get_width()) == pytest.approx((0.25, 0.1))
 
 
