@@ -49,6 +49,13 @@ def test_dual_tensors_and_fods_pass_a_crossing_where_the_single_tensor_turns():
     assert passing(dj.tracts.track(fods, ARM, method="probabilistic", count=500)) > 0.5
 
 
+def test_infact_passes_the_crossing_on_cfari_where_fact_on_tensors_does_not(tmp_path):
+    phantom, single, _ = crossing()
+    dj.odf.cfari(phantom.scan, mask=single.mask, ad=1.7e-3, rd=4e-4).save(tmp_path)
+    assert passing(dj.tracts.track(single, ARM, method="fact")) < 0.2
+    assert passing(dj.tracts.track(tmp_path, ARM, method="infact")) > 0.8
+
+
 def test_a_fibres_own_fa_stays_level_through_the_crossing(tmp_path):
     """Figure 7.4c. The other bundle's FA is 0.80, and the first is either one at random."""
     _, single, dual = crossing()

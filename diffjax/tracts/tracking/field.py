@@ -145,6 +145,8 @@ def _from_array(data: np.ndarray, affine: np.ndarray, name: str, kind: str | Non
 
 def _from_odf(source: odf.Odf, affine: np.ndarray, name: str) -> Field:
     field = Field(name, Reference(affine, source.mask.shape), _present(source.mask, name))
+    if source.method in ("signal", "adc"):
+        raise InputError(f"the maxima of {name} ({source.method}) are not fibres: use csd or csa")
     if source.method in _DECONVOLUTIONS:
         return dataclasses.replace(
             field, fibres=lambda: _peaks(_finite(source.peaks)), sh=lambda: _finite(source.sh)

@@ -56,7 +56,7 @@ def as_region(
         if data.shape != reference.grid:
             raise InputError(
                 f"{name} is {dims(data.shape)}, but the directions are on a grid of "
-                f"{dims(reference.grid)}; a region on another grid must be an image or (array, affine)"
+                f"{dims(reference.grid)}; on another grid, give an image or (array, affine)"
             )
     else:
         data, affine = image(source)[:2]
