@@ -65,6 +65,7 @@ def grow(
     mask: Path | None = None,
     negatives: int = 200,
     spread: float = 1.0,
+    no_anchor: bool = False,
     seed: int = 0,
     dialect: Dialect | None = None,
     force: bool = False,
@@ -87,6 +88,8 @@ def grow(
         How many random voxels stand for the rest.
     spread
         The threshold is the mean distance among the seeds plus this many sd.
+    no_anchor
+        Compare a voxel with its neighbours only, and not with the seeds too.
     seed
         For the random voxels.
     dialect
@@ -96,6 +99,7 @@ def grow(
     """
     place = _begin(output, force)
     options: dict[str, Any] = {"exclude": exclude, "mask": mask, "negatives": negatives}
+    options |= {"anchor": not no_anchor}
     found = dj.tracts.grow_region(
         tensors, seeds, spread=spread, seed=seed, dialect=dialect, **options
     )

@@ -191,7 +191,7 @@ def compare_shapes(
     """
     place = begin(output.parent, [output.name], force)
     groups = (first[0], second[0]) if len(first) == len(second) == 1 else (first, second)
-    found = dj.tracts.compare_shapes(*groups, degree)
+    found = dj.tracts.compare_shapes(groups[0], groups[1], degree)
     columns: dict[str, Any] = {"degree": range(degree + 1)}
     for name, values in (("difference", found.difference), ("t", found.t), ("p", found.t_p)):
         columns |= {f"{name}_{axis}": column for axis, column in zip("xyz", values.T)}

@@ -76,3 +76,9 @@ def test_the_seed_decides_which_regions_count_as_one(noise):
     assert dice(two.mask, REGIONS < 2) > 0.95
     assert not two.mask[REGIONS > 1].any()
     assert two.weights["fa"] + two.weights["angle"] > 0.9 > one.weights["fa"] + one.weights["angle"]
+
+
+def test_the_published_rule_creeps_down_a_slope_and_the_anchor_stops_it():
+    tensors = cigars(np.ones((*X.shape, 3)), 1.7e-3 - 2e-5 * X, 4e-4 + 1e-5 * X), np.eye(4)
+    assert dj.tracts.grow_region(tensors, X < 6, anchor=False).mask.all()
+    assert X[dj.tracts.grow_region(tensors, X < 6).mask].max() < 9

@@ -17,6 +17,7 @@ from diffjax.core.numerics import matmul
 from diffjax.core.streamlines import Streamlines
 from diffjax.tracts.analysis.curves import Curves, resampled, resampled_pieces, runs_backwards
 from diffjax.tracts.analysis.sources import Tracts, name_of
+from diffjax.tracts.analysis.threads import one_blas_thread
 
 POINTS = 20
 MOST_FIXED = 4096
@@ -37,6 +38,7 @@ def align_fibres(moving: Tracts, fixed: Tracts, *, seed: int = 0) -> Float[np.nd
     return align_to(moving, sample_curves(fixed, MOST_FIXED, seed), seed)
 
 
+@one_blas_thread
 def align_to(moving: Tracts, fixed: Curves, seed: int) -> Float[np.ndarray, "4 4"]:
     curves = sample_curves(moving, _MOST_MOVING, seed)
     middle = fixed.mean((0, 1), dtype=np.float64)

@@ -21,11 +21,13 @@ from diffjax.io.files import choose
 from diffjax.io.image import Image
 from diffjax.tracts.analysis import sources
 from diffjax.tracts.analysis.curves import unit
+from diffjax.tracts.analysis.threads import one_blas_thread
 
 # Above this the signal leaves the tensor model, and its residuals would pass for noise.
 _HIGHEST_B = 1500
 
 
+@one_blas_thread
 def dyadic_coherence(
     directions: Float[ArrayLike, "*batch n 3"], weights: Float[ArrayLike, "*batch n"] | None = None
 ) -> Float[np.ndarray, "*batch"]:

@@ -111,8 +111,8 @@ def connectome(
         amounts = 2 / volumes[np.searchsorted(present, pairs)].sum(1)
     shares = np.ones(len(pairs)) if weights is None else weights[joined]
     rows = present if compact else np.arange(1, present[-1] + 1)
-    cells = np.searchsorted(rows, pairs) @ [len(rows), 1]
-    upper = np.bincount(cells, shares * amounts, len(rows) ** 2).astype(np.float64, copy=False)
+    cells: Any = np.searchsorted(rows, pairs) @ [len(rows), 1]
+    upper: Any = np.bincount(cells, shares * amounts, len(rows) ** 2).astype(np.float64, copy=False)
     if statistic == "mean":
         totals = np.bincount(cells, shares, len(rows) ** 2)
         upper = upper / np.where(totals > 0, totals, 1)

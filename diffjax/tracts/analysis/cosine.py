@@ -153,7 +153,7 @@ class CosineSeries:
 
     def save(self, path: PathLike, *, force: bool = False) -> Path:
         """Write plain arrays as .npz."""
-        arrays = {name: [] if a is None else a for name, a in vars(self).items()}
+        arrays: dict[str, Any] = {name: [] if a is None else a for name, a in vars(self).items()}
         return save_arrays(path, "cosine series", arrays, force)
 
     @classmethod

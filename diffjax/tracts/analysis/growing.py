@@ -18,9 +18,10 @@ from diffjax.core.measures import fractional_anisotropy, mean_diffusivity
 from diffjax.core.numerics import matmul, store
 from diffjax.core.tensor import compose, eigh
 from diffjax.tracts.analysis import sources
+from diffjax.tracts.analysis.threads import one_blas_thread
 
 DISTANCES = ("fa", "md", "angle", "frobenius", "affine-invariant", "log-euclidean", "kl")
-_MOST_EXAMPLES = 150
+_MOST_EXAMPLES, _ANCHORS = 150, 32
 # For tensors scaled to a mean diffusivity near 1: the least eigenvalue, which keeps logarithms
 # finite, and the least distance that is more than rounding.
 _LEAST_VALUE, _LEAST_DISTANCE = 1e-2, 1e-4
@@ -47,6 +48,7 @@ class GrownRegion:
         return f"GrownRegion({self.mask.sum():,} voxels; {used})"
 
 
+@one_blas_thread
 def grow_region(
     tensors: Any,
     seeds: sources.Volume,
@@ -55,6 +57,7 @@ def grow_region(
     mask: sources.Volume | None = None,
     negatives: int = 200,
     spread: float = 1.0,
+    anchor: bool = True,
     seed: int = 0,
     dialect: str | None = None,
 ) -> GrownRegion:
@@ -67,6 +70,8 @@ def grow_region(
         mask: Where the region may grow; by default wherever there is a tensor.
         negatives: How many voxels are drawn at random as examples of the rest.
         spread: The threshold is the mean distance among the seeds plus this many sd.
+        anchor: Hold a voxel to the threshold against the seeds as well as its neighbours. Without
+            it, as published, a region can creep down any gentle slope and fill the brain.
     """
     sources.check_whole("negatives", negatives, 1, 500)
     if not np.isfinite(spread):
@@ -100,7 +105,9 @@ def grow_region(
     scaled = weights / np.where(sizes > 0, sizes, 1)
     among = np.tensordot(scaled, distance_matrices(inside), 1)[np.triu_indices(len(inside), 1)]
     threshold = float(among.mean() + spread * among.std())
-    grown = _grow(field, region, usable & ~barred, scaled, threshold)
+    grown = _grow(
+        field, region, usable & ~barred, scaled, threshold, inside[: _ANCHORS * bool(anchor)]
+    )
     return GrownRegion(
         grown, grid.affine, dict(zip(DISTANCES, weights.tolist())), alignment, threshold
     )
@@ -133,7 +140,12 @@ def distance_matrices(tensors: Float[np.ndarray, "n 3 3"]) -> Float[np.ndarray, 
 
 
 def _grow(
-    field: np.ndarray, region: np.ndarray, allowed: np.ndarray, weights: np.ndarray, most: float
+    field: np.ndarray,
+    region: np.ndarray,
+    allowed: np.ndarray,
+    weights: np.ndarray,
+    most: float,
+    anchors: np.ndarray,
 ) -> Bool[np.ndarray, "x y z"]:
     """Add a whole front at a time, so that the order of the voxels has no effect."""
     region, faces = region.copy(), np.concatenate([np.eye(3, dtype=int), -np.eye(3, dtype=int)])
@@ -148,7 +160,12 @@ def _grow(
         np.add.at(total, there, _distances(field[here], field[there]) @ weights)
         np.add.at(count, there, 1)
         newest = np.unique(target[open_][total[there] <= most * count[there]], axis=0)
-        region[tuple(newest.T)], free[tuple(newest.T + 1)] = True, False
+        free[tuple(newest.T + 1)] = False
+        if len(anchors) and len(newest):
+            ours = np.repeat(field[tuple(newest.T)], len(anchors), axis=0)
+            gaps = _distances(ours, np.resize(anchors, ours.shape)) @ weights
+            newest = newest[gaps.reshape(len(newest), -1).mean(1) <= most]
+        region[tuple(newest.T)] = True
     return region
 
 

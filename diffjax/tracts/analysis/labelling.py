@@ -134,7 +134,10 @@ class BundleClassifier:
     def load(cls, path: PathLike) -> "BundleClassifier":
         arrays = load_arrays(path, "bundle classifier", (f.name for f in dataclasses.fields(cls)))
         try:
-            plain = {"names": tuple(map(str, arrays["names"])), "points": int(arrays["points"])}
+            plain: dict[str, Any] = {
+                "names": tuple(map(str, arrays["names"])),
+                "points": int(arrays["points"]),
+            }
             found = cls(**arrays | plain)
             sound = found._is_sound()
         except (TypeError, ValueError, IndexError):

@@ -29,6 +29,7 @@ from diffjax.tracts.analysis.point_sets import (
     features,
 )
 from diffjax.tracts.analysis.splines import fit_splines
+from diffjax.tracts.analysis.threads import one_blas_thread
 
 # The paper's weights are for lengths in units of 100 mm.
 _UNIT = 100.0
@@ -84,6 +85,7 @@ class Matching:
         """The cluster in which each point has the largest share."""
         return self.memberships(subject).argmax(1)
 
+    @one_blas_thread
     def coherence(self, subject: int) -> Float[np.ndarray, " cluster"]:
         """The dyadic coherence κ of each cluster's members; NaN with no directions."""
         table, clusters = self._subject(subject)
@@ -129,6 +131,7 @@ class Matching:
         return cls(sets, *(arrays[n] if arrays[n].ndim else arrays[n].item() for n in names))
 
 
+@one_blas_thread
 def match_tracts(
     subjects: Sequence[Any],
     *,

@@ -85,7 +85,8 @@ def _founders(points: Float[np.ndarray, "n 3"], epsilon: float) -> Int[np.ndarra
     Points come in batches of doubling size. One query dismisses nearly all of a batch, so only the
     few that are left are taken in turn.
     """
-    founders, start = [], 0
+    founders: list[int] = []
+    start = 0
     while start < len(points):
         batch = np.arange(start, min(max(2 * start, 256), len(points)))
         start = batch[-1] + 1

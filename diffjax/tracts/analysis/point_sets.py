@@ -14,6 +14,7 @@ from diffjax.core.numerics import AnyArray, float_dtype, matmul
 from diffjax.core.tensor import COLUMNS, ROWS, from_six, to_six
 from diffjax.tracts.analysis import curves, sources
 from diffjax.tracts.analysis.sources import Census, Tracts
+from diffjax.tracts.analysis.threads import one_blas_thread
 
 # Without noise the cone is 0, and a cluster would be a line.
 _NARROWEST = 10.0
@@ -51,6 +52,7 @@ class PointSet:
         return f"PointSet({len(self):,} points)"
 
     @classmethod
+    @one_blas_thread
     def of(cls, tracts: Tracts, *, voxel: float = 2.0, cone: Any = 30.0) -> "PointSet":
         """The mean place and axis of the streamlines in each cube of `voxel` mm that they enter.
 

@@ -61,7 +61,9 @@ def load_profiles(path: PathLike) -> dict[str, Profile]:
                 f"{position[twice.argmax()]:g}; a file holds one subject and one tract"
             )
         if (axes := set(along[rows])) not in ({"arc"}, {"x"}, {"y"}, {"z"}):
-            raise InputError(f"{path}: along must be one of arc, x, y or z, not {listing(axes)}")
-        count = np.where(np.isfinite(count), count, np.isfinite(mean)).astype(int)
+            raise InputError(
+                f"{path}: along must be one of arc, x, y or z, not {listing(map(repr, axes))}"
+            )
+        count = np.asarray(np.where(np.isfinite(count), count, np.isfinite(mean)), int)
         found[name] = Profile(position, mean, sd, count, np.stack(centre, axis=1), axes.pop())
     return found

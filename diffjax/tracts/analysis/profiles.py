@@ -6,7 +6,6 @@ from typing import Any, Literal
 
 import numpy as np
 from jaxtyping import Float, Int
-from threadpoolctl import ThreadpoolController
 
 from diffjax.core.driver import run_blocks
 from diffjax.core.errors import DiffjaxWarning, InputError
@@ -15,6 +14,7 @@ from diffjax.io.files import choose
 from diffjax.tracts.analysis import curves, sampling, sources
 from diffjax.tracts.analysis.ragged import run_ragged
 from diffjax.tracts.analysis.sources import Census, Tracts, Volume
+from diffjax.tracts.analysis.threads import one_blas_thread
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -49,8 +49,7 @@ class Profile:
         return f"Profile({len(self.position)} positions along {self.along}{source})"
 
 
-# BLAS threads spin between its small products, and would take the cores from the kernel.
-@ThreadpoolController().wrap(limits=1, user_api="blas")
+@one_blas_thread
 def profile(
     tracts: Tracts,
     image: Volume,
@@ -127,6 +126,7 @@ def centre_line(source: Tracts, points: int) -> Float[np.ndarray, "points 3"]:
     return found[0] if len(found) == 1 else curves.mean_curve(found)
 
 
+@one_blas_thread
 def level_profile(
     tracts: Tracts | None,
     image: Volume,
@@ -177,7 +177,7 @@ def _warn_if_bare(found: Profile) -> None:
         warnings.warn(
             f"the profile of {found.census} has no values: it is empty, or outside the image",
             DiffjaxWarning,
-            stacklevel=3,
+            stacklevel=4,
         )
 
 

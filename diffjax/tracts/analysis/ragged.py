@@ -80,7 +80,7 @@ class Walk(NamedTuple):
 
     def evenly(self, count: int) -> Float[Array, "many lane"]:
         """Equidistant arc lengths from end to end."""
-        return np.linspace(0, 1, count, dtype=self.length.dtype)[:, None] * self.length
+        return self.length[None] * np.linspace(0, 1, count, dtype=self.length.dtype)[:, None]
 
 
 def gather(values: Array, index: Array) -> Array:

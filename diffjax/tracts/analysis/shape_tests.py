@@ -16,8 +16,10 @@ from diffjax.core.errors import InputError
 from diffjax.core.streamlines import Streamlines
 from diffjax.tracts.analysis.cosine import MOST_DEGREE, CosineSeries, basis, series_of
 from diffjax.tracts.analysis.sources import Tracts, check_whole, is_path, pieces
+from diffjax.tracts.analysis.threads import one_blas_thread
 
 
+@one_blas_thread
 def choose_degree(
     tracts: Tracts, *, alpha: float = 0.01, most: int = 50, patience: int = 2
 ) -> Int[np.ndarray, " streamline"]:

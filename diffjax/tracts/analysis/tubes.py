@@ -19,6 +19,7 @@ from diffjax.core.numerics import as_float
 from diffjax.core.streamlines import Streamlines
 from diffjax.tracts.analysis import curves, sources
 from diffjax.tracts.analysis.profiles import centre_line
+from diffjax.tracts.analysis.threads import one_blas_thread
 from diffjax.tracts.analysis.tube_kernels import diffuse_frames, least_surface
 
 # Without noise the estimate has no limit, and the tube would shrink to the line.
@@ -39,6 +40,7 @@ class Tube:
         return f"Tube({self.mask.sum():,} voxels, k = {self.concentration:.3g})"
 
 
+@one_blas_thread
 def segment_tube(
     tensors: Any,
     centre: sources.Tracts,
