@@ -137,10 +137,10 @@ class Odf:
     def _record(self, command: str | None) -> dict[str, Any]:
         counts: dict[Status, int] = count_flags(self._status())
         return {
-            "format": FORMAT,
-            "format_version": FORMAT_VERSION,
             **provenance(command),
             **self.record,
+            "format": FORMAT,
+            "format_version": FORMAT_VERSION,
             "grid": self.mask.shape,
             "affine": self.affine,
             "frame": "world RAS+",

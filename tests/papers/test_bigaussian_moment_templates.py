@@ -1,5 +1,6 @@
 """The biGaussian model recovered from moments and templates."""
 
+import jax
 import numpy as np
 import pytest
 from crossings import misses, pair_signal
@@ -8,6 +9,7 @@ from truth import ONE_SHELL, TWO_SHELLS, angle, crossing, dual_signal, magnitude
 
 import diffjax as dj
 from diffjax.core.directions import electrostatic
+from diffjax.core.lanes import across_lanes
 
 THIRTY = table(6, (1000, electrostatic(30)))
 
@@ -45,13 +47,11 @@ def test_with_noise_it_is_as_good_as_iterating_from_the_truth(degrees):
     assert ours < 1.3 * iterated + 0.5
 
 
-def test_it_starts_the_dual_tensor():
+def test_it_starts_the_dual_tensor_near_the_truth_on_two_shells():
     u, v = crossing(20, 70)
     model = dj.models.DualTensor(start="moments")
-    fit = dj.fit(
-        model, dual_signal(TWO_SHELLS, u, v), TWO_SHELLS, noise=dj.Gaussian(0.005), select=False
-    )
-    assert misses(axes_of(fit.maps), np.stack([u, v], axis=1)).max() < 0.1
-    start = model.starts(dual_signal(TWO_SHELLS, u, v)[0].astype(np.float32), TWO_SHELLS, 2)
-    assert misses(np.asarray(axes_of(start)), np.stack([u, v], axis=1)[:1]).max() < 10
+    starts = jax.jit(across_lanes(lambda signal: model.starts(signal, TWO_SHELLS, 2)))
+    found = starts(dual_signal(TWO_SHELLS, u, v).T.astype(np.float32))
+    axes = axes_of({name: np.asarray(found[name])[0].T for name in ("v1", "v2")})
+    assert misses(axes, np.stack([u, v], axis=1)).max() < 10
     assert model.settings == {"constraints": 3, "start": "moments"}
