@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING, Any
 from diffjax._version import __version__ as __version__
 
 if TYPE_CHECKING:
+    from diffjax import align as align
+    from diffjax import cohort as cohort
     from diffjax import imaging as imaging
     from diffjax import io as io
     from diffjax import models as models
@@ -16,7 +18,9 @@ if TYPE_CHECKING:
     from diffjax import plot as plot
     from diffjax import sims as sims
     from diffjax import solvers as solvers
+    from diffjax import stats as stats
     from diffjax import tracts as tracts
+    from diffjax.cohort import sweep as sweep
     from diffjax.core import measures as measures
     from diffjax.core.acquisition import Acquisition as Acquisition
     from diffjax.core.errors import DiffjaxWarning as DiffjaxWarning
@@ -54,6 +58,8 @@ if TYPE_CHECKING:
     from diffjax.solvers.reopen import load_fit as load_fit
 
 _MODULES = {
+    "align": "align",
+    "cohort": "cohort",
     "imaging": "imaging",
     "io": "io",
     "measures": "core.measures",
@@ -62,6 +68,7 @@ _MODULES = {
     "plot": "plot",
     "sims": "sims",
     "solvers": "solvers",
+    "stats": "stats",
     "tracts": "tracts",
 }
 _HOMES = {
@@ -88,6 +95,7 @@ _HOMES = {
     "crlb": "solvers",
     "design": "solvers",
     "study": "solvers",
+    "sweep": "cohort",
     "simulate": "sims",
     "fit": "solvers",
     "fit_signals": "solvers",

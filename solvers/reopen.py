@@ -14,7 +14,7 @@ from diffjax.core.acquisition import Acquisition
 from diffjax.core.driver import map_items
 from diffjax.core.errors import InputError, listing
 from diffjax.core.grid import Grid
-from diffjax.core.noise import Gaussian, Noise, NoncentralChi, Rician
+from diffjax.core.noise import Noise, named_noise
 from diffjax.core.tensor import from_six
 from diffjax.io import read_image
 from diffjax.io.files import PathLike
@@ -102,8 +102,7 @@ class SavedFit:
     @property
     def noise(self) -> Noise:
         entry = dict(self.record["noise"])
-        kind = {"rician": Rician, "gaussian": Gaussian, "ncchi": NoncentralChi}[entry.pop("name")]
-        return kind(self.sigma, **entry)
+        return named_noise(entry.pop("name"), self.sigma, **entry)
 
     @functools.cached_property
     def acq(self) -> Acquisition:

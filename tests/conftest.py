@@ -73,3 +73,12 @@ def browser(tmp_path_factory):
     service = webdriver.ChromeService(shutil.which("chromedriver"))
     with webdriver.Chrome(options, service) as chrome:
         yield chrome
+
+
+@pytest.fixture(scope="session")
+def cluster():
+    """A Dask client with two worker processes on loopback, started as the product starts them."""
+    from diffjax.cohort.engine import connect
+
+    with connect(workers=2) as engine:
+        yield engine.client

@@ -7,6 +7,8 @@ import cyclopts
 
 from diffjax._version import __version__
 from diffjax.cli import (
+    align,
+    cohort,
     convert,
     crlb,
     demo,
@@ -18,6 +20,7 @@ from diffjax.cli import (
     path,
     runtime,
     simulate,
+    stats,
     track,
     tracts,
 )
@@ -26,6 +29,7 @@ from diffjax.core.errors import InputError
 app = cyclopts.App(
     name="diffjax",
     help="Diffusion MRI on JAX.",
+    help_epilogue="Any command takes --device cpu, gpu, tpu or gpu:N. By default it uses all GPUs.",
     version=__version__,
     default_parameter=cyclopts.Parameter(negative=()),
 )
@@ -40,6 +44,9 @@ app.command(odf.odf)
 app.command(track.track)
 app.command(path.app)
 app.command(tracts.app)
+app.command(align.app)
+app.command(stats.app)
+app.command(cohort.app)
 app.command(convert.app)
 
 
@@ -47,9 +54,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command. A user's mistake gives a short message and exit status 2."""
     arguments = list(sys.argv[1:] if arguments is None else arguments)
     try:
-        command, bound, _ = app.parse_args(arguments, exit_on_error=False, print_error=False)
-        with runtime.session(arguments):
-            command(*bound.args, **bound.kwargs)
+        device, rest = runtime.without_device(arguments)
+        command, bound, _ = app.parse_args(rest, exit_on_error=False, print_error=False)
+        with runtime.session(arguments), runtime.on_device(device):
+            status = command(*bound.args, **bound.kwargs)
     except (cyclopts.CycloptsError, InputError) as error:
         return _fail(" ".join(str(error).split()), 2)
     except OSError as error:
@@ -58,7 +66,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return _fail("out of memory: use a mask, or crop the image", 2)
     except KeyboardInterrupt:
         return _fail("interrupted", 130)
-    return 0
+    return status or 0
 
 
 def _fail(message: str, status: int) -> int:

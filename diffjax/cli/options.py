@@ -1,16 +1,14 @@
 """Options that several commands share, and the objects that they stand for."""
 
 import dataclasses
-import importlib.util
 import inspect
-import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from cyclopts import Parameter
 
 import diffjax as dj
-from diffjax.core.errors import InputError, listing
+from diffjax.core.errors import InputError
 
 if TYPE_CHECKING:
     from diffjax.core.noise import Noise
@@ -119,7 +117,9 @@ class ModelOptions:
 
     def build(self, name: str, scan: "Scan | None" = None) -> "Model":
         """The model of this name, or the class that FILE.py:CLASS names."""
-        kind = _model_class(name)
+        from diffjax.models.naming import model_class
+
+        kind = model_class(name)
         settings = {
             k: v for k, v in vars(self).items() if k not in ("fix", "free", "tie") and v is not None
         }
@@ -153,14 +153,10 @@ class NoiseOptions:
     robust: bool = False
 
     def build(self, scan: "Scan | None" = None) -> "Noise":
-        from diffjax.core.noise import SIGMA_SOURCES
+        from diffjax.core.noise import SIGMA_SOURCES, named_noise
 
         sigma = self.sigma if self.sigma in SIGMA_SOURCES else number_or_map(self.sigma, scan)
-        if self.noise == "ncchi":
-            return dj.NoncentralChi(sigma, self.coils, robust=self.robust)
-        if self.coils is not None:
-            raise InputError("--coils goes with --noise ncchi")
-        return {"rician": dj.Rician, "gaussian": dj.Gaussian}[self.noise](sigma, robust=self.robust)
+        return named_noise(self.noise, sigma, self.coils, self.robust)
 
 
 def pairs(option: str, texts: list[str] | None) -> dict[str, str]:
@@ -183,24 +179,3 @@ def number_or_map(text: str, scan: "Scan | None") -> Any:
     if len(numbers) == 2:
         raise InputError(f"{text!r} is not a number: write decimals with a point")
     return numbers[0] if len(numbers) == 1 else numbers
-
-
-def _model_class(name: str) -> "type[Model]":
-    file, _, attribute = name.rpartition(":")
-    if not file.endswith(".py"):
-        if name not in dj.models.NAMED:
-            raise InputError(
-                f"there is no model {name!r}; choose {listing(dj.models.NAMED, 99)}, or give your "
-                "own as FILE.py:CLASS"
-            )
-        return dj.models.NAMED[name]
-    if not Path(file).is_file():
-        raise InputError(f"{file} does not exist")
-    spec = importlib.util.spec_from_file_location("diffjax_user_model", file)
-    assert spec is not None and spec.loader is not None
-    module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
-    spec.loader.exec_module(module)
-    kind = getattr(module, attribute, None)
-    if not (isinstance(kind, type) and issubclass(kind, dj.Model)):
-        raise InputError(f"{file} defines no subclass of diffjax.Model called {attribute!r}")
-    return kind

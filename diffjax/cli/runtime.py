@@ -12,6 +12,8 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+from diffjax.core.errors import InputError
+
 command_line: contextvars.ContextVar[str] = contextvars.ContextVar("command_line")
 
 
@@ -27,6 +29,47 @@ def session(arguments: Sequence[str]) -> Iterator[None]:
             yield
     finally:
         logging.getLogger("diffjax").removeHandler(quiet)
+
+
+def without_device(arguments: Sequence[str]) -> tuple[str | None, list[str]]:
+    """The value of --device, which every command takes, and the other arguments."""
+    device, rest, words = None, [], iter(arguments)
+    for word in words:
+        if word == "--device" or word.startswith("--device="):
+            device = word.partition("=")[2] or next(words, "")
+        else:
+            rest.append(word)
+    return device, rest
+
+
+@contextlib.contextmanager
+def on_device(name: str | None) -> Iterator[None]:
+    """Work on all the devices of one kind, or on one of them, as in gpu:1."""
+    if name is None:
+        yield
+        return
+    kind, _, number = name.lower().replace("cuda", "gpu").partition(":")
+    if kind not in ("cpu", "gpu", "tpu") or not (number or "0").isdecimal():
+        raise InputError(f"--device takes cpu, gpu, tpu or a number too, as in gpu:1; not {name!r}")
+    start_jax()
+    import jax
+
+    try:
+        devices = jax.local_devices(backend=kind)
+    except RuntimeError:
+        build = "cuda12" if kind == "gpu" else kind
+        raise InputError(
+            f'JAX finds no {kind.upper()}; if there is one: python -m pip install "jax[{build}]"'
+        ) from None
+    if int(number or 0) >= len(devices):
+        raise InputError(f"there is no {name}: the last is {kind}:{len(devices) - 1}")
+    # Set for the process, as a context would not reach the driver's threads.
+    before = jax.config.jax_default_device  # type: ignore[attr-defined]
+    jax.config.update("jax_default_device", devices[int(number)] if number else kind)
+    try:
+        yield
+    finally:
+        jax.config.update("jax_default_device", before)
 
 
 def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:

@@ -320,7 +320,8 @@ def simulate(
         options: Any = {"substrate": tissue, "command": command, "force": force}
         files.append(dj.plot.report(result, output / REPORT, **options))
     print(f"{tissue}\n{result.summary()}")
-    print(f"Walked in {result.seconds:.1f} s. Wrote {len(files)} files to {output}")
+    print(f"Walked in {result.seconds:.1f} s on {result.settings['device']}.", end=" ")
+    print(f"Wrote {len(files)} files to {output}")
 
 
 def _substrate(kind: str, shape: dict[str, Any], seed: int) -> "Substrate":

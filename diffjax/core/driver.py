@@ -6,6 +6,7 @@ once whatever their number. Only a block per worker is ever on a device; results
 
 import contextlib
 import functools
+import logging
 import os
 import re
 import threading
@@ -58,7 +59,8 @@ def describe_devices() -> str:
     """The hardware in use, for people."""
     devices = local_devices()
     if devices[0].platform == "cpu":
-        return f"cpu ({cpu_count()} cores)"
+        count = f"{len(devices)} devices, " if len(devices) > 1 else ""
+        return f"cpu ({count}{cpu_count()} core{'s' * (cpu_count() > 1)})"
     return f"{len(devices)} x {devices[0].device_kind}"
 
 
@@ -78,7 +80,8 @@ def run_blocks(
         shared: What all items have in common. Arrays are traced; all else must be hashable.
         items: A tree of arrays or `Rows`, with the items on the first axis. A kernel that needs
             random numbers takes the items' indices here and folds them into its key.
-        block_size: Items in a block; by default what fits the device's memory budget.
+        block_size: Items in a block; by default what fits the device's memory budget. It is
+            halved whenever a device runs out of memory.
         label: The text of a progress bar, or None for no bar.
     """
     devices = list(devices or local_devices())
@@ -99,17 +102,16 @@ def run_blocks(
     results: list[np.ndarray] = []
     lock = threading.Lock()
 
-    def work(number: int) -> tuple[Any, int]:
-        start, stop = spans[number]
+    def attempt(device: int, start: int, stop: int, size: int) -> Any:
         block = jax.tree.unflatten(
             tree, [source.block(start, stop, size, dtype) for source in sources]
         )
         # JAX's settings belong to a thread, so the caller's precision has to be carried over.
         with jax.enable_x64(x64), jax.default_matmul_precision("highest"):
-            arguments = (placed[number % len(devices)], block, np.int32(stop - start))
+            arguments = (placed[device], block, np.int32(stop - start))
             # The lock keeps the workers from all compiling the same kernel.
             with lock:
-                program, turn = compiled(devices[number % len(devices)], arguments)
+                program, turn = compiled(devices[device], arguments)
             with turn:
                 parts, structure = jax.tree.flatten(program(*arguments))
                 parts = [np.asarray(part) for part in parts]
@@ -118,7 +120,20 @@ def run_blocks(
                 results.extend(np.empty((*p.shape[:-1], total), p.dtype) for p in parts)
         for whole, part in zip(results, parts):
             whole[..., start:stop] = part[..., : stop - start]
-        return structure, stop - start
+        return structure
+
+    def work(number: int) -> tuple[Any, int]:
+        nonlocal size
+        start, stop = spans[number]
+        while True:
+            tried = size
+            try:
+                structure = attempt(number % len(devices), start, min(start + tried, stop), tried)
+            except jax.errors.JaxRuntimeError as error:
+                size = min(size, halved(tried, error))
+            else:
+                if (start := start + tried) >= stop:
+                    return structure, stop - spans[number][0]
 
     pool = ThreadPoolExecutor(workers)
     try:
@@ -129,6 +144,16 @@ def run_blocks(
     finally:
         pool.shutdown(cancel_futures=True)
     return structure.unflatten(np.moveaxis(whole, -1, 0) for whole in results)
+
+
+def halved(size: int, error: Exception) -> int:
+    """The block to try after one of this size ran out of memory. Any other error is raised."""
+    if not re.search("RESOURCE_EXHAUSTED|out of memory", str(error), re.I):
+        raise error
+    if size == 1:
+        raise MemoryError("even one item at a time does not fit the device") from error
+    logging.getLogger("diffjax").info(f"Out of memory with {size} items at a time; trying half")
+    return size // 2
 
 
 def map_items(

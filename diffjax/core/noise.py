@@ -271,3 +271,16 @@ class NoncentralChi(_Magnitude):
     @property
     def channels(self) -> float:
         return 2 * self.coils
+
+
+def named_noise(
+    noise: str = "rician", sigma: Any = None, coils: float | None = None, robust: bool = False
+) -> Noise:
+    """The noise model with this `name`."""
+    if noise == "ncchi":
+        return NoncentralChi(sigma, coils, robust=robust)
+    if noise not in ("rician", "gaussian"):
+        raise InputError(f"the noise is rician, gaussian or ncchi, not {noise!r}")
+    if coils is not None:
+        raise InputError("--coils goes with --noise ncchi")
+    return (Rician if noise == "rician" else Gaussian)(sigma, robust=robust)

@@ -62,7 +62,8 @@ def reading(path: Path) -> Iterator[Any]:
 def writing(path: Path) -> Any:
     """A binary stream, deflated if the name ends in .gz."""
     if path.suffix.lower() == ".gz":
-        return _gzip.open(path, "wb", compresslevel=1)
+        # Without the date, equal images are equal files.
+        return _gzip.GzipFile(path, "wb", compresslevel=1, mtime=0)
     return path.open("wb")
 
 

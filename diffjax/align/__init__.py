@@ -1,0 +1,1 @@
+"""Registration, and the correction of motion and distortion."""

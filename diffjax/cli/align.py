@@ -1,0 +1,5 @@
+"""`diffjax align`."""
+
+import cyclopts
+
+app = cyclopts.App(name="align", help="Register images, and correct motion and distortion.")

@@ -1,0 +1,123 @@
+"""`diffjax cohort`."""
+
+import logging
+import sys
+from pathlib import Path
+from typing import Any
+
+import cyclopts
+
+import diffjax as dj
+from diffjax.cli import runtime
+from diffjax.cli.options import Folder
+
+app = cyclopts.App(name="cohort", help="Process a whole study, here or on a cluster.")
+
+
+@app.command
+def run(
+    source: Path,
+    /,
+    *,
+    output: Folder,
+    config: Path | None = None,
+    denoise: bool = False,
+    correct: bool = False,
+    fit: str | None = None,
+    maps: str | None = None,
+    odf: str | None = None,
+    track: int | None = None,
+    template: bool = False,
+    atlas: bool = False,
+    statistics: str | None = None,
+    join: str | None = None,
+    scheduler: str | None = None,
+    workers: int | None = None,
+) -> int:
+    """Take every scan of a study through the same steps; by default a tensor fit.
+
+    Writes BIDS derivatives, quality.csv and report.html. A second run does only what is missing or
+    changed. A scan that fails is set aside with its log, and the exit status is then 1.
+
+    Parameters
+    ----------
+    source
+        A BIDS folder; or a table with the columns subject and dwi, and any of session, run, bval,
+        bvec, grad and mask.
+    output
+        The folder to write to: new, empty or from an earlier run.
+    config
+        A TOML file with a table of options for each step. The flags below add to it.
+    denoise
+        Denoise each scan by MP-PCA.
+    correct
+        Correct motion and eddy currents.
+    fit
+        The model to fit.
+    maps
+        Write only these of its images, as in fa,md.
+    odf
+        The method for orientation functions, such as csd.
+    track
+        How many streamlines to make in each scan.
+    template
+        Make a group template, and warp each scan's maps to it.
+    atlas
+        Fit the dual tensor to all the subjects' measurements, on the template.
+    statistics
+        The variable to test in each voxel of the template, then any covariates, as in
+        group,age,sex. They are columns of participants.tsv or of the table.
+    join
+        Join the images whose names differ only in these BIDS entities, as in run,acq.
+    scheduler
+        The address of a Dask scheduler, whose workers see the same files.
+    workers
+        Start this many worker processes on this machine.
+    """
+    runtime.start_jax()
+    from diffjax.cohort.options import read_steps
+
+    def words(text: str | None) -> list[str]:
+        return (text or "").replace(",", " ").split()
+
+    steps = read_steps(config)
+    flags = {"denoise": denoise, "correct": correct, "template": template, "atlas": atlas}
+    steps = {name: {} for name, is_set in flags.items() if is_set} | steps
+    variables = words(statistics)
+    given: list[tuple[str, str, Any]] = [
+        ("fit", "model", fit),
+        ("fit", "maps", words(maps) or None),
+        ("odf", "method", odf),
+        ("track", "count", track),
+        ("statistics", "test", variables[0] if variables else None),
+        ("statistics", "covariates", variables[1:] or None),
+        ("load", "join", words(join) or None),
+    ]
+    for step, name, value in given:
+        if value is not None:
+            steps.setdefault(step, {})[name] = value
+
+    logger, speaker = logging.getLogger("diffjax.cohort"), logging.StreamHandler(sys.stdout)
+    logger.setLevel(logging.INFO)
+    logger.addHandler(speaker)
+    try:
+        progress = dj.cohort.run(source, output, steps, scheduler=scheduler, workers=workers)
+    finally:
+        logger.removeHandler(speaker)
+    print(f"Ran {len(progress.computed):,} tasks. {progress.summary()}")
+    print(f"See {output / 'report.html'}" + f" and {output / 'logs'}" * bool(progress.failed))
+    return 1 if progress.failed else 0
+
+
+@app.command
+def status(folder: Path, /) -> int:
+    """Count the tasks that are done, failed and remaining. The exit status is 1 if any failed.
+
+    Parameters
+    ----------
+    folder
+        The output of `diffjax cohort run`, which may still be running.
+    """
+    progress = dj.cohort.status(folder)
+    print(progress.summary())
+    return 1 if progress.failed else 0

@@ -1,0 +1,172 @@
+"""Running calls in this process, or through Dask's distributed scheduler."""
+
+import contextlib
+import logging
+import os
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from diffjax.core.driver import describe_devices, local_devices
+from diffjax.core.errors import DiffjaxWarning, InputError
+from diffjax.core.extras import require
+from diffjax.core.numerics import float_dtype
+
+
+class Call(NamedTuple):
+    """`function(*arguments)`, which must be safe to repeat.
+
+    Attributes:
+        after: The places, in the same list, of earlier calls that must end first.
+    """
+
+    function: Callable[..., Any]
+    arguments: tuple[Any, ...]
+    after: tuple[int, ...] = ()
+
+
+class Lost(NamedTuple):
+    """In place of the result of a call that no worker finished."""
+
+    reason: str
+
+
+class Engine:
+    """Runs calls one after another, each on all of this process's devices."""
+
+    def describe(self) -> str:
+        return describe_devices()
+
+    def run(self, calls: Sequence[Call]) -> Iterator[tuple[int, Any]]:
+        """Each call's place and result, as they come."""
+        for number, call in enumerate(calls):
+            yield number, call.function(*call.arguments)
+
+
+class _Sealed(NamedTuple):
+    """A call that Dask will not search for tasks of its own, with the caller's precision."""
+
+    call: Call
+    x64: bool
+
+    def __call__(self, *earlier: Any) -> Any:
+        with jax.enable_x64(self.x64):
+            return self.call.function(*self.call.arguments)
+
+
+class Cluster(Engine):
+    """The scheduler hands out the calls, and repeats those of a worker that dies."""
+
+    def __init__(self, client: Any) -> None:
+        self.client = client
+
+    def describe(self) -> str:
+        count = len(self.client.nthreads())
+        return f"{count} Dask worker{'s' * (count != 1)} at {self.client.scheduler.address}"
+
+    def run(self, calls: Sequence[Call]) -> Iterator[tuple[int, Any]]:
+        from distributed import KilledWorker, as_completed
+
+        if calls and not self.client.nthreads():
+            warnings.warn("the scheduler has no workers yet; waiting", DiffjaxWarning, stacklevel=2)
+        x64, futures = float_dtype() == np.float64, []  # type: ignore[var-annotated]
+
+        def submit(number: int, *earlier: Any) -> Any:
+            # Earlier calls go first, so that each subject is finished before others are begun.
+            options = {"pure": False, "priority": -number}
+            return self.client.submit(_Sealed(calls[number], x64).__call__, *earlier, **options)
+
+        try:
+            for number, call in enumerate(calls):
+                futures.append(submit(number, *(futures[k] for k in call.after)))
+            places, suspects = {future.key: k for k, future in enumerate(futures)}, []
+            for future in as_completed(futures, loop=self.client.loop):
+                try:
+                    yield places[future.key], future.result()
+                except KilledWorker:
+                    suspects.append(places[future.key])
+            # The scheduler blames all that a dead worker held. Alone, only the guilty fails again.
+            for number in sorted(suspects):
+                futures.append(submit(number))
+                try:
+                    yield number, futures[-1].result()
+                except KilledWorker:
+                    yield number, Lost("it killed every worker that ran it; is memory short?")
+        finally:
+            if self.client.status == "running":
+                self.client.cancel(futures)
+
+
+@contextlib.contextmanager
+def connect(scheduler: Any = None, workers: int | None = None) -> Iterator[Engine]:
+    """The engine for a scheduler's address or a Dask client, for local workers, or for neither."""
+    if workers is not None and scheduler is not None:
+        raise InputError("give either a scheduler or a number of local workers")
+    if workers is not None and not (isinstance(workers, int) and workers > 0):
+        raise InputError(f"workers must be a whole number above 0, not {workers}")
+    if scheduler is None and workers is None:
+        yield Engine()
+        return
+    distributed = require("distributed", "running on workers")
+    with contextlib.ExitStack() as stack:
+        if workers is not None:
+            client = stack.enter_context(_local_workers(distributed, workers))
+        elif isinstance(scheduler, distributed.Client):
+            client = scheduler
+        else:
+            try:
+                client = distributed.Client(scheduler, set_as_default=False, timeout=15)
+            except (OSError, ValueError, TypeError):
+                raise InputError(f"no Dask scheduler answers at {scheduler}") from None
+            stack.enter_context(client)
+        yield Cluster(client)
+
+
+@contextlib.contextmanager
+def _local_workers(distributed: Any, count: int) -> Iterator[Any]:
+    """Processes that listen on loopback only, each with its share of the cores and GPUs."""
+    import dask
+
+    devices = local_devices()
+    visible = os.environ.get("CUDA_VISIBLE_DEVICES", "").split(",")
+    gpus = [visible[d.id] if visible[0] else str(d.id) for d in devices if d.platform == "gpu"]
+    cores = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else []
+    shared = {"XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
+    # One process holds a TPU, so its other workers have only the CPU.
+    shared |= {} if gpus else {"JAX_PLATFORMS": "cpu"}
+    if cache := jax.config.jax_compilation_cache_dir:  # type: ignore[attr-defined]
+        shared |= {"JAX_COMPILATION_CACHE_DIR": cache}
+
+    def worker(number: int) -> dict[str, Any]:
+        own = cores[number % max(len(cores), 1) :: count]
+        env = shared | ({"CUDA_VISIBLE_DEVICES": gpus[number % len(gpus)]} if gpus else {})
+        options = {"nthreads": 1, "memory_limit": 0, "env": env, "plugins": [_Pin(own)]}
+        return {"cls": distributed.Nanny, "options": loopback | options}
+
+    loopback = {"host": "127.0.0.1", "dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    scheduler = {"cls": distributed.Scheduler, "options": loopback | {"port": 0}}
+    # Dask's own settings make every large array a system call, and compiling looks like a hang.
+    settings = {"distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 2**28}
+    settings |= {"distributed.scheduler.worker-ttl": None}  # type: ignore[dict-item]
+    specs = {number: worker(number) for number in range(count)}
+    with (
+        dask.config.set(settings),
+        distributed.SpecCluster(specs, scheduler, silence_logs=logging.CRITICAL) as cluster,
+        distributed.Client(cluster, set_as_default=False) as client,
+    ):
+        yield client
+
+
+class _Pin(NamedTuple):
+    """A worker plugin. The driver starts a thread for each core that its process may use."""
+
+    cores: list[int]
+
+    def setup(self, worker: Any) -> None:
+        logging.getLogger("distributed").setLevel(logging.CRITICAL)
+        for thread in os.listdir("/proc/self/task") if self.cores else ():  # noqa: PTH208
+            with contextlib.suppress(OSError):  # it may have ended
+                os.sched_setaffinity(int(thread), self.cores)

@@ -1,0 +1,139 @@
+"""A study's steps and their options, checked before any work begins."""
+
+import dataclasses
+import inspect
+import os
+import tomllib
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+from diffjax import imaging, io, odf, solvers, tracts
+from diffjax.core.errors import InputError, listing
+from diffjax.core.noise import Noise, named_noise
+from diffjax.io.text import read_text
+from diffjax.models import Model
+from diffjax.models.naming import model_class
+from diffjax.solvers.result import fit_images
+
+Steps = dict[str, dict[str, Any]]
+
+STEPS = ("denoise", "correct", "fit", "odf", "track", "template", "atlas", "statistics")
+_DENOISERS = ("mppca", "nlm", "lmmse", "median")
+_NOISE, _HOLDS = ("noise", "sigma", "coils", "robust"), ("fix", "free", "tie")
+# What the study itself decides, or what differs from subject to subject.
+_OURS = {"self", "data", "scan", "acq", "mask", "progress", "force", "source", "path", "solver"}
+_OURS |= {"seeds", "stop", "include", "exclude", "density", "sidecar"}
+
+
+def read_steps(steps: Any) -> Steps:
+    """From a TOML file, or a dictionary of the same form; by default a tensor fit."""
+    folder = Path.cwd()
+    if isinstance(steps, str | os.PathLike):
+        path, folder = steps, Path(steps).absolute().parent
+        try:
+            steps = tomllib.loads(read_text(path).replace("\r\n", "\n").replace("\r", "\n"))
+        except tomllib.TOMLDecodeError as error:
+            raise InputError(f"{path} is not valid TOML: {error}") from None
+    if not isinstance(steps, Mapping | None):
+        raise InputError('the steps are a TOML file, or as in {"fit": {"model": "tensor"}}')
+    read: Steps = {}
+    for name, options in (steps or {}).items():
+        if name not in ("load", *STEPS):
+            raise InputError(f"there is no step {name!r}; choose {listing(STEPS, 9)}")
+        if not isinstance(options, Mapping | bool):
+            raise InputError(f"the step {name} takes a table of options, or true")
+        if options is not False:
+            given = {} if options is True else options
+            read[name] = {key.replace("-", "_"): value for key, value in given.items()}
+    for options in read.values():
+        for key in _paths(options):
+            values = options[key] if isinstance(options[key], list) else [options[key]]
+            whole = [str(folder / Path(value).expanduser()) for value in values]
+            options[key] = whole if isinstance(options[key], list) else whole[0]
+    return read
+
+
+def _paths(options: Mapping[str, Any]) -> list[str]:
+    is_own_model = ".py:" in str(options.get("model"))
+    return [key for key in options if key in ("response", "table")] + ["model"] * is_own_model
+
+
+def files_in(options: Mapping[str, Any]) -> tuple[dict[str, Any], list[Path]]:
+    """The options without their paths, and the files, whose content stands in for them."""
+    files, keys = [], _paths(options)
+    for key in keys:
+        values = options[key] if isinstance(options[key], list) else [options[key]]
+        files += [Path(v.rpartition(":")[0] if key == "model" else v) for v in values]
+    rest = {key: value for key, value in options.items() if key not in keys}
+    return rest | ({"model": options["model"].rpartition(":")[2]} if "model" in keys else {}), files
+
+
+def completed(steps: Steps) -> Steps:
+    """With the defaults filled in, and the steps that others need."""
+    steps = {name: dict(options) for name, options in steps.items()}
+    for step, need in (("statistics", "template"), ("atlas", "template"), ("template", "fit")):
+        if step in steps:
+            steps.setdefault(need, {})
+    if steps.keys() <= {"load"} or ("track" in steps and "odf" not in steps):
+        steps.setdefault("fit", {})
+    # Denoising leaves noise that is no longer Rician.
+    noise = {"noise": "gaussian"} if "denoise" in steps else {}
+    defaults: Steps = {"denoise": {"method": "mppca"}, "fit": {"model": "tensor", **noise}}
+    defaults |= {"odf": {"method": "csd"}, "track": {"count": 10_000}}
+    steps = {n: defaults.get(n, {}) | steps[n] for n in ("load", *STEPS) if n in steps}
+    for name, options in steps.items():
+        known = sorted(set(_KNOWN[name](options)) - _OURS)
+        if unknown := [key for key in options if key not in known]:
+            raise InputError(
+                f"{name} has no option {listing(unknown)}; it has {listing(known, 99)}"
+            )
+        for path in files_in(options)[1]:
+            if not path.is_file():
+                raise InputError(f"{path}, which {name} names, does not exist")
+    return steps
+
+
+def model_and_noise(options: Mapping[str, Any]) -> tuple[Model, Noise, dict[str, Any]]:
+    """What a fit's options describe, and the rest of them."""
+    rest = dict(options)
+    kind = model_class(rest.pop("model"))
+    model = kind(**{name: rest.pop(name) for name in _parameters(kind.__init__) if name in rest})
+    model = model.free(*rest.pop("free", ())).fix(**rest.pop("fix", {})).tie(**rest.pop("tie", {}))
+    return model, named_noise(**{name: rest.pop(name) for name in _NOISE if name in rest}), rest
+
+
+def _parameters(*functions: Callable[..., Any]) -> list[str]:
+    every = (one for f in functions for one in inspect.signature(f).parameters.values())
+    return [one.name for one in every if one.kind not in (one.VAR_KEYWORD, one.VAR_POSITIONAL)]
+
+
+def _method(options: Mapping[str, Any], step: str, choices: Any) -> str:
+    if options["method"] not in choices:
+        raise InputError(
+            f"{step} has no method {options['method']!r}; choose {listing(choices, 99)}"
+        )
+    return options["method"]
+
+
+def _of_fit(options: Mapping[str, Any]) -> list[str]:
+    model = model_and_noise(options)[0]
+    if unknown := [name for name in options.get("maps", ()) if name not in fit_images(model)]:
+        raise InputError(f"{model.name} has no map {listing(unknown)}")
+    return [*_parameters(solvers.fit, type(model).__init__), *_NOISE, *_HOLDS, "maps"]
+
+
+_KNOWN: dict[str, Callable[[Mapping[str, Any]], list[str]]] = {
+    "load": lambda _: [
+        *(f.name for f in dataclasses.fields(io.TableOptions)),
+        "orientation",
+        "join",
+    ],
+    "denoise": lambda o: [
+        "method",
+        *_parameters(getattr(imaging, _method(o, "denoise", _DENOISERS))),
+    ],
+    "fit": _of_fit,
+    "odf": lambda o: ["method", *_parameters(odf.METHODS[_method(o, "odf", odf.METHODS)])],
+    "track": lambda _: _parameters(tracts.Tracker.__init__, tracts.Tracker.track),
+}

@@ -1,0 +1,157 @@
+"""`run`: from a study's scans to its derivatives."""
+
+import json
+import logging
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from diffjax._version import __version__
+from diffjax.cohort import steps as step
+from diffjax.cohort.engine import connect
+from diffjax.cohort.options import Steps, completed, files_in, read_steps
+from diffjax.cohort.progress import PLAN, Progress, read_plan
+from diffjax.cohort.report import write_report
+from diffjax.cohort.steps import Source
+from diffjax.cohort.store import Store, Task, write_atomically
+from diffjax.cohort.study import Study
+from diffjax.core.errors import InputError, listing
+from diffjax.io import Output
+from diffjax.io.bids import Series, find_series, name_of
+from diffjax.io.files import PathLike
+from diffjax.io.gradients import stem
+
+logger = logging.getLogger("diffjax.cohort")
+
+_FOLDER_TABLES = (
+    "bval",
+    "bvals",
+    "bvec",
+    "bvecs",
+    "bval.txt",
+    "bvals.txt",
+    "bvec.txt",
+    "bvecs.txt",
+)
+
+
+def run(
+    source: PathLike,
+    output: PathLike,
+    steps: PathLike | Mapping[str, Any] | None = None,
+    *,
+    scheduler: Any = None,
+    workers: int | None = None,
+    progress: bool = True,
+) -> Progress:
+    """Take every scan of a study through the same steps, doing only what is missing or changed.
+
+    A scan that fails is set aside with its log, and the rest go on: see `Progress.failed`. Caan,
+    "Gridifying a diffusion tensor imaging pipeline" (2010), with Dask in place of the grid.
+
+    Args:
+        source: A BIDS folder; or a table with the columns subject and dwi, and any of session,
+            run, bval, bvec, grad and mask.
+        output: A folder that is new, empty or from an earlier run. It gets BIDS derivatives.
+        steps: A TOML file, or a dictionary such as `{"denoise": {}, "fit": {"model": "noddi"}}`.
+            By default a tensor fit.
+        scheduler: A Dask scheduler's address, or a client. Its workers must see both folders.
+        workers: Start this many worker processes here. With neither, this process does the work.
+    """
+    chosen, store = completed(read_steps(steps)), Store(Path(output).absolute())
+    sources = _sources(find_series(source), chosen.get("load", {}))
+    _check_folder(store)
+    with store.locked(), connect(scheduler, workers) as engine:
+        logger.info(f"{len(sources):,} scans on {engine.describe()}")
+        study = Study(store, engine, progress)
+        shared = [path for options in chosen.values() for path in files_in(options)[1]]
+        hashes = study.hashes([*shared, *(p for s in sources for p in _files(s).values())])
+        chains = [_chain(study, one, chosen, hashes) for one in sources]
+        _describe(store.root, chosen)
+        study.run([task for chain, _ in chains for task in chain.values()], "Scans")
+        write_report(study, sources, chosen)
+    return study.progress()
+
+
+def _check_folder(store: Store) -> None:
+    Output(store.root, [])
+    if (store.hidden / PLAN).exists():
+        read_plan(store)
+    elif store.root.is_dir() and not store.hidden.is_dir():
+        others = sorted(p.name for p in store.root.iterdir() if not p.name.startswith("."))
+        if others and not store.hidden.is_dir():  # another run may have just begun
+            raise InputError(
+                f"{store.root} holds {listing(others, 3)}, and no earlier run: choose a new folder"
+            )
+
+
+def _sources(series: list[Series], options: Mapping[str, Any]) -> list[Source]:
+    """One for each image, or for each set whose names differ only in the entities to join."""
+    rest, groups = dict(options), {}  # type: ignore[var-annotated]
+    join = [joined] if isinstance(joined := rest.pop("join", []), str) else joined
+    if "sub" in join:
+        raise InputError("the scans of different subjects cannot be joined")
+    for one in series:
+        entities = {key: value for key, value in one.entities.items() if key not in join}
+        groups.setdefault(name_of(entities), (entities, []))[1].append(one)
+    return [Source(entities, tuple(members), rest) for entities, members in groups.values()]
+
+
+def _files(source: Source) -> dict[str, Path]:
+    """All that reading a scan may open, by role."""
+    files = {}
+    for number, series in enumerate(source.series):
+        own, image = dict(series.files), series.files["image"]
+        own |= {f"sidecar {k}": path for k, path in enumerate(series.sidecars)}
+        is_whole = image.name.lower().endswith((".nii", ".nii.gz"))
+        if not (is_whole and ("grad" in own or {"bval", "bvec"} <= own.keys())):
+            # The reader looks beside the image for its table, or for the data of its header.
+            name = stem(image).lower()
+            for path in sorted(image.parent.iterdir()) if image.parent.is_dir() else ():
+                lower = path.name.lower()
+                is_own = lower.startswith((f"{name}.", f"{name}_bv")) or lower in _FOLDER_TABLES
+                own |= {lower.removeprefix(name): path} if is_own and path.is_file() else {}
+        files |= {f"{number} {role}": path for role, path in own.items()}
+    return files
+
+
+def _chain(
+    study: Study, source: Source, steps: Steps, hashes: Mapping[Path, Any]
+) -> tuple[dict[str, Task], Source]:
+    """One scan's tasks by step, and the scan as the last correction leaves it."""
+    chain: dict[str, Task] = {}
+    inputs = {role: hashes[path] for role, path in _files(source).items()}
+    origin = [inputs, source.options, source.series[0].files["image"].name]
+    needs: list[Task] = []
+
+    def add(name: str, function: Any, needs: list[Task], **more: Any) -> Task:
+        plain, files = files_in(steps[name])
+        identity = [origin, plain, [hashes[path] for path in files]]
+        more |= {"source": source, "options": steps[name]}
+        chain[name] = study.task(f"{source.name}/{name}", function, identity, needs, **more)
+        return chain[name]
+
+    for name, function in (("denoise", step.denoise),):
+        if name in steps:
+            needs = [add(name, function, needs)]
+            source = source._replace(folder=study.folder(needs[0]))
+    for name, function in (("fit", step.fit), ("odf", step.orientations)):
+        if name in steps:
+            add(name, function, needs)
+    if "track" in steps:
+        field = chain.get("odf") or chain["fit"]
+        add("track", step.track, [field], field=study.folder(field))
+    return chain, source
+
+
+def _describe(folder: Path, steps: Steps) -> None:
+    options = {name: files_in(options)[0] for name, options in steps.items()}
+    description = {
+        "Name": "diffjax",
+        "BIDSVersion": "1.10.0",
+        "DatasetType": "derivative",
+        "GeneratedBy": [{"Name": "diffjax", "Version": __version__, "Steps": options}],
+    }
+    text = json.dumps(description, indent=2, default=lambda array: array.tolist())
+    write_atomically(folder / "dataset_description.json", text + "\n")
+    write_atomically(folder / ".bidsignore", "logs/\nreport.html\nquality.csv\n")

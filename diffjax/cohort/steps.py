@@ -1,0 +1,152 @@
+"""What is done to each scan. A step writes into a folder, and names its files as BIDS does."""
+
+import inspect
+import json
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from diffjax import imaging, io, odf, solvers, tracts
+from diffjax.cohort.options import model_and_noise
+from diffjax.cohort.store import Made
+from diffjax.core.acquisition import Acquisition
+from diffjax.core.errors import InputError
+from diffjax.core.scan import Scan
+from diffjax.io.bids import Series, name_of
+from diffjax.solvers.residuals import Residuals
+
+_TABLE = ("bvals", "bvecs", "small_delta", "big_delta", "echo_time", "b0_threshold")
+_COMPARED = ("fa", "md", "fa1", "f_iso", "ndi", "odi", "mk", "adc", "f_intra", "d")
+
+
+class Source(NamedTuple):
+    """A scan: as it came, or as an earlier step left it in a folder.
+
+    Attributes:
+        series: More than one if runs are joined.
+    """
+
+    entities: Mapping[str, str]
+    series: tuple[Series, ...]
+    options: Mapping[str, Any]
+    folder: Path | None = None
+
+    @property
+    def name(self) -> str:
+        return name_of(self.entities)
+
+    def public(self, ending: str) -> str:
+        """The path of one of its files within the study's folder."""
+        folders = (f"{key}-{self.entities[key]}" for key in ("sub", "ses") if key in self.entities)
+        return "/".join([*folders, "dwi", f"{self.name}_{ending}"])
+
+    def load(self) -> Scan:
+        if self.folder is not None:
+            kept, mask = (
+                json.loads((self.folder / "scan.json").read_text()),
+                self.folder / "mask.nii.gz",
+            )
+            image = io.read_image(self.folder / "dwi.nii.gz")
+            inside = io.read_image(mask).data > 0 if mask.exists() else None
+            acq = Acquisition(**kept["table"])
+            return Scan(image.data, acq, image.affine, inside, notes=tuple(kept["notes"]))
+        for fault in filter(None, (series.fault for series in self.series)):
+            raise InputError(fault)
+        files: Any = {r: [s.files.get(r) for s in self.series] for r in ("bval", "bvec", "grad")}
+        images = [series.files["image"] for series in self.series]
+        return io.load(images, mask=self.series[0].files.get("mask"), **files, **self.options)
+
+
+def word(name: str) -> str:
+    """A map's or a model's name as a BIDS label: f_iso is fIso."""
+    first, *rest = re.split(r"[\W_]+", name)
+    return first + "".join(part.title() for part in rest)
+
+
+def keep_scan(folder: Path, scan: Scan, source: Source, description: str) -> dict[str, str]:
+    """Write a scan, with what an FSL table cannot hold beside it."""
+    files = io.save_scan(scan, folder / "dwi.nii.gz")
+    kept = {"table": {name: getattr(scan.acq, name) for name in _TABLE}, "notes": scan.notes}
+    (folder / "scan.json").write_text(json.dumps(kept, default=lambda a: np.asarray(a).tolist()))
+    if scan.mask is not None:
+        io.write_image(folder / "mask.nii.gz", scan.mask, scan.affine)
+    return {file.name: source.public(f"desc-{description}_{file.name}") for file in files}
+
+
+def steady(record: Path, inputs: Mapping[str, str]) -> None:
+    """Take from a record what differs between runs. The log has the time and the device."""
+    fields = json.loads(record.read_text()) | {"seconds": None, "device": None, "inputs": inputs}
+    record.write_text(json.dumps(fields, indent=2) + "\n")
+
+
+def _names(folder: Path, source: Source, model: str) -> dict[str, str]:
+    """Of the files that a fit or an `Odf` saved."""
+    steady(next(folder.glob("*.json")), {"image": source.series[0].files["image"].name})
+    names = {}
+    for file in sorted(folder.iterdir()):
+        stem, _, ending = file.name.partition(".")
+        kind = {"json": "dwimap", "txt": f"desc-{word(stem)}_response"}.get(ending)
+        kind = kind or ("mask" if stem == "mask" else f"param-{word(stem)}_dwimap")
+        names[file.name] = source.public(f"model-{word(model)}_{kind}.{ending}")
+    return names
+
+
+def denoise(folder: Path, source: Source, options: Mapping[str, Any]) -> Made:
+    rest = dict(options)
+    result = getattr(imaging, rest.pop("method"))(source.load(), progress=False, **rest)
+    if isinstance(result, Scan):
+        return Made(keep_scan(folder, result, source, "denoised"))
+    names = keep_scan(folder, result.denoised, source, "denoised")
+    io.write_image(folder / "sigma.nii.gz", result.sigma, result.denoised.affine)
+    names["sigma.nii.gz"] = source.public("desc-denoised_param-sigma_dwimap.nii.gz")
+    return Made(names, {"sigma before denoising": np.median(result.sigma[result.sigma > 0])})
+
+
+def fit(folder: Path, source: Source, options: Mapping[str, Any]) -> Made:
+    model, noise, rest = model_and_noise(options)
+    wanted = rest.pop("maps", None)
+    result = solvers.fit(model, source.load(), noise=noise, progress=False, **rest)
+    result.save(folder, wanted and [*wanted, "mask", "status"])
+    status, affine = result.estimate.status, np.asarray(result.affine)
+    if not (status == 0).any():
+        raise InputError(f"no voxel has a good fit; {result.summary().splitlines()[1]}")
+    good = result.mask & (result.status == 0)
+    residuals = Residuals.of(result, None).by_volume
+    measures = {
+        "volumes": len(result.acq),
+        "mask, ml": len(status) * abs(np.linalg.det(affine[:3, :3])) / 1000,
+        "voxels not good, %": 100 * np.mean(status > 0),
+    }
+    if len(residuals) and "s0" in result.maps:
+        measures["SNR"] = np.median(
+            (result.image("s0")[good]) / np.broadcast_to(result.sigma, good.shape)[good]
+        )
+        measures["worst volume's residual"] = np.nanmax(residuals) / np.nanmedian(residuals)
+    for name in [name for name in _COMPARED if name in result.maps and name not in model.fixed][:3]:
+        measures[f"median {name}"] = np.median(result.image(name)[good])
+    return Made(_names(folder, source, model.name), measures)
+
+
+def orientations(folder: Path, source: Source, options: Mapping[str, Any]) -> Made:
+    rest = dict(options)
+    result = odf.METHODS[rest.pop("method")](source.load(), progress=False, **rest)
+    result.save(folder)
+    # The methods "adc" and "signal" would otherwise share a name with a model.
+    label = result.method + "-sh" * (result.method in ("adc", "signal"))
+    return Made(
+        _names(folder, source, label), {"median GFA": np.nanmedian(result.gfa[result.mask])}
+    )
+
+
+def track(folder: Path, source: Source, field: Path, options: Mapping[str, Any]) -> Made:
+    own = inspect.signature(tracts.Tracker.__init__).parameters
+    tracker = tracts.Tracker(field, **{k: v for k, v in options.items() if k in own})
+    rest = {key: value for key, value in options.items() if key not in own}
+    tracker.save(folder / "a.tck", density=folder / "density.nii.gz", **rest)
+    counts = np.concatenate([piece.counts for piece in io.iter_streamlines(folder / "a.tck")])
+    names = {"a.tck": "tractogram.tck", "density.nii.gz": "param-density_dwimap.nii.gz"}
+    measures = {"streamlines": len(counts), "points in a streamline": counts.mean()}
+    return Made({file: source.public(ending) for file, ending in names.items()}, measures)
