@@ -151,6 +151,13 @@ def fdr(p: Float[ArrayLike, "*place"]) -> Float[np.ndarray, "*place"]:
     return q
 
 
+def positive_fdr(p: Float[ArrayLike, "*place"]) -> Float[np.ndarray, "*place"]:
+    """Storey's q-values: `fdr` times the share of true nulls, (1 + #{p > ½}) / (n/2), at most 1."""
+    values = np.asarray(p, np.float64)
+    nulls = 2 * (1 + np.sum(values > 0.5)) / max(np.isfinite(values).sum(), 1)
+    return fdr(values) * min(nulls, 1)
+
+
 def bonferroni(p: Float[ArrayLike, "*place"]) -> Float[np.ndarray, "*place"]:
     """p times the number of places that have one, at most 1."""
     values = np.asarray(p, np.float64)

@@ -89,13 +89,13 @@ class Tidy:
         return len(self.rows)
 
     def __contains__(self, name: str) -> bool:
-        return _key(name) in map(_key, self.names)
+        return column_key(name) in map(column_key, self.names)
 
     def __repr__(self) -> str:
         return f"Tidy({len(self):,} rows of {listing(self.names)})"
 
     def text(self, name: str) -> list[str]:
-        places = [i for i, other in enumerate(self.names) if _key(other) == _key(name)]
+        places = [i for i, other in enumerate(self.names) if column_key(other) == column_key(name)]
         if len(places) != 1:
             raise InputError(
                 f"{self.path} has {len(places) or 'no'} columns called {name!r}: its header is "
@@ -131,7 +131,7 @@ def read_csv(path: PathLike, required: Iterable[str] = ()) -> Tidy:
         rows = _rows(path, text, delimiter)
         filled = [sum(map(bool, cells)) for _, cells in rows[:50]]
         for place, (_, cells) in enumerate(rows[:50]):
-            named = set(map(_key, wanted)) <= set(map(_key, cells))
+            named = set(map(column_key, wanted)) <= set(map(column_key, cells))
             if named and (wanted or filled[place] >= sorted(filled)[len(filled) // 2]):
                 words = sum(bool(cell) and not is_number(cell) for cell in cells)
                 if best is None or words > best[0]:
@@ -173,5 +173,11 @@ def _rows(path: Path, text: str, delimiter: str) -> list[tuple[int, list[str]]]:
     return rows
 
 
-def _key(name: str) -> str:
+def reads_as_number(cell: str) -> bool:
+    """Whether `Tidy.numbers` takes this cell."""
+    return is_number(cell.translate(_SIGNS).lstrip("'"))
+
+
+def column_key(name: str) -> str:
+    """What all spellings of a column's name have in common."""
     return re.sub(r"[\s_-]+", "_", name.strip().casefold())
