@@ -1,1 +1,33 @@
-"""Registration, and the correction of motion and distortion."""
+"""Registration, the correction of motion and distortion, group templates and atlases."""
+
+from diffjax.align.correction import Correction, correct
+from diffjax.align.epi import field_map
+from diffjax.align.motion import Motion
+from diffjax.align.pooling import atlas
+from diffjax.align.registration import RegistrationError, register
+from diffjax.align.templates import Template, first_template, next_template, template, to_template
+from diffjax.align.transforms import Transform, load_transform
+from diffjax.align.volumes import Volume
+from diffjax.align.warping import warp, warp_odfs, warp_streamlines, warp_tensors
+
+__all__ = [
+    "Correction",
+    "Motion",
+    "RegistrationError",
+    "Template",
+    "Transform",
+    "Volume",
+    "atlas",
+    "correct",
+    "field_map",
+    "first_template",
+    "load_transform",
+    "next_template",
+    "register",
+    "template",
+    "to_template",
+    "warp",
+    "warp_odfs",
+    "warp_streamlines",
+    "warp_tensors",
+]

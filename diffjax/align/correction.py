@@ -1,0 +1,203 @@
+"""`correct`: motion, eddy currents and EPI distortion, undone in one resampling."""
+
+import dataclasses
+import warnings
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, Literal
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Float
+
+from diffjax.align import epi
+from diffjax.align.motion import Motion, estimate_motion, groups_of, still
+from diffjax.align.transforms import Transform
+from diffjax.align.volumes import Volume, finite, indices_of, place, sample
+from diffjax.core.driver import describe_devices
+from diffjax.core.errors import DiffjaxWarning, InputError, listing
+from diffjax.core.masking import brain_mask
+from diffjax.core.progress import progress_bar
+from diffjax.core.scan import Scan
+from diffjax.io import Output, load, provenance
+from diffjax.io.files import PathLike, choose, option
+from diffjax.io.gradients import table_texts
+
+FORMAT_VERSION = 1
+
+
+def file_names(masked: bool, distorted: bool, structural: bool) -> list[str]:
+    """The files that `Correction.save` writes."""
+    names = ["dwi.nii.gz", "dwi.bval", "dwi.bvec", "motion.csv", "correction.json"]
+    return (
+        names
+        + ["mask.nii.gz"] * masked
+        + ["shift.nii.gz"] * distorted
+        + ["structural.npz"] * structural
+    )
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Correction:
+    """The result of `correct`.
+
+    Attributes:
+        scan: On the input's grid, with the gradient table rotated.
+        shift: The EPI distortion in voxels, towards higher indices of the phase-encode axis: what
+            lies at x was seen at x + shift. None if it was not corrected.
+        structural: The rigid transform of the structural image onto the corrected scan.
+        record: The settings, as in correction.json.
+    """
+
+    scan: Scan
+    motion: Motion
+    shift: Float[np.ndarray, "x y z"] | None = None
+    structural: Transform | None = None
+    record: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+
+    def save(
+        self, folder: PathLike, *, force: bool = False, command: str | None = None
+    ) -> list[Path]:
+        """Write dwi.nii.gz with its table, motion.csv and the rest. All appear, or none does."""
+        scan = self.scan
+        names = file_names(*(part is not None for part in (scan.mask, self.shift, self.structural)))
+        with Output(folder, names, force) as output:
+            for name, image in (("dwi", scan.data), ("mask", scan.mask), ("shift", self.shift)):
+                if image is not None:
+                    output.image(f"{name}.nii.gz", image, scan.affine)
+            for ending, text in table_texts(scan.acq, "fsl", scan.affine).items():
+                output.text("dwi" + ending, text)
+            self.motion.save(output.path("motion.csv"))
+            if self.structural is not None:
+                self.structural.save(output.path("structural.npz"))
+            record = {"format": "diffjax correction", "format_version": FORMAT_VERSION}
+            record |= provenance(command) | dict(self.record) | {"inputs": dict(scan.files)}
+            record |= {"frame": "world RAS+", "centre": self.motion.centre}
+            record |= {"matrices": self.motion.matrices, "changes_to_input": scan.notes}
+            output.json("correction.json", record)
+        return output.paths
+
+    def __repr__(self) -> str:
+        shift = (
+            "" if self.shift is None else f", EPI shift up to {abs(self.shift).max():.1f} voxels"
+        )
+        return f"Correction({self.motion}{shift})"
+
+
+def correct(
+    scan: Scan | PathLike,
+    *,
+    motion: bool = True,
+    eddy: bool | None = None,
+    fieldmap: Any = None,
+    magnitude: Any = None,
+    structural: Any = None,
+    aligned: bool = False,
+    warp: Literal["bspline", "diffeomorphic"] = "bspline",
+    sidecar: PathLike | Mapping[str, Any] | None = None,
+    phase_encode: str | None = None,
+    readout_time: float | None = None,
+    progress: bool = True,
+) -> Correction:
+    """Bring every volume to the head's position in the first reference, and undo distortions.
+
+    Each volume is resampled once, by cubic splines, and scaled by the Jacobian of its distortions.
+    Its gradient turns with the head's rotation alone. What left the field of view takes the
+    nearest value. The mask is kept, and unwarped with the scan if there is an EPI correction.
+
+    Args:
+        motion: False leaves the head's motion and the eddy currents alone.
+        eddy: Also fit a scale and two shears along the phase-encode axis. By default, if that axis
+            is known.
+        fieldmap: Off-resonance in Hz, on any grid; see `field_map`.
+        magnitude: The field map's magnitude image, by which it is then registered to the scan.
+        structural: In place of a field map, an undistorted image of the same head, of any contrast.
+        aligned: The structural image is already in the scan's position.
+        warp: The kind of transform for a structural image.
+        sidecar: A BIDS JSON file or its fields; by default the file beside the scan.
+        phase_encode: "i", "j" or "k", with "-" if reversed, in place of the sidecar's.
+        readout_time: The total readout time in ms, in place of the sidecar's.
+    """
+    choose("warp", warp, ["bspline", "diffeomorphic"])
+    if fieldmap is not None and structural is not None:
+        raise InputError("give a field map or a structural image, not both")
+    if magnitude is not None and fieldmap is None:
+        raise InputError("a magnitude image is used only with a field map")
+    if not motion and (eddy or (fieldmap is None and structural is None)):
+        raise InputError(
+            "without motion correction, give a field map or a structural image, and no eddy"
+        )
+    scan = scan if isinstance(scan, Scan) else load(scan)
+    if scan.acq.grid:
+        raise InputError("a table that varies from voxel to voxel cannot be corrected for motion")
+    fields = epi.sidecar_fields(sidecar, scan.files.get("image"))
+    encoding = epi.encoding_of(fields, phase_encode, readout_time, scan.grid)
+    axis, notes = encoding.axis, []
+    if axis is None and (eddy or structural is not None):
+        raise InputError(
+            "the phase-encode axis is unknown: put PhaseEncodingDirection in the sidecar, or give "
+            + option("phase_encode", "i", "j", "k")
+        )
+    if axis is None and eddy is None and motion:
+        notes.append("The phase-encode axis is unknown, so eddy currents were not corrected.")
+    eddy = motion and axis is not None and eddy is not False
+
+    shift, rigid = None, None
+    if fieldmap is not None or structural is not None:
+        # The first reference defines the position, so it needs no motion correction.
+        first = groups_of(scan.acq)[0][0]
+        reference = Volume(finite(scan.data[..., first]), scan.affine)
+        if fieldmap is not None:
+            shift, more = epi.shift_from_field(reference, fieldmap, magnitude, encoding)
+            notes += [*more, "EPI distortion was corrected from a field map."]
+        elif axis is not None:
+            mask = (
+                brain_mask(scan.data, scan.acq, scan.voxel_size) if scan.mask is None else scan.mask
+            )
+            shift, rigid = epi.shift_from_structural(
+                reference, structural, axis, warp, aligned, mask, progress
+            )
+            notes.append("EPI distortion was corrected by registration to a structural image.")
+    moves = still(scan)
+    if motion:
+        direction = (scan.affine[:3, :3] / scan.voxel_size)[:, axis] if eddy else None
+        with progress_bar("Estimating motion" if progress else None, len(scan.acq)) as advance:
+            moves = estimate_motion(scan, direction, advance)
+        what = "Motion and eddy currents were" if eddy else "Motion was"
+        notes.append(f"{what} corrected, and the gradient table rotated.")
+        if moves.failed.any():
+            notes.append(
+                f"Registration failed for volume {listing(np.flatnonzero(moves.failed))}, which "
+                "took the nearest volume's position: look at it, and consider dropping it."
+            )
+            warnings.warn(notes[-1], DiffjaxWarning, stacklevel=2)
+    record = {"motion": motion, "eddy": eddy, "device": describe_devices()}
+    record["phase_encode"] = None if axis is None else "ijk"[axis] + "-" * (encoding.sign == -1)
+    record["readout_time_ms"] = encoding.readout
+    corrected = _resampled(scan, moves, shift, axis or 0, progress)
+    corrected = dataclasses.replace(corrected, notes=(*scan.notes, *notes))
+    return Correction(corrected, moves, shift, rigid, record)
+
+
+def _resampled(scan: Scan, moves: Motion, shift: Any, axis: int, progress: bool) -> Scan:
+    indices, mask = indices_of(scan.grid), scan.mask
+    # The field moves with the head, but displaces along the scanner's axis.
+    offset = 0 if shift is None else shift[..., None] * np.eye(3)[axis]
+    jacobian = 1 if shift is None else epi.stretch(shift, axis)
+    data = np.empty(scan.data.shape, np.float32, order="F")
+    matrices = np.linalg.inv(scan.affine) @ moves.matrices @ scan.affine
+    with progress_bar("Resampling" if progress else None, len(matrices)) as advance:
+        for number, matrix in enumerate(matrices):
+            volume = np.asarray(scan.data[..., number], np.float32)
+            if shift is not None or np.abs(matrix - np.eye(4)).max() > 1e-9:
+                # Splines overshoot, and a magnitude must not turn negative.
+                floor = min(finite(volume).min(), 0)
+                volume = np.maximum(sample(volume, place(matrix, indices) + offset, "cubic"), floor)
+                volume = volume * (jacobian * np.linalg.det(matrix))
+            data[..., number] = volume
+            advance(1)
+    if shift is not None and mask is not None:
+        mask = sample(mask, indices + offset, "nearest")
+    turned = np.einsum("nki,nk->ni", moves.rigid[:, :3, :3], scan.acq.bvecs)
+    acq = eqx.tree_at(lambda a: a.bvecs, scan.acq, turned)
+    return dataclasses.replace(scan, data=data, acq=acq, mask=mask)

@@ -1,0 +1,206 @@
+"""A group's scans as one scan with many directions, and the crossings fitted to it.
+
+Caan et al., "Dual tensor atlas generation based on a cohort of coregistered non-HARDI datasets"
+(2009), chapter 6 of Caan's thesis.
+"""
+
+import itertools
+import logging
+import tempfile
+import time
+from collections.abc import Iterable
+from typing import IO, Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from diffjax.align.reorientation import rotation_of
+from diffjax.align.transforms import as_transform
+from diffjax.align.volumes import (
+    as_mask,
+    as_reference,
+    as_scalar,
+    finite,
+    foreground,
+    named,
+    place,
+    sample,
+    within,
+)
+from diffjax.core.acquisition import Acquisition
+from diffjax.core.driver import describe_devices, local_devices, map_items, run_blocks
+from diffjax.core.errors import InputError
+from diffjax.core.grid import Grid
+from diffjax.core.noise import Gaussian
+from diffjax.core.progress import progress_bar
+from diffjax.core.scan import Scan
+from diffjax.core.status import summarise
+from diffjax.core.streamlines import Reference
+from diffjax.core.tiles import tile_width
+from diffjax.io import load
+from diffjax.models import DualTensor, Model
+from diffjax.solvers.estimate import Estimate, Plan, Solver, likelihood_kernel
+from diffjax.solvers.identify import doubts_about
+from diffjax.solvers.result import Fit, Run
+from diffjax.solvers.sigma import find_sigma
+from diffjax.solvers.voxels import Voxels
+
+_SLAB = 2**22
+"""Measurements in memory at once, over all voxels of a slab."""
+
+
+class Atlas(Fit):
+    """A fit to pooled scans. It keeps no measurements; `acq` has their directions as acquired."""
+
+    @property
+    def sd_withheld(self) -> str | None:
+        return "a subject's measurements share its anatomy, so pooled ones are not independent"
+
+    def _error_bars(self) -> Any:
+        return self._require_sd()
+
+    def log_likelihood(self) -> Any:
+        raise InputError("an atlas does not keep the pooled measurements")
+
+
+class _Pool:
+    """Each subject's rows in a scratch file: a voxel's attenuations, then its rotation."""
+
+    def __init__(self, file: IO[bytes], points: np.ndarray, home: Reference) -> None:
+        self.file, self.points, self.home = file, points, home
+        self.tables: list[Acquisition] = []
+
+    def add(self, source: Any, transform: Any) -> None:
+        name = named(source, f"scan {len(self.tables)}")
+        scan = source() if callable(source) else source
+        scan = scan if isinstance(scan, Scan) else load(scan)
+        is_b0, transform = scan.acq.is_b0, as_transform(transform)
+        if scan.acq.grid or is_b0.all() or not is_b0.any():
+            raise InputError(f"{name} needs one table, with both reference and weighted volumes")
+        indices = place(np.linalg.inv(scan.affine), transform(self.points))
+        s0 = sample(finite(scan.data[..., is_b0].mean(axis=-1)), indices)
+        seen = within(scan.grid, indices) & (s0 > 0)
+        if scan.mask is not None:
+            seen &= sample(scan.mask, indices, "nearest")
+        if not seen.any():
+            raise InputError(f"{name} and the atlas do not overlap under its transform")
+        rows = np.full((len(s0), (~is_b0).sum() + 9), np.nan, np.float32)
+        for column, volume in enumerate(np.flatnonzero(~is_b0)):
+            values = sample(np.asarray(scan.data[..., volume], np.float32), indices[seen])
+            # Where the reference is only noise, the ratio has no bound.
+            rows[seen, column] = np.minimum(values / s0[seen], 2)
+        derivatives = transform.derivative(self.points, self.home.affine)
+        rows[:, -9:] = map_items(rotation_of, (), derivatives).reshape(-1, 9)
+        self.file.write(rows.data)
+        self.tables.append(scan.acq[~is_b0])
+
+    def nominal(self) -> Acquisition:
+        def joined(name: str) -> Any:
+            parts = [getattr(table, name) for table in self.tables]
+            return None if any(part is None for part in parts) else np.concatenate(parts)
+
+        return Acquisition(*map(joined, ("bvals", "bvecs", "small_delta", "big_delta")))
+
+    def read(self, spans: list[tuple[int, int]]) -> Voxels:
+        """Runs of voxels with all their measurements, and the table of each: equation 6.2."""
+        signals, directions, offset = [], [], 0
+        for table in self.tables:
+            width, parts = len(table) + 9, []
+            for start, stop in spans:
+                self.file.seek(4 * (offset + start * width))
+                parts.append(self.file.read(4 * (stop - start) * width))
+            rows = np.frombuffer(b"".join(parts), np.float32).reshape(-1, width)
+            signals.append(rows[:, :-9])
+            turns = rows[:, -9:].reshape(-1, 3, 3)
+            directions.append(np.einsum("vik,nk->vni", turns, table.bvecs.astype(np.float32)))
+            offset += width * len(self.points)
+        acq = eqx.tree_at(lambda a: a.bvecs, self.nominal(), np.concatenate(directions, axis=1))
+        return Voxels.of(np.concatenate(signals, axis=1), acq, None)
+
+
+def atlas(
+    scans: Iterable[Any],
+    transforms: Iterable[Any],
+    reference: Any,
+    *,
+    mask: Any = None,
+    model: Model | None = None,
+    select: bool = True,
+    progress: bool = True,
+) -> Fit:
+    """Fit crossing fibres to all the subjects' measurements together, on the reference's grid.
+
+    Each weighted volume is warped and divided by its subject's b=0 image. In each voxel the
+    gradients turn by the local rotation of the subject's transform, so that a group's poses and
+    shapes spread a few directions into many. The fit is by least squares.
+
+    One scan and one slab are in memory at a time. The rest waits in the temporary folder (TMPDIR),
+    which takes about 4 bytes for each measurement in the mask.
+
+    Args:
+        scans: Paths, scans, or functions that return a scan.
+        transforms: Of each scan onto the reference, or their files.
+        mask: On the reference's grid; by default its foreground.
+        model: By default the paper's: two tensors of one shape and an isotropic part, which takes
+            up differences between the subjects and is not free water.
+        select: As for `fit`: allow a voxel a single fibre.
+    """
+    began = time.perf_counter()
+    home, inside = as_reference(reference), None
+    if mask is not None:
+        inside = as_mask(mask, home, "the mask", "the reference")
+    elif isinstance(reference, Reference):
+        inside = np.ones(home.grid, bool)
+    elif not (inside := foreground(as_scalar(reference, "the reference").data)).any():
+        raise InputError("the reference has no foreground: give a mask")
+    grid, own_model = Grid(inside), model is not None
+    model = model or DualTensor().fix(s0=1, d_iso=1e-3).tie(rd2="rd1")
+    with tempfile.TemporaryFile() as file:
+        pool = _Pool(file, place(home.affine, np.argwhere(inside)), home)
+        count = len(scans) if hasattr(scans, "__len__") else 1  # type: ignore[arg-type]
+        with progress_bar("Pooling" if progress else None, count) as advance:
+            for scan, transform in itertools.zip_longest(scans, transforms):
+                if scan is None or transform is None:
+                    more, fewer = ("scans", "transforms")[:: 1 if transform is None else -1]
+                    raise InputError(f"there are more {more} than {fewer}")
+                pool.add(scan, transform)
+                advance(1)
+        if not pool.tables:
+            raise InputError("an atlas needs at least one scan")
+        acq = pool.nominal()
+        doubts = doubts_about(model, acq)
+        estimate, sigma = _fit(pool, model, len(acq), select, progress)
+    logging.getLogger("diffjax").info(summarise(estimate.status))
+    nothing = np.broadcast_to(np.float32(np.nan), (*home.grid, len(acq)))
+    notes = (
+        f"{len(acq):,} measurements of {len(pool.tables)} subjects were pooled, each divided by "
+        "its b=0 image, with the gradients turned in each voxel.",
+    )
+    voxels = Voxels(nothing, acq, grid, Scan(nothing, acq, home.affine, inside), notes)
+    seconds = time.perf_counter() - began
+    run = Run(
+        "ml", select, Solver(), sigma, notes, tuple(doubts * own_model), describe_devices(), seconds
+    )
+    return Atlas(model, Gaussian(sigma.value), voxels, estimate, run)
+
+
+def _fit(pool: _Pool, model: Model, width: int, select: bool, progress: bool) -> tuple[Any, Any]:
+    plan = Plan(Solver(), select, tile_width(width, local_devices()[0].platform))
+
+    def run(voxels: Voxels, sigma: Any, rows: np.ndarray | None = None) -> Estimate:
+        shared, own = voxels.split(model, Gaussian(np.asarray(sigma, np.float64)), rows)
+        return run_blocks(likelihood_kernel, (shared, plan), own)
+
+    total, slab = len(pool.points), max(_SLAB // width, 64)
+    # One sigma, from voxels all over the mask, so that no slab's edge shows.
+    picks = np.unique(np.linspace(0, total - 1, min(slab, 500)).astype(int))
+    some = pool.read([(pick, pick + 1) for pick in picks])
+    sigma = find_sigma(some, Gaussian("residuals"), lambda value, rows: run(some, value, rows))
+    parts = []
+    with progress_bar("Fitting the atlas" if progress else None, total) as advance:
+        for start in range(0, total, slab):
+            stop = min(start + slab, total)
+            parts.append(run(pool.read([(start, stop)]), sigma.value))
+            advance(stop - start)
+    return jax.tree.map(lambda *pieces: np.concatenate(pieces), *parts), sigma

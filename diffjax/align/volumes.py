@@ -1,0 +1,200 @@
+"""Images as registration takes them, and their values between voxels."""
+
+import os
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Bool, Float
+from scipy import ndimage
+
+from diffjax.core import interpolation
+from diffjax.core.driver import run_blocks
+from diffjax.core.errors import InputError, dims
+from diffjax.core.masking import shell_means
+from diffjax.core.numerics import float_dtype
+from diffjax.core.scan import Scan
+from diffjax.core.streamlines import Reference
+from diffjax.io import Output, read_image
+from diffjax.io.files import PathLike, choose
+from diffjax.io.image import Image, checked_affine, on_grid
+from diffjax.io.scans import nifti_name
+
+
+class Volume(NamedTuple):
+    """An image and its affine, from voxel indices to world RAS+ in mm."""
+
+    data: Float[np.ndarray, "x y z *values"]
+    affine: Float[np.ndarray, "4 4"]
+
+    def save(self, path: PathLike, *, force: bool = False) -> Path:
+        """Write NIfTI; tensors go in MRtrix's order."""
+        path, data = nifti_name(path), self.data
+        if data.shape[3:] == (3, 3):
+            data = data[..., [0, 1, 2, 0, 0, 1], [0, 1, 2, 1, 2, 2]]
+        with Output(path.parent, [path.name], force) as output:
+            output.image(path.name, data, self.affine)
+        return path
+
+    def __repr__(self) -> str:
+        size = "x".join(f"{length:.3g}" for length in voxel_size(self.affine))
+        return f"Volume({dims(self.data.shape)}, voxels of {size} mm)"
+
+
+def is_path(source: Any) -> bool:
+    return isinstance(source, str | os.PathLike)
+
+
+def named(source: Any, role: str) -> str:
+    return f"{role} {source}" if is_path(source) else role
+
+
+def as_volume(source: Any, role: str, home: Reference | None = None) -> Volume:
+    """A path, nibabel image, scan, (array, affine), or an array on the grid `home`."""
+    if isinstance(source, Scan):
+        data, affine = source.data, source.affine
+    elif isinstance(source, tuple) and len(source) >= 2 and np.shape(source[1]) == (4, 4):
+        data, affine = np.asarray(source[0]), checked_affine(role, source[1])
+    elif is_path(source) or hasattr(source, "dataobj"):
+        data, affine = read_image(source)[:2]
+    elif hasattr(source, "__array__"):
+        data, affine = np.asarray(source), np.eye(4) if home is None else home.affine
+        if home is not None and (*data.shape, 1)[:3] != tuple(home.grid):
+            raise InputError(
+                f"{role} is {dims(data.shape)}, not {dims(home.grid)}; on another grid, give an "
+                "image or (array, affine)"
+            )
+    else:
+        raise InputError(f"{role} must be a path, an image or (array, affine), not {source!r:.60}")
+    if data.dtype.kind not in "fiub" or data.ndim < 2 or not data.size:
+        raise InputError(f"{role} must hold real numbers on a grid; it is {dims(data.shape)}")
+    data = data[..., None] if data.ndim == 2 else data
+    return Volume(data.astype(np.float32, copy=False), np.asarray(affine, np.float64))
+
+
+def as_scalar(source: Any, role: str, home: Reference | None = None) -> Volume:
+    """One finite volume in C order, so that sums do not depend on how it was stored.
+
+    A scan stands for the mean of its least weighted shell, and NaN for zero.
+    """
+    if isinstance(source, Scan):
+        source = shell_means(source.data, source.acq)[0], source.affine
+    data, affine = as_volume(source, role, home)
+    if data.size != np.prod(data.shape[:3]):
+        raise InputError(
+            f"{named(source, role)} must be one volume, but it is {dims(data.shape)}; for a scan, "
+            "give its b=0 image or a map such as FA"
+        )
+    return Volume(finite(data.reshape(data.shape[:3])), affine)
+
+
+def finite(data: np.ndarray) -> np.ndarray:
+    return np.ascontiguousarray(np.where(np.isfinite(data), data, 0), np.float32)
+
+
+def as_reference(source: Any, role: str = "the reference") -> Reference:
+    if isinstance(source, Reference):
+        return Reference(np.asarray(source.affine, np.float64), tuple(map(int, source.grid)))
+    data, affine = as_volume(source, role)
+    return Reference(affine, data.shape[:3])
+
+
+def as_mask(source: Any, home: Reference, role: str, owner: str) -> Bool[np.ndarray, "x y z"]:
+    name = named(source, role)
+    mask = on_grid(Image(*as_scalar(source, role, home)), name, home.grid, home.affine, owner)[0]
+    if not (mask > 0).any():
+        raise InputError(f"{name} is empty: no voxel is above zero")
+    return mask > 0
+
+
+def voxel_size(affine: Float[np.ndarray, "4 4"]) -> Float[np.ndarray, "3"]:
+    return np.linalg.norm(affine[:3, :3], axis=0)
+
+
+def typical_size(volume: Volume) -> float:
+    """The geometric mean of a voxel's sides, without the thickness of a single slice."""
+    sides = voxel_size(volume.affine)[np.array(volume.data.shape[:3]) > 1]
+    return float(np.exp(np.log(sides).mean())) if len(sides) else 1.0
+
+
+def smoothed(volume: Volume, sigma: float) -> Volume:
+    """By a Gaussian of `sigma` mm."""
+    widths = sigma / voxel_size(volume.affine)
+    return Volume(ndimage.gaussian_filter(volume.data, widths, mode="nearest"), volume.affine)
+
+
+def intensity_range(data: np.ndarray) -> tuple[float, float]:
+    """Limits that a few outliers do not move, however little of the image is filled."""
+    values = data.ravel()[:: max(data.size // 200_000, 1) | 1]
+    low = np.percentile(values, 0.2)
+    above = values[values > low]
+    return float(low), float(np.percentile(above, 99.5) if len(above) else data.max())
+
+
+def foreground(data: np.ndarray) -> Bool[np.ndarray, "x y z"]:
+    low, high = intensity_range(data)
+    return data > low + 0.08 * (high - low)
+
+
+def centre_of(volume: Volume) -> Float[np.ndarray, "3"]:
+    """The centre of the foreground in the world, which depends little on contrast."""
+    inside = foreground(volume.data)
+    return place(volume.affine, np.array(ndimage.center_of_mass(inside)))
+
+
+def require_contrast(volume: Volume, name: str) -> None:
+    if not volume.data.min() < volume.data.max():
+        raise InputError(f"{name} has the same value everywhere, so there is nothing to align")
+
+
+def place(affine: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """Points under an affine. BLAS is avoided, as its rounding depends on the number of threads."""
+    return np.einsum("...k,ik->...i", points, affine[:3, :3]) + affine[:3, 3]
+
+
+def indices_of(grid: tuple[int, ...]) -> Float[np.ndarray, "x y z 3"]:
+    return np.moveaxis(np.indices(grid, np.float64), 0, -1)
+
+
+def within(grid: tuple[int, ...], indices: np.ndarray) -> np.ndarray:
+    """Whether each point is inside the outer voxels' faces."""
+    x, y, z = (np.abs(indices[..., k] - (grid[k] - 1) / 2) <= grid[k] / 2 for k in range(3))
+    return x & y & z
+
+
+def flattened(data: np.ndarray) -> Float[np.ndarray, " padded"]:
+    """In C order, padded to a power of two so that images of about one size share a kernel."""
+    flat = np.zeros(1 << max((data.size - 1).bit_length(), 17), float_dtype())
+    flat[: data.size] = data.ravel()
+    return flat
+
+
+def sample(
+    data: Float[np.ndarray, "x y z"], indices: Float[np.ndarray, "*batch 3"], method: str = "linear"
+) -> Float[np.ndarray, "*batch"]:
+    """Values at voxel indices, with the edges continued.
+
+    NaN voxels are left out of the interpolant; a point is NaN if the nearest voxel is.
+    """
+    choose("the interpolation", method, ["linear", "cubic", "nearest"])
+    grid, missing = np.array(data.shape, np.int32), ~np.isfinite(data)
+    if method == "nearest":
+        nearest = np.floor(indices + 0.5).clip(0, grid - 1).astype(np.intp)
+        return data[tuple(np.moveaxis(nearest, -1, 0))]
+    if missing.any():
+        donors = ndimage.distance_transform_edt(
+            missing, return_distances=False, return_indices=True
+        )
+        values = sample(finite(data[tuple(donors)]), indices, method)
+        return np.where(sample(missing, indices, "nearest"), np.nan, values)
+    if method == "cubic":
+        data = np.pad(ndimage.spline_filter(data, output=np.float32, mode="mirror"), 2, "reflect")
+    values = run_blocks(_sample, (flattened(data), grid, method), indices.reshape(-1, 3))
+    return values.reshape(indices.shape[:-1]).astype(np.float32, copy=False)
+
+
+def _sample(shared: tuple[Array, Array, str], points: Array, count: Array) -> Array:
+    flat, grid, method = shared
+    if method == "cubic":
+        return interpolation.cubic(flat, grid, points)
+    return interpolation.value_and_slope(flat, grid, points)[0]

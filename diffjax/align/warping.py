@@ -1,0 +1,211 @@
+"""Carrying scalars, tensors, orientation functions and streamlines through a transform."""
+
+import dataclasses
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+from jaxtyping import Float
+
+from diffjax.align import reorientation
+from diffjax.align.registration import RegistrationError
+from diffjax.align.transforms import Transform, as_transform
+from diffjax.align.volumes import (
+    Volume,
+    as_volume,
+    finite,
+    indices_of,
+    is_path,
+    named,
+    place,
+    sample,
+    within,
+)
+from diffjax.core import harmonics
+from diffjax.core.driver import map_items
+from diffjax.core.errors import InputError, dims
+from diffjax.core.progress import progress_bar
+from diffjax.core.sphere import quadrature
+from diffjax.core.streamlines import Streamlines
+from diffjax.core.tensor import from_six
+from diffjax.imaging import interpolate_tensors
+from diffjax.io import load_streamlines, load_tensors
+from diffjax.io.files import choose
+from diffjax.solvers.reopen import load_fit
+
+_CHUNK = 2**20
+
+
+def _resample(
+    source: Volume,
+    transform: Transform,
+    reference: Any,
+    values_at: Callable[[np.ndarray, Callable[[], np.ndarray]], np.ndarray],
+    name: str,
+    progress: bool,
+) -> Volume:
+    """`values_at`(the source's indices, a function for the derivatives) where the source is seen."""
+    affine, grid = transform.grid(reference)
+    points = place(affine, indices_of(grid)).reshape(-1, 3)
+    result, count = np.zeros((len(points), *source.data.shape[3:]), np.float32), 0
+    with progress_bar("Warping" if progress else None, len(points)) as advance:
+        for start in range(0, len(points), _CHUNK):
+            some = points[start : start + _CHUNK]
+            indices = place(np.linalg.inv(source.affine), transform(some))
+            seen = np.flatnonzero(within(source.data.shape, indices))
+            if len(seen):
+                result[start + seen] = values_at(
+                    indices[seen],
+                    lambda at=some[seen]: transform.derivative(at, affine),  # type: ignore[misc]
+                )
+            count += len(seen)
+            advance(len(some))
+    if not count:
+        raise RegistrationError(
+            f"{name} and the target grid do not overlap under this transform: is it the wrong one, "
+            "or the wrong way round?"
+        )
+    return Volume(result.reshape(*grid, *result.shape[1:]), affine)
+
+
+def _channels(data: np.ndarray, indices: np.ndarray, method: str) -> np.ndarray:
+    values = np.empty((len(indices), *data.shape[3:]), np.float32)
+    for channel in np.ndindex(data.shape[3:]):
+        values[(..., *channel)] = sample(data[(..., *channel)], indices, method)
+    return values
+
+
+def warp(
+    image: Any,
+    transform: Any,
+    reference: Any = None,
+    *,
+    interpolation: Literal["linear", "cubic", "nearest"] = "linear",
+    modulate: bool = False,
+    progress: bool = True,
+) -> Volume:
+    """A scalar image, or a series of them, on the transform's target grid; 0 beyond its own view.
+
+    Args:
+        image: As for `register`. A bare array is taken to lie on the transform's source grid.
+        transform: A `Transform`, its file, or a 4x4 matrix.
+        reference: An image whose grid to use in place of the target's.
+        interpolation: Use "nearest" for masks and labels.
+        modulate: Scale by the Jacobian, which keeps the total of a density.
+    """
+    if hasattr(image, "acq"):
+        raise InputError(
+            "warping a scan would leave its gradients behind: warp its tensors or ODFs"
+        )
+    transform = as_transform(transform)
+    source = _on_source(image, transform, "the image")
+
+    def values_at(indices: np.ndarray, derivatives: Callable[[], np.ndarray]) -> np.ndarray:
+        values = _channels(source.data, indices, interpolation)
+        return (values.T * np.abs(np.linalg.det(derivatives()))).T if modulate else values
+
+    return _resample(source, transform, reference, values_at, named(image, "the image"), progress)
+
+
+def _on_source(image: Any, transform: Transform, role: str) -> Volume:
+    if isinstance(image, np.ndarray) and transform.source is None:
+        raise InputError(f"the transform does not say where {role} lies: give (array, affine)")
+    return as_volume(image, role, transform.source)
+
+
+def as_tensors(source: Any, transform: Transform, dialect: str = "mrtrix") -> Volume:
+    if is_path(source) and Path(source).is_dir():
+        source = load_fit(source)
+    if hasattr(source, "maps"):
+        if "tensor" not in source.maps:
+            raise InputError("this fit has no map called tensor")
+        tensors = source.maps["tensor"]
+        source = tensors if source.affine is None else (tensors, source.affine)
+    elif is_path(source) or hasattr(source, "dataobj"):
+        source = load_tensors(source, dialect)
+    data, affine = _on_source(source, transform, "the tensors")
+    data = from_six(data) if data.shape[3:] == (6,) else data
+    if data.shape[3:] != (3, 3):
+        raise InputError(f"tensors must be XxYxZx3x3 or XxYxZx6, not {dims(data.shape)}")
+    return Volume(data, affine)
+
+
+def warp_tensors(
+    tensors: Any,
+    transform: Any,
+    reference: Any = None,
+    *,
+    reorient: Literal["ppd", "finite-strain"] = "ppd",
+    interpolation: Literal["log-euclidean", "euclidean", "clear"] = "log-euclidean",
+    dialect: str = "mrtrix",
+    progress: bool = True,
+) -> Volume:
+    """Tensors (x, y, z, 3, 3) on the target grid, rotated with the tissue and of unchanged shape.
+
+    Args:
+        tensors: A tensor fit or its folder, an image in `dialect`, or an array as for `warp`.
+        reorient: "ppd" preserves the principal direction, so fibres follow a shear too.
+            "finite-strain" uses the rotation in the deformation, whatever the tensor.
+        interpolation: See `imaging.interpolate_tensors`.
+    """
+    choose("reorient", reorient, ["ppd", "finite-strain"])
+    choose("the interpolation", interpolation, ["log-euclidean", "euclidean", "clear"])
+    transform = as_transform(transform)
+    source = as_tensors(tensors, transform, dialect)
+
+    def values_at(indices: np.ndarray, derivatives: Callable[[], np.ndarray]) -> np.ndarray:
+        values = interpolate_tensors(source.data, indices, method=interpolation)
+        return map_items(reorientation.turn_tensor, reorient, (values, derivatives()))
+
+    name = named(tensors, "the tensors")
+    return _resample(source, transform, reference, values_at, name, progress)
+
+
+def warp_odfs(
+    odfs: Any,
+    transform: Any,
+    reference: Any = None,
+    *,
+    reorient: Literal["affine", "ppd", "finite-strain"] = "affine",
+    progress: bool = True,
+) -> Volume:
+    """Spherical harmonics on the target grid, reoriented with their integral kept.
+
+    Args:
+        odfs: An `odf.Odf` or its folder, or coefficients in MRtrix3's basis as for `warp`.
+        reorient: "affine" moves every direction with the tissue, so crossings open and close. The
+            others rotate the whole function; "ppd" by the axes of its scatter matrix.
+    """
+    choose("reorient", reorient, ["affine", "ppd", "finite-strain"])
+    transform, name = as_transform(transform), named(odfs, "the ODFs")
+    if is_path(odfs) and Path(odfs).is_dir():
+        odfs = Path(odfs) / "fod.nii.gz"
+    elif hasattr(odfs, "sh"):
+        odfs = odfs.sh if odfs.affine is None else (odfs.sh, odfs.affine)
+    source = _on_source(odfs, transform, "the ODFs")
+    if source.data.ndim != 4:
+        raise InputError(f"{name} must be XxYxZxN coefficients, not {dims(source.data.shape)}")
+    lmax = harmonics.lmax_of(source.data.shape[3])
+    points, weights = quadrature((3 if reorient == "affine" else 2) * lmax + 2)
+    shared = reorient, lmax, points, weights[:, None] * harmonics.basis(points, lmax)
+
+    def values_at(indices: np.ndarray, derivatives: Callable[[], np.ndarray]) -> np.ndarray:
+        values = _channels(source.data, indices, "linear")
+        if len(some := np.flatnonzero(finite(values).any(axis=1))):
+            items = values[some], derivatives()[some]
+            values[some] = map_items(reorientation.turn_odf, shared, items)
+        return values
+
+    return _resample(source, transform, reference, values_at, name, progress)
+
+
+def warp_streamlines(streamlines: Any, transform: Any) -> Streamlines:
+    """Streamlines of the source's space, or their file, in the target's, with all their values."""
+    lines = load_streamlines(streamlines) if is_path(streamlines) else streamlines
+    transform = as_transform(transform)
+    back = transform.inverse()
+    points: Float[np.ndarray, "point 3"] = np.empty_like(lines.points)
+    for start in range(0, len(points), _CHUNK):
+        points[start : start + _CHUNK] = back(lines.points[start : start + _CHUNK])
+    return dataclasses.replace(lines, points=points, reference=transform.target)

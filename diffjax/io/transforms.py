@@ -1,0 +1,101 @@
+"""Transforms on disk: chains in .npz, never pickled, and matrices as text."""
+
+import json
+import zipfile
+import zlib
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from diffjax.core.errors import InputError, dims
+from diffjax.core.streamlines import Reference
+from diffjax.io.files import PathLike, existing
+from diffjax.io.image import checked_affine
+from diffjax.io.output import Output
+from diffjax.io.text import read_numbers, read_text
+
+FORMAT, FORMAT_VERSION = "diffjax transform", 1
+Link = tuple[np.ndarray, np.ndarray | None, bool]
+"""A matrix; or a grid's affine, the displacements on it, and whether they are to be undone."""
+
+
+def save_chain(
+    path: PathLike,
+    links: Sequence[Link],
+    target: Reference | None,
+    source: Reference | None,
+    record: Mapping[str, Any],
+    force: bool,
+) -> Path:
+    path = Path(path)
+    grids = [g and [g.affine.tolist(), list(map(int, g.grid))] for g in (target, source)]
+    header = {"format": FORMAT, "format_version": FORMAT_VERSION, "frame": "world RAS+"}
+    header |= {"target": grids[0], "source": grids[1], "record": dict(record)}
+    header["steps"] = [
+        {"matrix": matrix.tolist(), "field": field is not None, "inverted": inverted}
+        for matrix, field, inverted in links
+    ]
+    fields: dict[str, Any] = {f"field{k}": s[1] for k, s in enumerate(links) if s[1] is not None}
+    with Output(path.parent, [path.name], force) as output, output.path(path.name).open("wb") as to:
+        np.savez(to, header=json.dumps(header), **fields)
+    return path
+
+
+def load_chain(path: PathLike) -> tuple[list[Link], Any, Any, dict[str, Any]]:
+    """The links, the target's and the source's grids, and the record."""
+    path = existing(path)
+    wrong = InputError(f"{path} is damaged, or is not a transform saved by diffjax")
+    if not zipfile.is_zipfile(path):
+        raise wrong
+    try:
+        with np.load(path, allow_pickle=False) as file:
+            header = json.loads(str(file["header"]))
+            if header["format"] != FORMAT:
+                raise wrong
+            if header["format_version"] > FORMAT_VERSION:
+                raise InputError(
+                    f"{path} has format version {header['format_version']}, and this diffjax reads "
+                    f"up to {FORMAT_VERSION}: upgrade it"
+                )
+            links = [
+                (
+                    checked_affine(path, np.reshape(step["matrix"], (4, 4))),
+                    file[f"field{k}"] if step["field"] else None,
+                    bool(step["inverted"]),
+                )
+                for k, step in enumerate(header["steps"])
+            ]
+        if any(
+            f is not None and (f.shape[3:] != (3,) or not np.isfinite(f).all()) for _, f, _ in links
+        ):
+            raise wrong
+        target, source = (
+            grid and Reference(checked_affine(path, grid[0]), tuple(grid[1]))
+            for grid in (header["target"], header["source"])
+        )
+        return links, target, source, dict(header["record"])
+    except InputError:
+        raise
+    except (LookupError, ValueError, TypeError, EOFError, zipfile.BadZipFile, zlib.error):
+        raise wrong from None
+
+
+def save_matrix(path: PathLike, matrix: Float[np.ndarray, "4 4"], force: bool) -> Path:
+    path = Path(path)
+    rows = "".join(" ".join(repr(float(x)) for x in row) + "\n" for row in matrix)
+    with Output(path.parent, [path.name], force) as output:
+        output.text(path.name, "# From the target's world RAS+ to the source's, in mm\n" + rows)
+    return path
+
+
+def load_matrix(path: PathLike) -> Float[np.ndarray, "4 4"]:
+    """Four rows of four numbers, or the first three."""
+    if "Insight Transform" in read_text(path):
+        raise InputError(f"{path} is in ITK's frame: convert it with MRtrix's transformconvert")
+    rows = read_numbers(path)
+    if rows.shape not in ((3, 4), (4, 4)):
+        raise InputError(f"{path} must hold a 4x4 matrix, not {dims(rows.shape)} numbers")
+    return checked_affine(path, rows if len(rows) == 4 else np.vstack([rows, [0, 0, 0, 1]]))
