@@ -3,9 +3,11 @@
 from diffjax.align.correction import Correction, correct
 from diffjax.align.epi import field_map
 from diffjax.align.motion import Motion
+from diffjax.align.pathways import Pathway, pathway
 from diffjax.align.pooling import atlas
 from diffjax.align.registration import RegistrationError, register
 from diffjax.align.templates import Template, first_template, next_template, template, to_template
+from diffjax.align.tissues import Tissues, tissue_classes
 from diffjax.align.transforms import Transform, load_transform
 from diffjax.align.volumes import Volume
 from diffjax.align.warping import warp, warp_odfs, warp_streamlines, warp_tensors
@@ -13,8 +15,10 @@ from diffjax.align.warping import warp, warp_odfs, warp_streamlines, warp_tensor
 __all__ = [
     "Correction",
     "Motion",
+    "Pathway",
     "RegistrationError",
     "Template",
+    "Tissues",
     "Transform",
     "Volume",
     "atlas",
@@ -23,8 +27,10 @@ __all__ = [
     "first_template",
     "load_transform",
     "next_template",
+    "pathway",
     "register",
     "template",
+    "tissue_classes",
     "to_template",
     "warp",
     "warp_odfs",

@@ -4,6 +4,7 @@ The blocks have one shape at every level of the pyramid, and which parameters ar
 one compiled kernel for each similarity serves all levels, kinds and volumes.
 """
 
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -13,7 +14,7 @@ from jaxtyping import Array, Bool, Float
 from scipy import ndimage
 
 from diffjax.align.descent import minimise
-from diffjax.align.similarity import look_up, loss_of
+from diffjax.align.similarity import curved_correlation, look_up, loss_of
 from diffjax.align.volumes import Volume, flattened, place, sample, voxel_size
 from diffjax.core.driver import run_blocks
 from diffjax.core.numerics import matmul, store
@@ -136,9 +137,11 @@ def fit_linear(
 
     Args:
         to_moving: From the family's result to the moving volume's indices.
+        similarity: One of the three, or "curved" for `curved_correlation`.
         tolerance: As a share of the blocks' spacing.
     """
-    settings = np.array([blocks.spacing, evaluations, tolerance])
+    settings = np.array([blocks.spacing, evaluations, tolerance, similarity == "curved"])
+    similarity = "correlation" if similarity == "curved" else similarity
     grid = np.array(moving[0].shape, np.int32)
     shared = (np.moveaxis(blocks.points, -1, 0), blocks.weights, grid, shape, settings, similarity)
     parts = []
@@ -152,7 +155,7 @@ def fit_linear(
 
 
 def _kernel(shared: Any, task: Any, count: Array) -> tuple[Array, ...]:
-    points, weights, grid, shape, (spacing, evaluations, tolerance), similarity = shared
+    points, weights, grid, shape, (spacing, evaluations, tolerance, curved), similarity = shared
     fixed, flat, to_moving, start = (part[..., 0] for part in task)
     lifted = jnp.concatenate([points, jnp.ones_like(points[:1])]).reshape(4, -1)
 
@@ -168,8 +171,11 @@ def _kernel(shared: Any, task: Any, count: Array) -> tuple[Array, ...]:
     # The overlap is held as it was at the start, so that shrinking it cannot lower the loss.
     weights = weights * inside(start / spacing)
     weights = store(weights / jnp.maximum(jnp.sum(weights), 1e-6))
-    ones = jnp.ones((1, len(fixed)), fixed.dtype)
-    loss = loss_of(similarity, fixed, weights, lambda values: matmul(ones, values))
+    window = functools.partial(matmul, jnp.ones((1, len(fixed)), fixed.dtype))
+    if similarity == "correlation":
+        loss = curved_correlation(fixed, weights, window, curved)
+    else:
+        loss = loss_of(similarity, fixed, weights, window)
 
     def objective(x: Array) -> tuple[Array, Array]:
         values = look_up(flat, grid, indices(x))
@@ -179,19 +185,11 @@ def _kernel(shared: Any, task: Any, count: Array) -> tuple[Array, ...]:
     return tuple(part[..., None] for part in (x * spacing, values, inside(x)))
 
 
-def agreement(fixed: np.ndarray, moving: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
-    """Two scores from 0 to 1 for samples in blocks, which no contrast lowers to 0.
-
-    The mean squared correlation in a block, and the mutual information as a share of the entropy.
-    """
+def agreement(fixed: np.ndarray, moving: np.ndarray, weights: np.ndarray) -> float:
+    """The mean squared correlation in a block, from 0 to 1. Edges agree in any contrast."""
     fixed, moving, weights = (np.asarray(a, np.float64) for a in (fixed, moving, weights))
     mass = weights.sum(axis=0) + 1e-12
     f, m = (a - (weights * a).sum(axis=0) / mass for a in (fixed, moving))
     ff, mm, fm = ((weights * a).sum(axis=0) / mass for a in (f * f, m * m, f * m))
     worth = mass * ff / (ff + 4e-4)
-    local = (worth * fm**2 / (ff * mm + 1e-10)).sum() / (worth.sum() + 1e-12)
-    row, column = ((16 * a).clip(0, 15).astype(int).ravel() for a in (fixed, moving))
-    joint = np.bincount(16 * row + column, weights.ravel(), 256).reshape(16, 16) + 1e-12
-    joint /= joint.sum()
-    both, *each = (-(p * np.log(p)).sum() for p in (joint, joint.sum(0), joint.sum(1)))
-    return float(local), float(2 * (sum(each) - both) / (sum(each) + 1e-6))
+    return float((worth * fm**2 / (ff * mm + 1e-10)).sum() / (worth.sum() + 1e-12))

@@ -14,10 +14,12 @@ from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
+from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 from diffjax.align import linear
 from diffjax.align.registration import Pair, pyramid, scaled
+from diffjax.align.transforms import Transform
 from diffjax.align.volumes import (
     Volume,
     finite,
@@ -146,9 +148,8 @@ def estimate_motion(
             if anchor is None:
                 link = np.linalg.inv(poses[0])
             else:
-                pair = Pair(scaled(mean), scaled(anchor), region)
-                link = pair.fit([np.eye(4)], ["rigid"], spacings, "information")
-                scores[some] *= pair.judge_matrix(link, spacings[-1]) >= _LEAST_AGREEMENT / 2
+                link, score = _link(mean, anchor, region, spacings)
+                scores[some] *= score >= _LEAST_AGREEMENT / 2
             rigid[some] = poses @ link
             if scores[some].any():
                 anchor = Volume(mean.data, np.linalg.inv(link) @ scan.affine)
@@ -161,6 +162,27 @@ def estimate_motion(
         rigid[volume], strains[volume] = rigid[good[np.abs(good - volume).argmin()]], np.eye(4)
     eddy = np.zeros((count, 3)) if axis is None else axis @ (strains[:, :3, :3] - np.eye(3))
     return Motion(strains @ rigid, rigid, eddy, shape.centre, scores, failed)
+
+
+def _link(
+    mean: Volume, anchor: Volume, region: Volume, spacings: list[float]
+) -> tuple[Float[np.ndarray, "4 4"], float]:
+    """A shell's mean onto that of the shell before, and their agreement.
+
+    The brain's outline finds it roughly, and is then left out: fluid widens it at b=0 alone, and
+    in a stripped scan it does not move with the head.
+    """
+    mean, anchor = scaled(mean), scaled(anchor)
+    pair = Pair(mean, anchor, region)
+    link = pair.fit([np.eye(4)], ["rigid"], spacings, "information")
+    inner = ndimage.binary_erosion(region.data, iterations=2, border_value=1)
+    if inner.sum() > region.data.sum() / 4:
+        pair = Pair(mean, anchor, Volume(inner, region.affine), margin=False)
+        link = pair.refine([link], "rigid", spacings[-1], LINK, 1e-3)[0]
+    return link, pair.judge(Transform.from_matrix(link), spacings[-1])["agreement"]
+
+
+LINK = "information"
 
 
 def _align_group(
@@ -221,7 +243,7 @@ def _align_group(
             found = run(targets, 40)
             parameters[:] = found.parameters
     weights = found.inside * blocks.weights
-    scores = np.array([linear.agreement(*one)[0] for one in zip(targets, found.values, weights)])
+    scores = np.array([linear.agreement(*one) for one in zip(targets, found.values, weights)])
     parameters[:, 6:] -= _common_strain(parameters[:, 6:], np.sqrt(b)[:, None] * g, scores)
     return parameters, scores
 

@@ -35,7 +35,7 @@ from diffjax.core.grid import Grid
 from diffjax.core.noise import Gaussian
 from diffjax.core.progress import progress_bar
 from diffjax.core.scan import Scan
-from diffjax.core.status import summarise
+from diffjax.core.status import NO_ESTIMATE, summarise
 from diffjax.core.streamlines import Reference
 from diffjax.core.tiles import tile_width
 from diffjax.io import load
@@ -43,7 +43,7 @@ from diffjax.models import DualTensor, Model
 from diffjax.solvers.estimate import Estimate, Plan, Solver, likelihood_kernel
 from diffjax.solvers.identify import doubts_about
 from diffjax.solvers.result import Fit, Run
-from diffjax.solvers.sigma import find_sigma
+from diffjax.solvers.sigma import Sigma
 from diffjax.solvers.voxels import Voxels
 
 _SLAB = 2**22
@@ -188,15 +188,23 @@ def atlas(
 def _fit(pool: _Pool, model: Model, width: int, select: bool, progress: bool) -> tuple[Any, Any]:
     plan = Plan(Solver(), select, tile_width(width, local_devices()[0].platform))
 
-    def run(voxels: Voxels, sigma: Any, rows: np.ndarray | None = None) -> Estimate:
-        shared, own = voxels.split(model, Gaussian(np.asarray(sigma, np.float64)), rows)
+    def run(voxels: Voxels, sigma: Any) -> Estimate:
+        shared, own = voxels.split(model, Gaussian(np.asarray(sigma, np.float64)))
         return run_blocks(likelihood_kernel, (shared, plan), own)
 
     total, slab = len(pool.points), max(_SLAB // width, 64)
     # One sigma, from voxels all over the mask, so that no slab's edge shows.
     picks = np.unique(np.linspace(0, total - 1, min(slab, 500)).astype(int))
     some = pool.read([(pick, pick + 1) for pick in picks])
-    sigma = find_sigma(some, Gaussian("residuals"), lambda value, rows: run(some, value, rows))
+    level = 0.02
+    for _ in range(2):
+        trial = run(some, level)
+        ratios = trial.scatter / np.maximum(trial.freedom, 1)
+        usable = (trial.freedom > 0) & (trial.status & np.uint8(NO_ESTIMATE) == 0)
+        if not usable.any():
+            raise InputError(f"the pooled scans have too few measurements to fit {model.name}")
+        level = max(level * float(np.sqrt(np.median(ratios[usable]))), 1e-4)
+    sigma = Sigma(level, "residuals", "the residuals of the pooled attenuations")
     parts = []
     with progress_bar("Fitting the atlas" if progress else None, total) as advance:
         for start in range(0, total, slab):

@@ -242,25 +242,9 @@ class Pair:
     ) -> Float[np.ndarray, "4 4"]:
         """The first kind from every start at the coarsest level; then the last, down the pyramid."""
 
-        def improve(starts: list[np.ndarray], kind: str, spacing: float) -> tuple[Any, ...]:
-            blocks, fixed, source = self.level(spacing)
-            axis = None if direction is None else np.linalg.solve(starts[0][:3, :3], direction)
-            shape, count = linear.family(kind, self.region, axis), len(starts)
-            found = linear.fit_linear(
-                blocks,
-                np.broadcast_to(fixed, (count, *fixed.shape)),
-                [source.data] * count,
-                np.linalg.inv(source.affine) @ np.stack(starts),
-                shape,
-                np.zeros((count, 12)),
-                similarity,
-                tolerance=1e-3 if spacing == spacings[-1] else 1e-2,
-            )
-            weights = found.inside * blocks.weights
-            scores = [linear.agreement(fixed, *one)[0] for one in zip(found.values, weights)]
-            # A sliver can match by chance, so a start that keeps more in view counts for more.
-            best = int(np.argmax(scores * np.sqrt(weights.sum(axis=(1, 2)))))
-            return starts[best] @ shape.whole(found.parameters[best]), scores[best]
+        def improve(starts: list[np.ndarray], kind: str, spacing: float) -> tuple[Any, float]:
+            tolerance = 1e-3 if spacing == spacings[-1] else 1e-2
+            return self.refine(starts, kind, spacing, similarity, tolerance, direction)
 
         matrix, score = improve(starts, stages[0], spacings[0])
         if score < _DOUBTFUL and direction is None and 1 not in self.target.data.shape:
@@ -271,15 +255,41 @@ class Pair:
             advance(1)
         return matrix
 
-    def judge_matrix(self, matrix: np.ndarray, spacing: float) -> float:
-        return self.judge(Transform((Step(matrix),)), spacing)["agreement"]
+    def refine(
+        self,
+        starts: list[np.ndarray],
+        kind: str,
+        spacing: float,
+        similarity: str,
+        tolerance: float,
+        direction: np.ndarray | None = None,
+    ) -> tuple[Float[np.ndarray, "4 4"], float]:
+        """The best result from these starts at one level, and its agreement."""
+        blocks, fixed, source = self.level(spacing)
+        axis = None if direction is None else np.linalg.solve(starts[0][:3, :3], direction)
+        shape, count = linear.family(kind, self.region, axis), len(starts)
+        found = linear.fit_linear(
+            blocks,
+            np.broadcast_to(fixed, (count, *fixed.shape)),
+            [source.data] * count,
+            np.linalg.inv(source.affine) @ np.stack(starts),
+            shape,
+            np.zeros((count, 12)),
+            similarity,
+            tolerance=tolerance,
+        )
+        weights = found.inside * blocks.weights
+        scores = [linear.agreement(fixed, *one) for one in zip(found.values, weights)]
+        # A sliver can match by chance, so a start that keeps more in view counts for more.
+        best = int(np.argmax(scores * np.sqrt(weights.sum(axis=(1, 2)))))
+        return starts[best] @ shape.whole(found.parameters[best]), scores[best]
 
     def judge(self, transform: Transform, spacing: float) -> dict[str, float]:
         blocks, fixed, source = self.level(spacing)
         points = transform(blocks.points)
         seen = within(source.data.shape, place(np.linalg.inv(source.affine), points))
         moving = blocks._replace(points=points).values(source)
-        score = linear.agreement(fixed, moving, blocks.weights * seen)[0]
+        score = linear.agreement(fixed, moving, blocks.weights * seen)
         return {"agreement": score, "overlap": _overlap(transform.matrix, self.source, self.region)}
 
 

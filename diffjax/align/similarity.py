@@ -62,6 +62,30 @@ def _correlation(fixed: Samples, weights: Samples, window: Window) -> Loss:
     return loss
 
 
+def curved_correlation(fixed: Samples, weights: Samples, window: Window, curved: Array) -> Loss:
+    """`_correlation` in separate blocks; if `curved`, with a parabola in the fixed intensity.
+
+    Where three tissues meet, a line cannot relate two contrasts: from white matter through grey
+    matter to fluid, a b=0 image rises while a weighted one rises and falls.
+    """
+    mass = window(weights)
+    local = store(weights / jnp.maximum(mass, 1e-20))
+    line = store(fixed - window(local * fixed))
+    spread = window(local * line**2)
+    bend = line**2 - spread
+    bend = store(bend - line * window(local * bend * line) / (spread + 1e-8))
+    scales = 1 / (spread + 1e-8), curved / (window(local * bend**2) + 1e-3 * spread**2 + 1e-12)
+    worth, scales = store((mass * spread / (spread + 4e-4), scales))
+
+    def loss(moving: Samples) -> Array:
+        weighted = store(local * moving)
+        first, second, *parts = (store(window(weighted * one)) for one in (1, moving, line, bend))
+        explained = sum(scale * part**2 for scale, part in zip(scales, parts))
+        return -jnp.sum(worth * explained / (jnp.maximum(second - first**2, 0) + 1e-5))
+
+    return loss
+
+
 def _information(fixed: Samples, weights: Samples) -> Loss:
     """−Σ p log(p / (p_f p_m)), with a quadratic B-spline window on the moving intensity.
 

@@ -1,0 +1,238 @@
+"""`diffjax align`: registering two images, and using the transform."""
+
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from cyclopts import Parameter
+
+import diffjax as dj
+from diffjax.cli import runtime
+from diffjax.core.errors import InputError, listing
+
+File = Annotated[Path, Parameter(name=["--output", "-o"])]
+Kind = Literal["rigid", "affine", "bspline", "diffeomorphic"]
+Similarity = Literal["correlation", "information", "squares"]
+_IMAGES, _STREAMLINES = (".nii", ".nii.gz"), (".tck", ".trk", ".trx")
+_TRANSFORMS = (".npz", ".txt", *_IMAGES)
+
+
+def check_output(path: Path, force: bool, endings: tuple[str, ...] = _IMAGES) -> None:
+    """Fail before the work, not after it."""
+    if not path.name.lower().endswith(endings):
+        raise InputError(f"{path} must end in {' or '.join(endings)}")
+    dj.io.Output(path.parent, [path.name], force)
+
+
+def finish(result: Any, paths: Iterable[Path], notes: Iterable[str] = ()) -> None:
+    from diffjax.core.driver import describe_devices
+
+    for note in notes:
+        print(f"note: {note}")
+    print(f"{result} on {describe_devices()}")
+    print(f"Wrote {listing(paths, 8)}")
+
+
+def register(
+    moving: Path,
+    fixed: Path,
+    /,
+    *,
+    output: File,
+    kind: Kind = "affine",
+    similarity: Similarity | None = None,
+    warped: Path | None = None,
+    axis: Literal["i", "j", "k"] | None = None,
+    mask: Path | None = None,
+    initial: str = "auto",
+    knots: float | None = None,
+    stiffness: float = 1.0,
+    modulate: bool = False,
+    levels: int | None = None,
+    force: bool = False,
+) -> None:
+    """Find the transform that brings one image onto another.
+
+    Parameters
+    ----------
+    moving
+        One volume, such as a b=0 image or FA.
+    fixed
+        One volume.
+    output
+        The transform: .npz, or for MRtrix a matrix (.txt) or a deformation (.nii.gz).
+    kind
+        The two warps begin with an affine registration.
+    similarity
+        Local correlation, mutual information or squared error. By default information for the
+        linear stages and correlation for a warp.
+    warped
+        Write the moved image here.
+    axis
+        Move along this axis of the moving image only.
+    mask
+        The part of the fixed image to match.
+    initial
+        auto, headers, centres, or the file of a linear transform.
+    knots
+        A warp's finest knot spacing in mm; by default 3 voxels.
+    stiffness
+        Scales a warp's penalty on bending.
+    modulate
+        Scale intensities by the Jacobian of a warp along --axis.
+    levels
+        Of the pyramid.
+    force
+        Replace files that exist.
+    """
+    runtime.start_jax()
+    check_output(output, force, _TRANSFORMS)
+    if output.name.lower().endswith(".txt") and kind not in ("rigid", "affine"):
+        raise InputError(f"{output} could hold only a matrix: use .npz or .nii.gz")
+    if warped is not None:
+        check_output(warped, force)
+        if warped.resolve() == output.resolve():
+            raise InputError("--warped and --output name the same file")
+    options: dict[str, Any] = {"similarity": similarity, "axis": axis, "mask": mask, "knots": knots}
+    options |= {"initial": initial, "stiffness": stiffness, "modulate": modulate, "levels": levels}
+    transform = dj.align.register(moving, fixed, kind, **options)
+    paths = [transform.save(output, force=force)]
+    if warped is not None:
+        paths.append(dj.align.warp(moving, transform, modulate=modulate).save(warped, force=force))
+    print(f"The images agree by {transform.record['agreement']:.2f} out of 1.")
+    finish(transform, paths)
+
+
+def _chain(paths: Iterable[Path]) -> "dj.align.Transform":
+    first, *others = paths
+    transform = dj.align.load_transform(first)
+    for path in others:
+        transform = transform.then(path)
+    return transform
+
+
+def warp(
+    source: Path,
+    transforms: list[Path],
+    /,
+    *,
+    output: File,
+    kind: Literal["scalar", "labels", "tensor", "odf"] | None = None,
+    reference: Path | None = None,
+    inverse: bool = False,
+    interpolation: str | None = None,
+    reorient: Literal["ppd", "finite-strain", "affine"] | None = None,
+    modulate: bool = False,
+    force: bool = False,
+) -> None:
+    """Carry an image or streamlines from the moving image's space to the fixed one's.
+
+    Parameters
+    ----------
+    source
+        An image, streamlines, or a folder that fit (tensor) or odf wrote.
+    transforms
+        One or more, in the order in which they apply. The image is resampled once.
+    output
+        The image or streamlines to write.
+    kind
+        What an image holds. Needed if it has several volumes; tensors and ODFs are as in MRtrix.
+    reference
+        An image whose grid to use in place of the fixed one's.
+    inverse
+        Go from the fixed image's space to the moving one's.
+    interpolation
+        linear, cubic or nearest; for tensors log-euclidean, euclidean or clear.
+    reorient
+        By default ppd for tensors and affine for ODFs.
+    modulate
+        Scale a scalar by the Jacobian.
+    force
+        Replace the file if it exists.
+    """
+    runtime.start_jax()
+    lines = source.name.lower().endswith(_STREAMLINES)
+    check_output(output, force, _STREAMLINES if lines else _IMAGES)
+    transform = _chain(transforms).inverse() if inverse else _chain(transforms)
+    image: Any = source
+    if source.is_dir():
+        kind = kind or ("odf" if (source / "odf.json").is_file() else "tensor")
+    elif kind is None and not lines:
+        image, kind = dj.io.read_image(source), "scalar"
+        if image.data.ndim > 3:
+            raise InputError(
+                f"{source} has {image.data.shape[3]} volumes: say what they are, with --kind "
+                "tensor, odf or scalar, as directions must turn with the image"
+            )
+    given = {"interpolation": interpolation, "reorient": reorient, "modulate": modulate}
+    options: dict[str, Any] = {name: value for name, value in given.items() if value}
+    allowed = {"scalar": ["interpolation", "modulate"], "odf": ["reorient"]}
+    allowed["tensor"] = ["interpolation", "reorient"]
+    for name in options.keys() - allowed.get("" if lines else str(kind), []):
+        raise InputError(f"--{name} does not apply to {'streamlines' if lines else kind}")
+    if lines:
+        with dj.io.StreamlineWriter(output, reference or transform.target, force=force) as writer:
+            for piece in dj.io.iter_streamlines(source):
+                writer.write(dj.align.warp_streamlines(piece, transform))
+        return finish(f"{writer.count:,} streamlines", [output])
+    options |= {"interpolation": "nearest"} if kind == "labels" else {}
+    functions: dict[Any, Any] = {"tensor": dj.align.warp_tensors, "odf": dj.align.warp_odfs}
+    result = functions.get(kind, dj.align.warp)(image, transform, reference, **options)
+    finish(result, [result.save(output, force=force)])
+
+
+def compose(transforms: list[Path], /, *, output: File, force: bool = False) -> None:
+    """Join transforms into one, or convert one to another format.
+
+    Parameters
+    ----------
+    transforms
+        In the order in which they apply to an image.
+    output
+        .npz, or for MRtrix a matrix (.txt) or a deformation (.nii.gz).
+    force
+        Replace the file if it exists.
+    """
+    runtime.start_jax()
+    transform = _chain(transforms)
+    finish(transform, [transform.save(output, force=force)])
+
+
+def invert(transform: Path, /, *, output: File, force: bool = False) -> None:
+    """Reverse a transform.
+
+    Parameters
+    ----------
+    transform
+        What register wrote.
+    output
+        .npz, or for MRtrix a matrix (.txt) or a deformation (.nii.gz).
+    force
+        Replace the file if it exists.
+    """
+    runtime.start_jax()
+    inverse = dj.align.load_transform(transform).inverse()
+    finish(inverse, [inverse.save(output, force=force)])
+
+
+def jacobian(
+    transform: Path, /, *, output: File, reference: Path | None = None, force: bool = False
+) -> None:
+    """Map the moving image's volume for each unit of the fixed one's.
+
+    Parameters
+    ----------
+    transform
+        What register wrote.
+    output
+        The image to write.
+    reference
+        An image whose grid to use in place of the fixed one's.
+    force
+        Replace the file if it exists.
+    """
+    runtime.start_jax()
+    check_output(output, force)
+    result = dj.align.load_transform(transform).jacobian(reference)
+    print(f"The Jacobian is from {result.data.min():.3g} to {result.data.max():.3g}.")
+    finish(result, [result.save(output, force=force)])
