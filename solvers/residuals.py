@@ -10,7 +10,7 @@ from diffjax.core.errors import listing
 from diffjax.core.status import NO_ESTIMATE
 from diffjax.solvers.result import Fit, predict_rows
 
-_SAMPLES = 3_000_000
+_SAMPLES = 2_000_000
 
 
 def expected(

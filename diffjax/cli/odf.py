@@ -9,7 +9,7 @@ from cyclopts import Parameter
 
 import diffjax as dj
 from diffjax.cli import runtime
-from diffjax.cli.options import Folder, NoiseOptions, ScanOptions
+from diffjax.cli.options import REPORT, Folder, NoiseOptions, Report, ScanOptions
 from diffjax.core.errors import InputError, listing
 
 if TYPE_CHECKING:
@@ -117,7 +117,7 @@ def odf(
     output: Folder,
     peaks: int | None = None,
     peak_threshold: float | None = None,
-    report: Annotated[bool, Parameter(negative="--no-report", show=False)] = True,
+    report: Report = True,
     force: bool = False,
     scan_options: ScanOptions = ScanOptions(),
     method_options: MethodOptions = _DEFAULTS,
@@ -125,7 +125,8 @@ def odf(
     """Find the orientation function and its peaks in every voxel of a scan.
 
     Writes fod.nii.gz (harmonics in MRtrix's basis), peaks.nii.gz (x, y, z of each peak, as long as
-    its amplitude), gfa.nii.gz, the method's own maps and odf.json, all in world RAS+.
+    its amplitude), gfa.nii.gz, the method's own maps, odf.json and report.html. Directions are in
+    world RAS+.
 
     Parameters
     ----------
@@ -150,10 +151,13 @@ def odf(
     method_options.check(method)
     rules: dict[str, Any] = {"count": peaks, "threshold": peak_threshold}
     check_peak_options(**{name: value for name, value in rules.items() if value is not None})
-    dj.io.Output(output, [*FILES, "status.nii.gz"], force)
+    dj.io.Output(output, [*FILES, "status.nii.gz"] + [REPORT] * report, force)
     scan = scan_options.load(dwi)
     result = dj.odf.METHODS[method](scan, **method_options.build(scan)).with_peaks(**rules)
-    files = result.save(output, force=force, command=runtime.command_line.get())
+    written: Any = {"force": force, "command": runtime.command_line.get()}
+    files = result.save(output, **written)
+    if report:
+        files.append(dj.plot.report(result, output / REPORT, **written))
     for note in result.record["changes_to_input"]:
         print(f"note: {note}")
     print(result.summary())

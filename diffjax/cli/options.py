@@ -93,6 +93,8 @@ class ModelOptions:
     ----------
     constraints
         For dual-tensor, Caan's constraint set: 1, 2, 3 (the default) or 4.
+    start
+        For dual-tensor, moments starts each voxel from the biGaussian moment templates.
     sticks
         For ball-sticks, the most fibres in a voxel: 1, 2 (the default) or 3.
     cylinders
@@ -108,6 +110,7 @@ class ModelOptions:
     """
 
     constraints: int | None = None
+    start: str | None = None
     sticks: int | None = None
     cylinders: int | None = None
     lmax: int | None = None

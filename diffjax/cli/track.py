@@ -121,6 +121,8 @@ def track(
         Replace files that exist.
     """
     runtime.start_jax()
+    from diffjax.core.driver import describe_devices
+
     began = time.perf_counter()
     dj.io.StreamlineWriter(output, force=force)
     tracker = dj.tracts.Tracker(
@@ -142,4 +144,4 @@ def track(
     )
     print(f"{used['method']}: {steps}, turns to {used['angle']:g}°, cutoff {used['cutoff']:.3g}")
     print(tally)
-    print(f"Wrote {output} in {time.perf_counter() - began:.1f} s")
+    print(f"Wrote {output} in {time.perf_counter() - began:.1f} s on {describe_devices()}")

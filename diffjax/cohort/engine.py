@@ -5,6 +5,7 @@ import logging
 import os
 import warnings
 from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -46,6 +47,10 @@ class Engine:
             yield number, call.function(*call.arguments)
 
 
+class _Result(NamedTuple):
+    value: Any
+
+
 class _Sealed(NamedTuple):
     """A call that Dask will not search for tasks of its own, with the caller's precision."""
 
@@ -54,7 +59,7 @@ class _Sealed(NamedTuple):
 
     def __call__(self, *earlier: Any) -> Any:
         with jax.enable_x64(self.x64):
-            return self.call.function(*self.call.arguments)
+            return _Result(self.call.function(*self.call.arguments))
 
 
 class Cluster(Engine):
@@ -68,36 +73,48 @@ class Cluster(Engine):
         return f"{count} Dask worker{'s' * (count != 1)} at {self.client.scheduler.address}"
 
     def run(self, calls: Sequence[Call]) -> Iterator[tuple[int, Any]]:
-        from distributed import KilledWorker, as_completed
+        from distributed import CancelledError, KilledWorker, as_completed
 
         if calls and not self.client.nthreads():
             warnings.warn("the scheduler has no workers yet; waiting", DiffjaxWarning, stacklevel=2)
-        x64, futures = float_dtype() == np.float64, []  # type: ignore[var-annotated]
+        x64 = float_dtype() == np.float64
+        futures: dict[int, Any] = {}
 
-        def submit(number: int, *earlier: Any) -> Any:
+        def submit(number: int, after: Sequence[int]) -> Any:
             # Earlier calls go first, so that each subject is finished before others are begun.
-            options = {"pure": False, "priority": -number}
-            return self.client.submit(_Sealed(calls[number], x64).__call__, *earlier, **options)
+            sealed, earlier = _Sealed(calls[number], x64).__call__, [futures[k] for k in after]
+            futures[number] = self.client.submit(sealed, *earlier, pure=False, priority=-number)
+            return futures[number]
+
+        def finished(numbers: Sequence[int], alone: bool) -> Iterator[tuple[int, Any]]:
+            places = {submit(k, () if alone else calls[k].after).key: k for k in numbers}
+            options = {"loop": self.client.loop, "with_results": True, "raise_errors": False}
+            for future, result in as_completed([futures[k] for k in numbers], **options):
+                if isinstance(result, CancelledError):
+                    raise InputError("the scheduler went away; run again to go on from here")
+                if isinstance(result, _Result):
+                    result = result.value
+                elif isinstance(result[1], KilledWorker):  # an error's type, value and traceback
+                    result = Lost("it killed every worker that ran it; is memory short?")
+                else:
+                    raise result[1]
+                # A result that is still wanted would be computed again if its worker died.
+                futures.pop(places[future.key]).release()
+                yield places[future.key], result
 
         try:
-            for number, call in enumerate(calls):
-                futures.append(submit(number, *(futures[k] for k in call.after)))
-            places, suspects = {future.key: k for k, future in enumerate(futures)}, []
-            for future in as_completed(futures, loop=self.client.loop):
-                try:
-                    yield places[future.key], future.result()
-                except KilledWorker:
-                    suspects.append(places[future.key])
+            suspects = []
+            for number, result in finished(range(len(calls)), alone=False):
+                if isinstance(result, Lost):
+                    suspects.append(number)
+                else:
+                    yield number, result
             # The scheduler blames all that a dead worker held. Alone, only the guilty fails again.
             for number in sorted(suspects):
-                futures.append(submit(number))
-                try:
-                    yield number, futures[-1].result()
-                except KilledWorker:
-                    yield number, Lost("it killed every worker that ran it; is memory short?")
+                yield from finished([number], alone=True)
         finally:
-            if self.client.status == "running":
-                self.client.cancel(futures)
+            if futures and self.client.status == "running":
+                self.client.cancel(list(futures.values()))
 
 
 @contextlib.contextmanager
@@ -141,32 +158,37 @@ def _local_workers(distributed: Any, count: int) -> Iterator[Any]:
         shared |= {"JAX_COMPILATION_CACHE_DIR": cache}
 
     def worker(number: int) -> dict[str, Any]:
-        own = cores[number % max(len(cores), 1) :: count]
         env = shared | ({"CUDA_VISIBLE_DEVICES": gpus[number % len(gpus)]} if gpus else {})
-        options = {"nthreads": 1, "memory_limit": 0, "env": env, "plugins": [_Pin(own)]}
+        options = {"nthreads": 1, "memory_limit": 0, "env": env, "silence_logs": logging.CRITICAL}
         return {"cls": distributed.Nanny, "options": loopback | options}
 
     loopback = {"host": "127.0.0.1", "dashboard": False, "dashboard_address": "127.0.0.1:0"}
     scheduler = {"cls": distributed.Scheduler, "options": loopback | {"port": 0}}
     # Dask's own settings make every large array a system call, and compiling looks like a hang.
-    settings = {"distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 2**28}
-    settings |= {"distributed.scheduler.worker-ttl": None}  # type: ignore[dict-item]
+    settings = {
+        "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 2**28,
+        "distributed.scheduler.worker-ttl": None,
+        "distributed.scheduler.allowed-failures": 1,
+    }
     specs = {number: worker(number) for number in range(count)}
     with (
         dask.config.set(settings),
         distributed.SpecCluster(specs, scheduler, silence_logs=logging.CRITICAL) as cluster,
         distributed.Client(cluster, set_as_default=False) as client,
     ):
+        client.register_plugin(_pin([cores[k % max(len(cores), 1) :: count] for k in specs]))
         yield client
 
 
-class _Pin(NamedTuple):
+def _pin(shares: list[list[int]]) -> Any:
     """A worker plugin. The driver starts a thread for each core that its process may use."""
+    from distributed import WorkerPlugin
 
-    cores: list[int]
+    class Pin(WorkerPlugin):
+        def setup(self, worker: Any) -> None:
+            cores = shares[int(worker.name)]
+            for thread in Path("/proc/self/task").glob("*") if cores else ():
+                with contextlib.suppress(OSError):  # it may have ended
+                    os.sched_setaffinity(int(thread.name), cores)
 
-    def setup(self, worker: Any) -> None:
-        logging.getLogger("distributed").setLevel(logging.CRITICAL)
-        for thread in os.listdir("/proc/self/task") if self.cores else ():  # noqa: PTH208
-            with contextlib.suppress(OSError):  # it may have ended
-                os.sched_setaffinity(int(thread), self.cores)
+    return Pin()

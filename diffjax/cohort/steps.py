@@ -132,7 +132,7 @@ def fit(folder: Path, source: Source, options: Mapping[str, Any]) -> Made:
 
 def orientations(folder: Path, source: Source, options: Mapping[str, Any]) -> Made:
     rest = dict(options)
-    result = odf.METHODS[rest.pop("method")](source.load(), progress=False, **rest)
+    result = odf.METHODS[rest.pop("method")](source.load(), **rest)
     result.save(folder)
     # The methods "adc" and "signal" would otherwise share a name with a model.
     label = result.method + "-sh" * (result.method in ("adc", "signal"))

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from diffjax import io, odf, sims
+from diffjax import io, odf
 from diffjax.core.errors import InputError, dims, listing
 from diffjax.core.status import MEANINGS, NO_ESTIMATE, Status, count_flags
 from diffjax.io.files import PathLike
@@ -57,15 +57,8 @@ def report(
         page = _odf(result)
     elif isinstance(result, Design):
         page = _design(result)
-    elif isinstance(result, sims.Simulation):
-        page = _simulation(result, substrate)
-    elif isinstance(result, sims.Phantom):
-        page = _phantom(result)
     else:
-        raise InputError(
-            f"there is no report for a {type(result).__name__}; give what fit, sample, design, "
-            "simulate or an odf method returned"
-        )
+        page = _simulated(result, substrate)
     versions = io.provenance(command)["versions"]
     page.heading("Made with")
     page.table([("command", command)] * bool(command) + [*versions.items()])
@@ -212,6 +205,20 @@ def _design(design: Design) -> Page:
     return page
 
 
+def _simulated(result: Any, substrate: Any) -> Page:
+    from diffjax import sims  # slow to import, and a fit's report does without it
+
+    if isinstance(result, sims.Simulation):
+        is_blank = isinstance(substrate, sims.Free) and result.trajectories is None
+        return _simulation(result, None if is_blank else substrate)
+    if isinstance(result, sims.Phantom):
+        return _phantom(result)
+    raise InputError(
+        f"there is no report for a {type(result).__name__}; give what fit, sample, design, "
+        "simulate or an odf method returned"
+    )
+
+
 def _simulation(simulation: Any, substrate: Any) -> Page:
     page = Page("diffjax simulate")
     troubles = {
@@ -232,7 +239,7 @@ def _simulation(simulation: Any, substrate: Any) -> Page:
     page.heading("Signal")
     page.chart(signals, "signal against b", (7, 4))
     paths = simulation.trajectories
-    if substrate is not None and (paths is not None or not isinstance(substrate, sims.Free)):
+    if substrate is not None:
         page.heading("Substrate")
         page.chart(lambda ax: substrates.substrate(substrate, paths, ax=ax), "substrate", (6, 6))
     _closing(page, (), methods.of_simulation(simulation))

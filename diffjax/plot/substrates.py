@@ -8,7 +8,6 @@ from jaxtyping import Float
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection, PolyCollection
 
-from diffjax import sims
 from diffjax.core.errors import InputError
 from diffjax.plot import canvas
 
@@ -27,6 +26,8 @@ def substrate(
         paths: A simulation that kept `trajectories`, or an array (walker, time, 3) in µm.
         count: The most paths to draw.
     """
+    from diffjax import sims  # slow to import, and a fit's report does without it
+
     if not isinstance(substrate, sims.Substrate):
         raise InputError(f"this needs a substrate of diffjax.sims, not {type(substrate).__name__}")
     points = getattr(paths, "trajectories", paths)
@@ -55,7 +56,7 @@ def substrate(
 
 
 def _outlines(substrate: Any) -> list[Float[np.ndarray, "point 2"]]:
-    if isinstance(substrate, sims.CylinderPack):
+    if hasattr(substrate, "contacts"):
         reach = np.repeat(substrate.radii[:, None], len(_CIRCLE), axis=1)
         i, j, apart = substrate.contacts
         own, other, apart = np.r_[i, j], np.r_[j, i], np.r_[apart, -apart]

@@ -5,6 +5,7 @@ import sys
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax import lax
 from studies import small_scan
 
 import diffjax as dj
@@ -14,13 +15,16 @@ from diffjax.core.driver import run_blocks
 
 def hungry(fits, block, count):
     """Asks for 128 TB unless the block is small."""
-    size = 8 if block.shape[-1] <= fits else 2**45
-    return 2 * block + jnp.zeros(size).at[count % 8].set(1)[(count + 1) % 8]
+    shape = (8, 8) if block.shape[-1] <= fits else (2**23, 2**22)
+    table = lax.fori_loop(0, count, lambda k, table: table.at[k, 0].set(1), jnp.zeros(shape))
+    return 2 * block + table[count % 8, 1]
 
 
-def test_the_block_is_halved_until_it_fits_the_memory():
+def test_the_block_is_halved_until_it_fits_the_memory(caplog):
+    caplog.set_level("INFO", "diffjax")
     items = np.arange(1000, dtype=np.float32)
     np.testing.assert_array_equal(run_blocks(hungry, 70, items, block_size=512), 2 * items)
+    assert "Out of memory with 128 items" in caplog.text and "with 64" not in caplog.text
     with pytest.raises(MemoryError):
         run_blocks(hungry, 0, items, block_size=4)
 
@@ -37,9 +41,9 @@ def test_four_devices_give_what_one_gives(tmp_path):
 from diffjax.cli import main
 for name, device in (("all", []), ("one", ["--device", "cpu:2"])):
     for command in (
-        f"fit tensor dwi.nii -o {name} --sigma 20 --maps tensor,fa --no-report",
+        f"fit tensor dwi.nii -o {name} --method wls --sigma 20 --maps tensor,fa --no-report",
         f"track {name} -o {name}/a.tck --count 3000",
-        f"simulate cylinder --radius 5 --grad dwi.bval --small-delta 10 --big-delta 20 --walkers 4000"
+        f"simulate free --grad dwi.bval --small-delta 10 --big-delta 20 --walkers 4000"
         f" --no-report -o {name}",
     ):
         assert main(command.split() + device) == 0
