@@ -1,7 +1,7 @@
 """Synthetic cohorts for the group statistics."""
 
 import numpy as np
-from scipy import ndimage, stats
+from scipy import ndimage, optimize, stats
 
 import diffjax as dj
 
@@ -54,3 +54,19 @@ def twin_values(rng, a2, c2, pairs=(22, 23), places=1):
         "zygosity": np.repeat(["MZ", "DZ"], 2 * np.array(pairs)),
     }
     return table, np.concatenate(rows)
+
+
+def ace_by_scipy(mz, dz, pairs, model="ace", starts=1):
+    """The least χ², by BFGS on the paths a, c and e, with the matrices as they are printed."""
+    free = np.array([letter in model for letter in "ace"])
+
+    def chi2(paths):
+        a, c, e = (paths * free) ** 2
+        total = 0
+        for sample, count, kinship in zip((mz, dz), pairs, (1, 0.5)):
+            ratio = np.linalg.solve(np.where(np.eye(2), a + c + e, kinship * a + c), sample)
+            total += (count - 1) * (np.trace(ratio) - np.linalg.slogdet(ratio)[1] - 2)
+        return total
+
+    first = np.sqrt(np.trace(mz + dz) / 4 * np.array([[3, 3, 3], [8, 1, 0.2], [0.5, 0.5, 8]]) / 9)
+    return min(optimize.minimize(chi2, start).fun for start in first[:starts])

@@ -13,6 +13,7 @@ from jaxtyping import Float, Int
 
 from diffjax.core.errors import InputError, listing
 from diffjax.io.bids import SUBJECT_COLUMNS, _beside, _natural, read_subjects
+from diffjax.io.files import PathLike
 from diffjax.io.tidy import Tidy, column_key, read_csv, reads_as_number
 
 _OTHER_NAMES = ("participant", "patient_id", "patient", "sub", "name", "case", "code")
@@ -185,3 +186,12 @@ def _read(source: Any) -> tuple[Tidy, str | None]:
         n for n in _OTHER_NAMES if n in table and 2 * len(set(table.text(n))) > len(table) + 2
     ]
     return table, named[0] if named else None
+
+
+def read_events(path: PathLike) -> tuple[Float[np.ndarray, " event"], Float[np.ndarray, " event"]]:
+    """The onsets and durations of a BIDS table of events. A missing duration is 0."""
+    table = read_csv(path, ["onset"])
+    if "trial_type" in table and len(kinds := set(map(_fold, table.text("trial_type")))) > 1:
+        raise InputError(f"{path} has the trial types {listing(sorted(kinds))}: keep one")
+    durations = table.numbers("duration") if "duration" in table else np.zeros(len(table))
+    return table.numbers("onset"), np.nan_to_num(durations)

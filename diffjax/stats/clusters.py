@@ -11,7 +11,7 @@ from diffjax.io.files import choose
 
 
 class Neighbours:
-    """Which of a mask's voxels, numbered in C order, touch by a face (6), edge (18) or corner (26)."""
+    """Which of a mask's voxels, in C order, touch by a face (6), edge (18) or corner (26)."""
 
     def __init__(self, mask: Bool[np.ndarray, "*grid"], connectivity: int = 26) -> None:
         choose("connectivity", connectivity, (6, 18, 26))

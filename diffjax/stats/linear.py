@@ -223,7 +223,7 @@ def _project(values: np.ndarray, nuisance: np.ndarray, tested: np.ndarray) -> tu
     for start in range(0, values.shape[1], _AT_ONCE):
         some = values[:, start : start + _AT_ONCE]
         rest = design.without(nuisance, some.astype(np.float64))
-        kept = design.varies(rest, some).all(-1)
+        kept = np.asarray(design.varies(rest, some).all(-1))
         units = rest / np.where(kept[:, None], np.linalg.norm(rest, axis=0), 1)
         for one in range(1, units.shape[2]):  # Gram-Schmidt
             before, own = units[..., :one], units[..., one]

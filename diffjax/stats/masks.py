@@ -1,6 +1,7 @@
 """White-matter masks, and smoothing that stays within a mask.
 
-Caan, "White matter fractional anisotropy and cognition in childhood cancer survivors" (2010).
+Caan, "White matter fractional anisotropy correlates with speed of processing and motor speed in
+young childhood cancer survivors" (2010).
 """
 
 from typing import Any

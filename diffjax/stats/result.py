@@ -106,7 +106,7 @@ class Result:
         return self._summary
 
     def __repr__(self) -> str:
-        parts = {"maps": self.maps, "tables": self.tables}
+        parts = {"maps": list(self.maps), "tables": list(self.tables)}
         held = (f"{kind}: {listing(names, 8)}" for kind, names in parts.items() if names)
         return f"Result({'; '.join([self.analysis, *held])})"
 
@@ -133,7 +133,7 @@ class Result:
                     if values.ndim == 1
                 }
         names = [f"{n}.nii.gz" for n in images] + [f"{n}.csv" for n in tables] + [RECORD]
-        with Output(folder, names, force) as output:
+        with Output(Path(folder), names, force) as output:
             for name, image in images.items():
                 rank = image.ndim if space.mask is None else space.mask.ndim
                 shape = (*image.shape[:rank], *(1,) * (3 - rank), *(-1,) * (image.ndim > rank))

@@ -164,7 +164,7 @@ class _Images:
         if self.masks is None and zero.any():
             absent |= zero
             message = (
-                f"With no mask, voxels that are 0 in any map were left out: {zero.any(0).mean():.0%}"
+                f"With no mask, voxels that are 0 in any map are left out: {zero.any(0).mean():.0%}"
                 f" of those of {names[0]}, most of them for {names[share.argmax()]}."
             )
             warn(self.notes, message) if zero.any(0).mean() > 0.25 else self.notes.append(message)

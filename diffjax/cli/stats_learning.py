@@ -1,0 +1,142 @@
+"""`diffjax stats`: classifiers, and features for them."""
+
+from pathlib import Path
+from typing import Literal
+
+import diffjax as dj
+from diffjax.cli.options import Folder
+from diffjax.cli.stats_options import MAPS, MapOptions, begin, finish
+
+Method = Literal[
+    "pca-lda",
+    "shaving",
+    "thresholding",
+    "pruning",
+    "kernel-fisher",
+    "fisher-pair",
+    "adaboost",
+    "forest",
+]
+
+
+def classify(
+    subjects: Path,
+    /,
+    *,
+    output: Folder,
+    test: str,
+    method: Method = "pca-lda",
+    inputs: MapOptions = MAPS,
+    fwhm: float = 0.0,
+    reference: str | None = None,
+    components: int | None = None,
+    fraction: float | None = None,
+    threshold: float | None = None,
+    min_size: int | None = None,
+    width: float | None = None,
+    folds: int = 5,
+    repeats: int = 10,
+    permutations: int = 0,
+    alpha: float = 0.05,
+    seed: int = 0,
+    force: bool = False,
+) -> None:
+    """Tell two groups apart, with nested cross-validation. Needs scikit-learn.
+
+    Parameters
+    ----------
+    subjects
+        A CSV or TSV table with a row for each subject.
+    output
+        The folder for the maps, the tables and stats.json.
+    test
+        The column of two groups.
+    method
+        The classifier. Settings that are not given are chosen inside each training fold.
+    fwhm
+        Smooth each map within its mask by this many mm.
+    reference
+        The group that others are compared with. By default one named like control.
+    components
+        How many principal components.
+    fraction
+        For shaving, the share of voxels to keep.
+    threshold
+        For thresholding, the cut as a share of the greatest weight.
+    min_size
+        For those two, the voxels in the smallest region; 50 by default.
+    width
+        For kernel-fisher, c in exp(−d²/c).
+    folds
+        As many as the subjects, or more, leaves one out at a time.
+    repeats
+        Of the cross-validation.
+    permutations
+        Runs of the whole procedure that give a p-value.
+    alpha
+        The level of significance.
+    seed
+        The same seed gives the same result.
+    force
+        Replace files that exist.
+    """
+    given = {"components": components, "fraction": fraction, "threshold": threshold}
+    given |= {"min_size": min_size, "width": width}
+    settings = {name: value for name, value in given.items() if value is not None}
+    begin(output, force)
+    found = dj.stats.classify(
+        subjects,
+        test,
+        method,
+        fwhm=fwhm,
+        reference=reference,
+        settings=settings,
+        folds=folds,
+        repeats=repeats,
+        permutations=permutations,
+        alpha=alpha,
+        seed=seed,
+        **inputs.arguments(),
+    )
+    finish(found, output, force)
+
+
+def histograms(
+    subjects: Path,
+    /,
+    *,
+    output: Folder,
+    before: str = "before",
+    after: str = "after",
+    before_mask: str = "before_mask",
+    after_mask: str = "after_mask",
+    force: bool = False,
+) -> None:
+    """Measure how each lesion's ADC histogram changed, for classify --maps 'change_*'.
+
+    Parameters
+    ----------
+    subjects
+        A CSV or TSV table with a row for each subject.
+    output
+        The folder for features.csv and stats.json.
+    before
+        The column of ADC maps before treatment.
+    after
+        The column of those after it.
+    before_mask
+        The column of the lesion's masks before treatment.
+    after_mask
+        The column of those after it.
+    force
+        Replace files that exist.
+    """
+    begin(output, force)
+    found = dj.stats.histogram_table(
+        subjects,
+        before=before,
+        after=after,
+        before_mask=before_mask,
+        after_mask=after_mask,
+    )
+    finish(found, output, force)

@@ -1,0 +1,73 @@
+"""What the `diffjax stats` commands share: options, and the saving of their results."""
+
+import dataclasses
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from cyclopts import Parameter
+
+import diffjax as dj
+from diffjax.cli import runtime
+
+if TYPE_CHECKING:
+    from diffjax.stats import Result
+
+Names = Annotated[list[str] | None, Parameter(consume_multiple=True)]
+
+
+def names(given: list[str] | None) -> list[str]:
+    """Words, which may also be parted by commas."""
+    return [name.strip() for word in given or [] for name in word.split(",") if name.strip()]
+
+
+@Parameter(name="*", group="Input")
+@dataclasses.dataclass(frozen=True)
+class MapOptions:
+    """
+    Parameters
+    ----------
+    maps
+        The column of images, if there are several; a path with {subject} in it; or columns of
+        numbers, in which * stands for any text.
+    mask
+        An image, or a column of each subject's own. By default, where no map is 0.
+    regions
+        A label image, or a column of them. Region means are analysed in place of voxels.
+    covariates
+        Columns to adjust for.
+    categorical
+        Columns whose numbers are names, such as site.
+    """
+
+    maps: Names = None
+    mask: str | None = None
+    regions: str | None = None
+    covariates: Names = None
+    categorical: Names = None
+
+    def arguments(self) -> dict[str, Any]:
+        lists = {"covariates": names(self.covariates), "categorical": names(self.categorical)}
+        return {
+            "maps": names(self.maps) or None,
+            "mask": self.mask,
+            "regions": self.regions,
+            **lists,
+        }
+
+
+# Frozen, so one instance serves as every command's default.
+MAPS = MapOptions()
+
+
+def begin(folder: Path, force: bool, name: str = "stats.json") -> None:
+    """Start JAX, and fail now rather than after the work if the result cannot be written."""
+    runtime.start_jax()
+    dj.io.Output(folder, [name], force)
+
+
+def finish(result: "Result", folder: Path, force: bool) -> None:
+    from diffjax.core.driver import describe_devices
+
+    paths = result.save(folder, force=force, command=runtime.command_line.get(None))
+    print("\n".join([result.summary(), *(f"Note: {note}" for note in result.notes)]))
+    print(f"Wrote {len(paths)} files to {folder}, on {describe_devices()}")

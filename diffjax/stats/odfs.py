@@ -1,0 +1,185 @@
+"""Means and divergences of orientation functions, as distributions (Chiang and others, 2008).
+
+A series of harmonics is sampled on a quadrature, cut at 0 and scaled to unit mass.
+"""
+
+import functools
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import xlogy
+from jaxtyping import Array, ArrayLike, Float
+
+from diffjax import odf
+from diffjax.core import harmonics, sphere
+from diffjax.core.driver import run_blocks
+from diffjax.core.errors import InputError, dims
+from diffjax.core.interpolation import inside, stencil
+from diffjax.core.numerics import as_float, matmul, normalise, safe_divide, safe_sqrt, store
+from diffjax.io.image import Image
+from diffjax.io.subjects import Subjects
+from diffjax.stats.masks import as_image, volume_on
+from diffjax.stats.result import Result
+from diffjax.stats.sample import gather
+from diffjax.tracts.analysis.sources import is_path
+
+Masses = Float[ArrayLike, "*batch k direction"]
+Weights = Float[ArrayLike, "*#batch k"] | None
+
+_STEPS, _BLOCK = 20, 256
+
+
+def _distributions(masses: Masses, weights: Weights) -> tuple[Array, Array]:
+    """Unit masses and unit weights. An empty function has no weight."""
+    if np.ndim(masses) < 2:
+        raise InputError(
+            f"the masses must be functions by directions, not {dims(np.shape(masses))}"
+        )
+    kept = jnp.maximum(as_float(masses), 0)
+    total = kept.sum(-1, keepdims=True)
+    shares = (total > 0) * (1.0 if weights is None else as_float(weights)[..., None])
+    return safe_divide(kept, total), safe_divide(shares, shares.sum(-2, keepdims=True))
+
+
+@jax.jit
+def karcher_mean(masses: Masses, weights: Weights = None) -> Float[Array, "*batch direction"]:
+    """The distribution whose root φ minimises Σ wᵢ arccos²(φ·φᵢ).
+
+    Roots lie in one orthant of a sphere, where setting the gradient to zero is a contraction. The
+    mean stays in the span of the roots, so the steps need only their inner products.
+    """
+    unit, shares = _distributions(masses, weights)
+    roots = safe_sqrt(unit)
+    inner = matmul(roots, roots.swapaxes(-1, -2))
+    shares = jnp.broadcast_to(shares[..., 0], inner.shape[:-1])
+
+    def step(_: Array, mix: Array) -> Array:
+        along = jnp.sum(inner * mix[..., None, :], -1)
+        size = safe_sqrt(jnp.sum(along * mix, -1, keepdims=True))
+        cosine = jnp.minimum(safe_divide(along, size), 1 - 1e-6)
+        # The gradient vanishes where φ ∝ Σ wᵢ φᵢ θᵢ / sin θᵢ.
+        return shares * jnp.arccos(cosine) / jnp.sqrt((1 - cosine) * (1 + cosine))
+
+    mix = jax.lax.fori_loop(0, _STEPS, step, shares)
+    return normalise(jnp.sum(mix[..., None] * roots, -2)) ** 2
+
+
+@jax.jit
+def jensen_shannon(masses: Masses, weights: Weights = None) -> Float[Array, "*batch"]:
+    """H(Σ wᵢ pᵢ) − Σ wᵢ H(pᵢ) in nats: 0 for equal distributions, and ln k for disjoint ones."""
+    unit, shares = _distributions(masses, weights)
+    mean = jnp.sum(shares * unit, -2, keepdims=True)
+    terms = xlogy(shares * unit, jnp.where(shares * unit > 0, safe_divide(unit, mean), 1))
+    return jnp.maximum(terms.sum((-1, -2)), 0)
+
+
+@functools.cache
+def _quadrature(size: int) -> tuple[np.ndarray, np.ndarray]:
+    """The harmonics at each direction, and the directions' solid angles."""
+    lmax = harmonics.lmax_of(size)
+    directions, weights = sphere.quadrature(3 * lmax + 8)
+    return harmonics.basis(directions, lmax), weights
+
+
+def _series(source: Any) -> Image:
+    if is_path(source) and Path(source).is_dir():
+        source = odf.load(source)
+    if isinstance(source, odf.Odf):
+        source = Image(source.sh, np.eye(4) if source.affine is None else source.affine)
+    image = as_image(source)
+    if image.data.ndim != 4:
+        raise InputError(f"harmonics must be XxYxZ by coefficients, not {dims(image.data.shape)}")
+    harmonics.lmax_of(image.data.shape[3])
+    return Image(
+        np.where(np.isfinite(image.data).all(-1, keepdims=True), image.data, 0), image.affine
+    )
+
+
+def _mean_series(sh: Array, weights: Weights, table: Array, angles: Array) -> Array:
+    return matmul(karcher_mean(matmul(sh, table.T) * angles, weights), table)
+
+
+def _mean_kernel(shared: Any, block: Float[Array, "k size voxel"], count: Array) -> Array:
+    return _mean_series(jnp.moveaxis(block, -1, 0), None, *shared).T
+
+
+def _interpolation_kernel(shared: Any, block: Float[Array, "3 point"], count: Array) -> Array:
+    volume, *quadrature = shared
+    numbers, weights = stencil(volume.shape[:3], block.T)
+    near = store(jnp.take(volume.reshape(-1, volume.shape[3]), numbers.T, 0, mode="clip"))
+    return jnp.where(inside(volume.shape, block.T), _mean_series(near, weights.T, *quadrature).T, 0)
+
+
+def interpolate_odfs(
+    source: Any, points: Float[ArrayLike, "*batch 3"]
+) -> Float[np.ndarray, "*batch size"]:
+    """The Karcher mean of the 8 voxels round each point, with trilinear weights, as harmonics.
+
+    Args:
+        source: An `Odf`, its folder, or an image of harmonics in MRtrix's basis.
+        points: In voxel indices. The result is 0 outside the image.
+    """
+    sh, places = _series(source).data, np.asarray(points, np.float64)
+    if places.shape[-1:] != (3,):
+        raise InputError(f"points must end in an axis of 3, not {dims(places.shape)}")
+    shared = (sh, *_quadrature(sh.shape[3]))
+    found = run_blocks(_interpolation_kernel, shared, places.reshape(-1, 3), block_size=_BLOCK)
+    return found.reshape(*places.shape[:-1], sh.shape[3])
+
+
+def mean_odf(subjects: Any, *, maps: Any = None, mask: Any = None, progress: bool = True) -> Result:
+    """The subjects' Karcher mean in every voxel, as the harmonics `odf`, with its `gfa`."""
+    sample = gather(Subjects(subjects), maps, mask)
+    values, label = sample.values.transpose(1, 0, 2), "Averaging" if progress else None
+    shared = _quadrature(values.shape[2])
+    mean = run_blocks(_mean_kernel, shared, values, block_size=_BLOCK, label=label)
+    found = sample.space.spread({"odf": mean, "gfa": odf.gfa(mean)})
+    summary = f"The Karcher mean of {values.shape[1]} subjects in {len(values):,} voxels."
+    return Result("mean ODF", found, {}, {}, tuple(sample.notes), sample.space, summary)
+
+
+@jax.jit
+def _divergence(sh: Float[Array, "size x y z"], table: Array, angles: Array) -> Array:
+    """One direction at a time, so that the sampled functions are never held."""
+
+    def box(image: Array) -> Array:
+        for axis in range(3):
+            padded = store(jnp.pad(image, [(int(a == axis),) * 2 for a in range(3)]))
+            size = image.shape[axis]
+            a, b, c = (jax.lax.slice_in_dim(padded, k, k + size, axis=axis) for k in range(3))
+            image = a + b + c
+        return image
+
+    def height(row: Array) -> Array:
+        return jnp.maximum(matmul(row, sh.reshape(len(sh), -1)), 0).reshape(sh.shape[1:])
+
+    def weigh(mass: Array, direction: Any) -> tuple[Array, None]:
+        return mass + direction[1] * height(direction[0]), None
+
+    zero = jnp.zeros_like(sh[0])
+    mass = jax.lax.scan(weigh, zero, (table, angles))[0]
+    share = safe_divide(1.0, box((mass > 0).astype(sh.dtype)))
+
+    def add(total: Array, direction: Any) -> tuple[Array, None]:
+        # Taken against the uniform density, the two entropies are small, and do not cancel.
+        density = store(safe_divide(4 * np.pi * height(direction[0]), mass))
+        mean = store(box(density) * share)
+        gap = box(xlogy(density, density)) * share - xlogy(mean, mean)
+        return total + direction[1] / (4 * np.pi) * gap, None
+
+    return jnp.where(mass > 0, jnp.maximum(jax.lax.scan(add, zero, (table, angles))[0], 0), 0)
+
+
+def jensen_shannon_map(source: Any, *, mask: Any = None) -> Float[np.ndarray, "x y z"]:
+    """The divergence among each voxel and its 26 neighbours, with equal weights.
+
+    Neighbours that are empty, or outside the mask, are left out. See `interpolate_odfs`.
+    """
+    image = _series(source)
+    sh = image.data
+    if mask is not None:
+        sh = sh * (volume_on(mask, image, "the mask", "the image") > 0)[..., None]
+    return np.array(_divergence(np.moveaxis(sh, -1, 0), *_quadrature(sh.shape[3])))
