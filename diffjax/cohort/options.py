@@ -8,13 +8,13 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
-from diffjax import imaging, io, odf, solvers, tracts
+from diffjax import align, imaging, io, odf, solvers, stats, tracts
 from diffjax.core.errors import InputError, listing
 from diffjax.core.noise import Noise, named_noise
 from diffjax.io.text import read_text
 from diffjax.models import Model
 from diffjax.models.naming import model_class
-from diffjax.solvers.result import fit_images
+from diffjax.solvers.result import axis_names, fit_images, sd_names
 
 Steps = dict[str, dict[str, Any]]
 
@@ -23,7 +23,10 @@ _DENOISERS = ("mppca", "nlm", "lmmse", "median")
 _NOISE, _HOLDS = ("noise", "sigma", "coils", "robust"), ("fix", "free", "tie")
 # What the study itself decides, or what differs from subject to subject.
 _OURS = {"self", "data", "scan", "acq", "mask", "progress", "force", "source", "path", "solver"}
-_OURS |= {"seeds", "stop", "include", "exclude", "density", "sidecar"}
+_OURS |= {"seeds", "stop", "include", "exclude", "sidecar", "fieldmap", "magnitude", "structural"}
+_OURS |= {"images", "scans", "transforms", "subjects"}
+_MAIN = ("fa", "md", "fa1", "ndi", "odi", "f_iso", "mk", "f_intra")
+_LISTS = ("maps", "covariates", "free", "join")
 
 
 def read_steps(steps: Any) -> Steps:
@@ -56,7 +59,9 @@ def read_steps(steps: Any) -> Steps:
 
 def _paths(options: Mapping[str, Any]) -> list[str]:
     is_own_model = ".py:" in str(options.get("model"))
-    return [key for key in options if key in ("response", "table")] + ["model"] * is_own_model
+    return [key for key in options if key in ("response", "table", "mask", "regions")] + [
+        "model"
+    ] * is_own_model
 
 
 def files_in(options: Mapping[str, Any]) -> tuple[dict[str, Any], list[Path]]:
@@ -72,7 +77,7 @@ def files_in(options: Mapping[str, Any]) -> tuple[dict[str, Any], list[Path]]:
 def completed(steps: Steps) -> Steps:
     """With the defaults filled in, and the steps that others need."""
     steps = {name: dict(options) for name, options in steps.items()}
-    for step, need in (("statistics", "template"), ("atlas", "template"), ("template", "fit")):
+    for step, need in (("statistics", "template"), ("statistics", "fit"), ("atlas", "template")):
         if step in steps:
             steps.setdefault(need, {})
     if steps.keys() <= {"load"} or ("track" in steps and "odf" not in steps):
@@ -83,7 +88,11 @@ def completed(steps: Steps) -> Steps:
     defaults |= {"odf": {"method": "csd"}, "track": {"count": 10_000}}
     steps = {n: defaults.get(n, {}) | steps[n] for n in ("load", *STEPS) if n in steps}
     for name, options in steps.items():
-        known = sorted(set(_KNOWN[name](options)) - _OURS)
+        for key in (key for key in _LISTS if isinstance(options.get(key), str)):
+            options[key] = options[key].replace(",", " ").split()
+        # On the template, one mask serves all.
+        ours = _OURS - {"mask"} if name in ("atlas", "statistics") else _OURS
+        known = sorted(set(_KNOWN[name](options)) - ours)
         if unknown := [key for key in options if key not in known]:
             raise InputError(
                 f"{name} has no option {listing(unknown)}; it has {listing(known, 99)}"
@@ -91,16 +100,56 @@ def completed(steps: Steps) -> Steps:
         for path in files_in(options)[1]:
             if not path.is_file():
                 raise InputError(f"{path}, which {name} names, does not exist")
+    if "statistics" in steps and "test" not in steps["statistics"]:
+        raise InputError('the statistics need a variable, as in test = "group"')
+    if "template" in steps:
+        warped_maps(steps, "template")
+        if not isinstance(rounds := steps["template"].get("rounds", 1), int) or rounds < 1:
+            raise InputError(f"the template's rounds must be a whole number above 0, not {rounds}")
     return steps
+
+
+def fitted_model(options: dict[str, Any]) -> Model:
+    """The model that these options describe. They are taken out of the dictionary."""
+    kind = model_class(options.pop("model"))
+    model = kind(**{n: options.pop(n) for n in _parameters(kind.__init__) if n in options})
+    model = model.free(*options.pop("free", ()))
+    return model.fix(**options.pop("fix", {})).tie(**options.pop("tie", {}))
 
 
 def model_and_noise(options: Mapping[str, Any]) -> tuple[Model, Noise, dict[str, Any]]:
     """What a fit's options describe, and the rest of them."""
     rest = dict(options)
-    kind = model_class(rest.pop("model"))
-    model = kind(**{name: rest.pop(name) for name in _parameters(kind.__init__) if name in rest})
-    model = model.free(*rest.pop("free", ())).fix(**rest.pop("fix", {})).tie(**rest.pop("tie", {}))
+    model = fitted_model(rest)
     return model, named_noise(**{name: rest.pop(name) for name in _NOISE if name in rest}), rest
+
+
+def _scalar_maps(model: Model) -> list[str]:
+    return [name for name in sd_names(model) if name not in (*axis_names(model), *model.fixed)]
+
+
+def main_maps(model: Model) -> list[str]:
+    """The few scalar maps by which scans are compared."""
+    scalars = [name for name in _scalar_maps(model) if name != "s0"]
+    return ([name for name in _MAIN if name in scalars] or scalars)[:3]
+
+
+def warped_maps(steps: Steps, step: str) -> list[str]:
+    """The fit's maps that go onto the "template", or into the "statistics"."""
+    if "fit" not in steps:
+        return []
+    model = model_and_noise(steps["fit"])[0]
+    saved = [name for name in _scalar_maps(model) if name in steps["fit"].get("maps", [name])]
+    usual = [name for name in main_maps(model) if name in saved] or saved[:3]
+    chosen = steps["template"].get("maps", usual)
+    tested = steps["statistics"].get("maps", chosen[:1]) if "statistics" in steps else []
+    if unknown := [name for name in (*chosen, *tested) if name not in saved]:
+        raise InputError(
+            f"{listing(unknown)} is not among the fit's scalar maps: {listing(saved, 99)}"
+        )
+    if "statistics" in steps and not tested:
+        raise InputError("the statistics need a scalar map among the fit's")
+    return tested if step == "statistics" else list(dict.fromkeys([*chosen, *tested]))
 
 
 def _parameters(*functions: Callable[..., Any]) -> list[str]:
@@ -133,7 +182,11 @@ _KNOWN: dict[str, Callable[[Mapping[str, Any]], list[str]]] = {
         "method",
         *_parameters(getattr(imaging, _method(o, "denoise", _DENOISERS))),
     ],
+    "correct": lambda _: _parameters(align.correct),
     "fit": _of_fit,
+    "template": lambda _: [*_parameters(align.template), "maps"],
+    "atlas": lambda o: ["model", "select", "mask", *(_HOLDS if "model" in o else ())],
+    "statistics": lambda _: [*_parameters(stats.linear_model), "table", "only"],
     "odf": lambda o: ["method", *_parameters(odf.METHODS[_method(o, "odf", odf.METHODS)])],
     "track": lambda _: _parameters(tracts.Tracker.__init__, tracts.Tracker.track),
 }

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from diffjax._version import __version__
+from diffjax.cohort import group, group_steps
 from diffjax.cohort import steps as step
 from diffjax.cohort.engine import connect
 from diffjax.cohort.options import Steps, completed, files_in, read_steps
@@ -51,7 +52,7 @@ def run(
 
     Args:
         source: A BIDS folder; or a table with the columns subject and dwi, and any of session,
-            run, bval, bvec, grad and mask.
+            run, bval, bvec, grad and mask; and fieldmap, magnitude and structural for `correct`.
         output: A folder that is new, empty or from an earlier run. It gets BIDS derivatives.
         steps: A TOML file, or a dictionary such as `{"denoise": {}, "fit": {"model": "noddi"}}`.
             By default a tensor fit.
@@ -60,15 +61,22 @@ def run(
     """
     chosen, store = completed(read_steps(steps)), Store(Path(output).absolute())
     sources = _sources(find_series(source), chosen.get("load", {}))
+    wanted = chosen.get("statistics")
+    variables = group.variables_of(source, sources, wanted) if wanted else {}
     _check_folder(store)
     with store.locked(), connect(scheduler, workers) as engine:
         logger.info(f"{len(sources):,} scans on {engine.describe()}")
         study = Study(store, engine, progress)
         shared = [path for options in chosen.values() for path in files_in(options)[1]]
         hashes = study.hashes([*shared, *(p for s in sources for p in _files(s).values())])
-        chains = [_chain(study, one, chosen, hashes) for one in sources]
+        members = [_chain(study, one, chosen, hashes) for one in sources]
+        if "template" in chosen:
+            group.announce(study, members, chosen)
         _describe(store.root, chosen)
-        study.run([task for chain, _ in chains for task in chain.values()], "Scans")
+        study.run([task for member in members for task in member.tasks.values()], "Scans")
+        if "template" in chosen:
+            group.run_group(study, members, chosen, variables, hashes)
+        study.close()
         write_report(study, sources, chosen)
     return study.progress()
 
@@ -99,7 +107,7 @@ def _sources(series: list[Series], options: Mapping[str, Any]) -> list[Source]:
 
 def _files(source: Source) -> dict[str, Path]:
     """All that reading a scan may open, by role."""
-    files = {}
+    files: dict[str, Path] = {}
     for number, series in enumerate(source.series):
         own, image = dict(series.files), series.files["image"]
         own |= {f"sidecar {k}": path for k, path in enumerate(series.sidecars)}
@@ -115,9 +123,7 @@ def _files(source: Source) -> dict[str, Path]:
     return files
 
 
-def _chain(
-    study: Study, source: Source, steps: Steps, hashes: Mapping[Path, Any]
-) -> tuple[dict[str, Task], Source]:
+def _chain(study: Study, source: Source, steps: Steps, hashes: Mapping[Path, Any]) -> group.Member:
     """One scan's tasks by step, and the scan as the last correction leaves it."""
     chain: dict[str, Task] = {}
     inputs = {role: hashes[path] for role, path in _files(source).items()}
@@ -131,7 +137,7 @@ def _chain(
         chain[name] = study.task(f"{source.name}/{name}", function, identity, needs, **more)
         return chain[name]
 
-    for name, function in (("denoise", step.denoise),):
+    for name, function in (("denoise", step.denoise), ("correct", step.correct)):
         if name in steps:
             needs = [add(name, function, needs)]
             source = source._replace(folder=study.folder(needs[0]))
@@ -141,7 +147,10 @@ def _chain(
     if "track" in steps:
         field = chain.get("odf") or chain["fit"]
         add("track", step.track, [field], field=study.folder(field))
-    return chain, source
+    if "template" in steps:
+        name = f"{source.name}/guide"
+        chain["guide"] = study.task(name, group_steps.guide, origin, needs, source=source)
+    return group.Member(source, chain)
 
 
 def _describe(folder: Path, steps: Steps) -> None:
@@ -154,4 +163,4 @@ def _describe(folder: Path, steps: Steps) -> None:
     }
     text = json.dumps(description, indent=2, default=lambda array: array.tolist())
     write_atomically(folder / "dataset_description.json", text + "\n")
-    write_atomically(folder / ".bidsignore", "logs/\nreport.html\nquality.csv\n")
+    write_atomically(folder / ".bidsignore", "group/\nlogs/\nreport.html\nquality.csv\n")

@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 
 from diffjax import plot
 from diffjax._version import __version__
+from diffjax.cohort.group_steps import TEMPLATE
 from diffjax.cohort.options import Steps, files_in
 from diffjax.cohort.steps import Source
 from diffjax.cohort.store import write_atomically
@@ -53,7 +54,7 @@ def write_report(study: Study, sources: Sequence[Source], steps: Steps) -> None:
     scores = {name: robust_scores(v, least="%" in name) for name, v in measures.items()}
     odd: dict[int, list[str]] = {}
     for name, score in scores.items():
-        for row in np.flatnonzero(np.abs(score) > UNUSUAL):
+        for row in np.flatnonzero(np.abs(score) > UNUSUAL).tolist():
             usual = np.nanmedian(measures[name])
             odd.setdefault(row, []).append(
                 f"{name} is {measures[name][row]:.3g} (usually {usual:.3g})"
@@ -90,6 +91,9 @@ def write_report(study: Study, sources: Sequence[Source], steps: Steps) -> None:
         page.heading("Warnings")
         listed = list(remarks.items())[:_MOST_LISTED]
         page.table((who[0] if len(who) == 1 else f"{len(who)} scans", text) for text, who in listed)
+    if (template := study.store.root / TEMPLATE).exists() and "template" in steps:
+        page.heading("Template")
+        page.chart(lambda ax: plot.mosaic(template, "fa", ax=ax), "the template", (10, 8))
     page.heading(f"Steps, with diffjax {__version__}")
     page.table(
         (name, ", ".join(f"{key} = {value}" for key, value in files_in(options)[0].items()))

@@ -9,17 +9,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from diffjax import imaging, io, odf, solvers, tracts
-from diffjax.cohort.options import model_and_noise
+from diffjax import align, imaging, io, odf, solvers, tracts
+from diffjax.cohort.options import main_maps, model_and_noise
 from diffjax.cohort.store import Made
 from diffjax.core.acquisition import Acquisition
 from diffjax.core.errors import InputError
 from diffjax.core.scan import Scan
-from diffjax.io.bids import Series, name_of
+from diffjax.io.bids import DISTORTION_COLUMNS, Series, name_of, read_sidecars
 from diffjax.solvers.residuals import Residuals
 
 _TABLE = ("bvals", "bvecs", "small_delta", "big_delta", "echo_time", "b0_threshold")
-_COMPARED = ("fa", "md", "fa1", "f_iso", "ndi", "odi", "mk", "adc", "f_intra", "d")
 
 
 class Source(NamedTuple):
@@ -76,7 +75,7 @@ def keep_scan(folder: Path, scan: Scan, source: Source, description: str) -> dic
     return {file.name: source.public(f"desc-{description}_{file.name}") for file in files}
 
 
-def steady(record: Path, inputs: Mapping[str, str]) -> None:
+def steady(record: Path, inputs: Mapping[str, Any]) -> None:
     """Take from a record what differs between runs. The log has the time and the device."""
     fields = json.loads(record.read_text()) | {"seconds": None, "device": None, "inputs": inputs}
     record.write_text(json.dumps(fields, indent=2) + "\n")
@@ -105,6 +104,20 @@ def denoise(folder: Path, source: Source, options: Mapping[str, Any]) -> Made:
     return Made(names, {"sigma before denoising": np.median(result.sigma[result.sigma > 0])})
 
 
+def correct(folder: Path, source: Source, options: Mapping[str, Any]) -> Made:
+    first, *others = (read_sidecars(series.sidecars) for series in source.series)
+    # Runs that were joined may have been encoded along different axes.
+    fields = {
+        key: value for key, value in first.items() if all(o.get(key) == value for o in others)
+    }
+    files: Any = {k: v for k, v in source.series[0].files.items() if k in DISTORTION_COLUMNS}
+    result = align.correct(source.load(), sidecar=fields, progress=False, **files, **options)
+    names = keep_scan(folder, result.scan, source, "preproc")
+    result.motion.save(folder / "motion.csv")
+    names["motion.csv"] = source.public("desc-preproc_motion.csv")
+    return Made(names, {"mean motion, mm": result.motion.displacement.mean()})
+
+
 def fit(folder: Path, source: Source, options: Mapping[str, Any]) -> Made:
     model, noise, rest = model_and_noise(options)
     wanted = rest.pop("maps", None)
@@ -125,7 +138,7 @@ def fit(folder: Path, source: Source, options: Mapping[str, Any]) -> Made:
             (result.image("s0")[good]) / np.broadcast_to(result.sigma, good.shape)[good]
         )
         measures["worst volume's residual"] = np.nanmax(residuals) / np.nanmedian(residuals)
-    for name in [name for name in _COMPARED if name in result.maps and name not in model.fixed][:3]:
+    for name in main_maps(model):
         measures[f"median {name}"] = np.median(result.image(name)[good])
     return Made(_names(folder, source, model.name), measures)
 

@@ -58,6 +58,7 @@ class Study:
         step: Callable[..., Made],
         identity: Any,
         needs: Sequence[Task],
+        /,
         **arguments: Any,
     ) -> Task:
         """A task whose key covers `identity` and the keys of its `needs`, but no path."""
@@ -104,6 +105,13 @@ class Study:
             self.store.publish(task.name, task.key)
             self.manifests[task.name] = manifest
         return bool(manifest)
+
+    def close(self) -> None:
+        """Take from the plan the tasks that earlier failures left without their input."""
+        for name in [name for name, key in self.plan.items() if key is None]:
+            self.store.publish(name, None)
+            del self.plan[name]
+        self.save_plan()
 
     def save_plan(self) -> None:
         plan: Mapping[str, Any] = {"format": FORMAT, "format_version": FORMAT_VERSION}

@@ -15,7 +15,8 @@ from diffjax.io.tidy import Tidy, read_csv
 SUBJECT_COLUMNS = ("subject", "participant_id", "subject_id", "id")
 _IMAGE_COLUMNS = ("dwi", "image", "scan", "file", "path")
 _ENTITY_COLUMNS = {"ses": ("session", "session_id", "visit"), "run": ("run",)}
-_FILE_COLUMNS = ("bval", "bvec", "grad", "mask")
+DISTORTION_COLUMNS = ("fieldmap", "magnitude", "structural")
+_FILE_COLUMNS = ("bval", "bvec", "grad", "mask", *DISTORTION_COLUMNS)
 
 
 class Series(NamedTuple):
@@ -23,7 +24,7 @@ class Series(NamedTuple):
 
     Attributes:
         entities: As in a BIDS name, in order: {"sub": "01", "ses": "pre", "run": "2"}.
-        files: By role: "image", and any of "bval", "bvec", "grad" and "mask".
+        files: By role: "image", and any other that a table has a column for, such as "mask".
         sidecars: The JSON files that apply to it, the most general first.
         fault: Why it cannot be used, if that is already known.
     """
