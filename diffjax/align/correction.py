@@ -12,6 +12,7 @@ from jaxtyping import Float
 
 from diffjax.align import epi
 from diffjax.align.motion import Motion, estimate_motion, groups_of, still
+from diffjax.align.registration import Similarity
 from diffjax.align.transforms import Transform
 from diffjax.align.volumes import Volume, finite, indices_of, place, sample
 from diffjax.core.driver import describe_devices
@@ -94,6 +95,7 @@ def correct(
     structural: Any = None,
     aligned: bool = False,
     warp: Literal["bspline", "diffeomorphic"] = "bspline",
+    similarity: Similarity = "information",
     sidecar: PathLike | Mapping[str, Any] | None = None,
     phase_encode: str | None = None,
     readout_time: float | None = None,
@@ -113,7 +115,7 @@ def correct(
         magnitude: The field map's magnitude image, by which it is then registered to the scan.
         structural: In place of a field map, an undistorted image of the same head, of any contrast.
         aligned: The structural image is already in the scan's position.
-        warp: The kind of transform for a structural image.
+        warp, similarity: As in `register`, for a structural image.
         sidecar: A BIDS JSON file or its fields; by default the file beside the scan.
         phase_encode: "i", "j" or "k", with "-" if reversed, in place of the sidecar's.
         readout_time: The total readout time in ms, in place of the sidecar's.
@@ -155,7 +157,7 @@ def correct(
                 brain_mask(scan.data, scan.acq, scan.voxel_size) if scan.mask is None else scan.mask
             )
             shift, rigid = epi.shift_from_structural(
-                reference, structural, axis, warp, aligned, mask, progress
+                reference, structural, axis, warp, similarity, aligned, mask, progress
             )
             notes.append("EPI distortion was corrected by registration to a structural image.")
     moves = still(scan)

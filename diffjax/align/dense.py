@@ -24,6 +24,7 @@ from diffjax.core.interpolation import value_and_slope
 from diffjax.core.numerics import as_float, store
 
 LEAST_JACOBIAN = 0.05
+_EVALUATIONS = 20
 _MARGIN = 3
 """Samples of the moving image kept beyond each side of a level's grid."""
 
@@ -81,28 +82,29 @@ def fit_dense(
             coarse,
             moves / strides[:, None] * spacing,
             limit / spacing if settings.composed else np.full_like(limit, 1e3),
-            np.array([settings.stiffness * (spacing / (settings.knots * scale)) ** 2, 25]),
+            np.array(
+                [settings.stiffness * (spacing / (settings.knots * scale)) ** 2, _EVALUATIONS]
+            ),
         )
-        for _ in range(2 if settings.composed and scale > 1 else 1):
+        for _ in range(2 if settings.modulate or (settings.composed and scale > 1) else 1):
             so_far = total[(slice(None), *thin)]
             held = so_far if settings.composed else 0 * so_far
             padded = np.pad(held, [(0, 0), *[(_MARGIN, _MARGIN)] * 3], "edge")
             places = np.moveaxis(nodes + np.einsum("ik,k...->i...", moves, padded), 0, -1)
             places = place(to_moving, places)
             image = sample(source.data, places, "linear" if scale > 1 else "cubic")
+            # Held during a stage: a warp that could set the gain would use it to mend the contrast.
+            gain = np.ones(weights.shape)
             if settings.modulate:
-                image *= 1 + np.asarray(
-                    _stretch(as_float(padded[0]), as_float(moves[:, 0] / strides))
-                )
+                gain += _stretch(so_far[0], moves[:, 0] / strides)
             seen = np.abs(places - (np.array(source.data.shape) - 1) / 2)
             seen = (seen <= np.array(source.data.shape) / 2).all(axis=-1)
             seen = seen[(slice(_MARGIN, -_MARGIN),) * 3]
             knots = _fit_level(
                 jax.tree.map(as_float, level),
-                *map(as_float, (image, weights & seen, (so_far - held) / spacing)),
+                *map(as_float, (image, gain, weights & seen, (so_far - held) / spacing)),
                 as_float(_expand(so_far / spacing, inverses, np)),
                 settings.similarity,
-                settings.modulate,
             )
             change = spacing * _expand(np.asarray(knots), bases, np)
             total, least = _unfolded(total, change, moves, settings.composed, least)
@@ -152,10 +154,9 @@ def _slope(values: Array, axis: int) -> Array:
     return jnp.asarray(jnp.gradient(values, axis=values.ndim + axis - 3))
 
 
-@jax.jit
-def _stretch(amount: Float[Array, "x y z"], move: Float[Array, "3"]) -> Array:
+def _stretch(amount: Float[np.ndarray, "x y z"], move: Float[np.ndarray, "3"]) -> Any:
     """The Jacobian, less 1, of a displacement along one direction."""
-    return jnp.asarray(sum(move[k] * _slope(amount, k) for k in range(3)))
+    return sum(move[k] * np.gradient(amount, axis=k) for k in range(3) if amount.shape[k] > 1)
 
 
 def _box(values: Float[Array, "x y z"]) -> Array:
@@ -173,21 +174,21 @@ def _roughness(knots: Array) -> Array:
         size = knots.shape[axis]
         first = np.diff(np.eye(size), axis=0)
         second = np.diff(first, axis=0)
-        form = (second.T @ second + 0.3 * first.T @ first).astype(knots.dtype)
+        form = (second.T @ second + 0.05 * first.T @ first).astype(knots.dtype)
         along = jnp.moveaxis(knots, axis, -1)
         energy += jnp.sum(along * jnp.matmul(along, form, precision="highest"))
     return energy / knots[0].size
 
 
-@functools.partial(jax.jit, static_argnames=["similarity", "modulate"])
+@functools.partial(jax.jit, static_argnames=["similarity"])
 def _fit_level(
     level: _Level,
     image: Array,
+    gain: Array,
     weights: Array,
     added: Array,
     earlier: Array,
     similarity: str,
-    modulate: bool,
 ) -> Array:
     """The knots of one more spline. `added` is a displacement that `image` does not yet hold."""
     stiffness, evaluations = level.numbers
@@ -205,9 +206,7 @@ def _fit_level(
         knots = knots_of(x)
         amounts = store(added + _expand(knots, level.bases, jnp))
         shifts = sum(level.moves[:, k, None, None, None] * one for k, one in enumerate(amounts))
-        values = look_up(flat, grid, nodes + shifts)
-        if modulate:
-            values *= 1 + _stretch(amounts[0], level.moves[:, 0])
+        values = gain * look_up(flat, grid, nodes + shifts)
         return loss(values) + stiffness / filled * _roughness(earlier + knots), None
 
     start = jnp.zeros(earlier.size, image.dtype)

@@ -15,7 +15,7 @@ from scipy import ndimage
 from scipy.sparse import coo_array, csgraph
 
 from diffjax.align.dense import LEAST_JACOBIAN
-from diffjax.align.registration import Kind, register
+from diffjax.align.registration import Kind, Similarity, register
 from diffjax.align.transforms import Transform
 from diffjax.align.volumes import (
     Volume,
@@ -249,11 +249,12 @@ def shift_from_structural(
     structural: Any,
     axis: int,
     kind: Kind,
+    similarity: Similarity,
     aligned: bool,
     mask: np.ndarray,
     progress: bool,
 ) -> tuple[Shift, Transform]:
-    """The shift under which the reference shares most information with an undistorted image.
+    """The shift under which the reference best matches an undistorted image.
 
     Also the rigid transform of that image onto the corrected scan. It is found again once the
     distortion is roughly gone, as the distortion biases it.
@@ -281,10 +282,11 @@ def shift_from_structural(
             reference,
             target,
             kind,
-            similarity="information",
+            similarity=similarity,
             axis="ijk"[axis],
             mask=seen,
             initial="headers",
+            stiffness=8,  # a magnetic field is smoother than the differences between brains
             modulate=True,
             progress=progress,
         )

@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float
 from scipy import ndimage
 
 from diffjax.align.descent import minimise
-from diffjax.align.similarity import curved_correlation, look_up, loss_of
+from diffjax.align.similarity import block_correlation, look_up, loss_of
 from diffjax.align.volumes import Volume, flattened, place, sample, voxel_size
 from diffjax.core.driver import run_blocks
 from diffjax.core.numerics import matmul, store
@@ -90,7 +90,7 @@ class Blocks(NamedTuple):
         return sample(volume.data, place(np.linalg.inv(volume.affine), self.points))
 
 
-def blocks_in(region: Volume, spacing: float, margin: bool = True) -> Blocks:
+def blocks_in(region: Volume, spacing: float, margin: bool = True, seed: int = 0) -> Blocks:
     """Blocks spread evenly over a region and, with `margin`, the background next to it.
 
     They lie between the voxels, as on the voxels interpolation would favour some positions.
@@ -99,8 +99,8 @@ def blocks_in(region: Volume, spacing: float, margin: bool = True) -> Blocks:
     grid, step = np.array(inside.shape), spacing / voxel_size(region.affine)
     step = np.where(grid > 1, np.minimum(step, grid / _SIDE), 0)
     voxels = np.argwhere(inside)
-    chosen = voxels[((np.arange(_BLOCKS) + 0.5) * len(voxels) / _BLOCKS).astype(int)]
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(seed)
+    chosen = voxels[((np.arange(_BLOCKS) + rng.random()) * len(voxels) / _BLOCKS).astype(int)]
     centres = chosen + rng.uniform(-0.5, 0.5, chosen.shape) * (grid > 1)
     offsets = (np.argwhere(np.ones((_SIDE,) * 3)) - (_SIDE - 1) / 2) * step
     indices = centres[None] + offsets[:, None]
@@ -137,11 +137,9 @@ def fit_linear(
 
     Args:
         to_moving: From the family's result to the moving volume's indices.
-        similarity: One of the three, or "curved" for `curved_correlation`.
         tolerance: As a share of the blocks' spacing.
     """
-    settings = np.array([blocks.spacing, evaluations, tolerance, similarity == "curved"])
-    similarity = "correlation" if similarity == "curved" else similarity
+    settings = np.array([blocks.spacing, evaluations, tolerance])
     grid = np.array(moving[0].shape, np.int32)
     shared = (np.moveaxis(blocks.points, -1, 0), blocks.weights, grid, shape, settings, similarity)
     parts = []
@@ -155,7 +153,7 @@ def fit_linear(
 
 
 def _kernel(shared: Any, task: Any, count: Array) -> tuple[Array, ...]:
-    points, weights, grid, shape, (spacing, evaluations, tolerance, curved), similarity = shared
+    points, weights, grid, shape, (spacing, evaluations, tolerance), similarity = shared
     fixed, flat, to_moving, start = (part[..., 0] for part in task)
     lifted = jnp.concatenate([points, jnp.ones_like(points[:1])]).reshape(4, -1)
 
@@ -173,7 +171,7 @@ def _kernel(shared: Any, task: Any, count: Array) -> tuple[Array, ...]:
     weights = store(weights / jnp.maximum(jnp.sum(weights), 1e-6))
     window = functools.partial(matmul, jnp.ones((1, len(fixed)), fixed.dtype))
     if similarity == "correlation":
-        loss = curved_correlation(fixed, weights, window, curved)
+        loss = block_correlation(fixed, weights, window)
     else:
         loss = loss_of(similarity, fixed, weights, window)
 

@@ -8,9 +8,9 @@ to first order: a rigid motion, then a scale and two shears along the phase-enco
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -152,7 +152,7 @@ def estimate_motion(
                 scores[some] *= score >= _LEAST_AGREEMENT / 2
             rigid[some] = poses @ link
             if scores[some].any():
-                anchor = Volume(mean.data, np.linalg.inv(link) @ scan.affine)
+                anchor = _moved(mean, link)
         advance(len(members))
     failed = ~(scores >= _LEAST_AGREEMENT)
     if failed.all():
@@ -169,20 +169,21 @@ def _link(
 ) -> tuple[Float[np.ndarray, "4 4"], float]:
     """A shell's mean onto that of the shell before, and their agreement.
 
-    The brain's outline finds it roughly, and is then left out: fluid widens it at b=0 alone, and
-    in a stripped scan it does not move with the head.
+    The edge of a stripped scan does not move with the head, so it is left out at the end.
     """
+    stripped = ndimage.binary_dilation(anchor.data == 0, iterations=2)
     mean, anchor = scaled(mean), scaled(anchor)
     pair = Pair(mean, anchor, region)
-    link = pair.fit([np.eye(4)], ["rigid"], spacings, "information")
-    inner = ndimage.binary_erosion(region.data, iterations=2, border_value=1)
-    if inner.sum() > region.data.sum() / 4:
+    link = pair.fit([np.eye(4)], ["rigid"], spacings, "correlation")
+    inner = region.data & ~stripped
+    if 0.25 < inner.sum() / region.data.sum() < 0.9:
         pair = Pair(mean, anchor, Volume(inner, region.affine), margin=False)
-        link = pair.refine([link], "rigid", spacings[-1], LINK, 1e-3)[0]
+    # Every volume inherits this error, so it is averaged over several draws of the blocks.
+    draws = [Pair(mean, anchor, pair.region, pair.margin, seed) for seed in range(4)]
+    found = [one.refine([link], "rigid", spacings[-1], "correlation", 1e-3)[0] for one in draws]
+    link = np.mean(found, axis=0)
+    link[:3, :3] = Rotation.from_matrix(link[:3, :3]).as_matrix()
     return link, pair.judge(Transform.from_matrix(link), spacings[-1])["agreement"]
-
-
-LINK = "information"
 
 
 def _align_group(
@@ -210,29 +211,21 @@ def _align_group(
         ]
         last = spacing == spacings[-1]
 
-        def run(
-            targets: Any,
-            evaluations: int,
-            blocks: Any = blocks,
-            volumes: Any = volumes,
-            last: bool = last,
-        ) -> Any:
-            free, tolerance = (shape, 2e-3) if last else (rigid, 1e-2)
-            return linear.fit_linear(
-                blocks,
-                targets,
-                volumes,
-                to_index,
-                free,
-                parameters,
-                "correlation",
-                evaluations,
-                tolerance,
-            )
-
-        found = run(np.zeros((count, *blocks.weights.shape), np.float32), 1)
-        for _ in range(3 if last and weighted else 2 if spacing == spacings[0] else 1):
-            if last and weighted:
+        fit = functools.partial(
+            linear.fit_linear,
+            blocks,
+            moving=volumes,
+            to_moving=to_index,
+            shape=shape if last else rigid,
+            start=parameters,
+            similarity="correlation",
+            tolerance=2e-3 if last else 1e-2,
+        )
+        found = fit(np.zeros((count, *blocks.weights.shape), np.float32), evaluations=1)
+        # The mean comes first: a prediction would share any error that is smooth in direction.
+        rounds = ["mean"] * (2 if spacing == spacings[0] else 1)
+        for target in rounds + ["prediction"] * 2 * (last and weighted and count > 2):
+            if target == "prediction":
                 turns = np.array([rigid.whole(one)[:3, :3] for one in parameters])
                 mixing = _prediction(b, np.einsum("nki,nk->ni", turns, g))
             elif count > 2:
@@ -240,7 +233,7 @@ def _align_group(
             else:
                 mixing = np.array([[1.0, 0], [1, 0]])
             targets = _mixed(mixing, found)
-            found = run(targets, 40)
+            found = fit(targets, evaluations=40)
             parameters[:] = found.parameters
     weights = found.inside * blocks.weights
     scores = np.array([linear.agreement(*one) for one in zip(targets, found.values, weights)])
@@ -277,6 +270,13 @@ def _common_strain(strains: np.ndarray, q: np.ndarray, scores: np.ndarray) -> np
     if len(design) < 8 or np.linalg.cond(design) > 20:
         design = design[:, :1]
     return np.linalg.lstsq(design, strains[good], rcond=None)[0][0]
+
+
+def _moved(image: Volume, matrix: np.ndarray) -> Volume:
+    to_index = np.linalg.inv(image.affine) @ matrix @ image.affine
+    if np.abs(to_index - np.eye(4)).max() < 1e-9:
+        return image
+    return Volume(sample(image.data, place(to_index, indices_of(image.data.shape))), image.affine)
 
 
 def _mean(scan: Scan, group: np.ndarray, matrices: np.ndarray) -> Volume:

@@ -1,10 +1,10 @@
 """The volume of white matter that joins two regions.
 
-Fletcher, Tao, Jeong and Whitaker, "A volumetric approach to quantifying region-to-region white matter
-connectivity in diffusion tensor MRI" (2007), as used by Tao, Fletcher and Whitaker (2008). A step v
-costs √(vᵀ D⁻¹ v), so the least cost u from a region solves ∇uᵀ D ∇u = 1. A path may leave a voxel in
-any direction, through the triangles between its 26 neighbours; along a graph's edges alone, the cost
-would be too high in most directions however fine the grid.
+Fletcher, Tao, Jeong and Whitaker, "A volumetric approach to quantifying region-to-region white
+matter connectivity in diffusion tensor MRI" (2007), as used by Tao, Fletcher and Whitaker (2008). A
+step v costs √(vᵀ D⁻¹ v), so the least cost u from a region solves ∇uᵀ D ∇u = 1. A path may leave a
+voxel in any direction, through the triangles between its 26 neighbours; along a graph's edges
+alone, the cost would be too high in most directions however fine the grid.
 """
 
 import dataclasses
@@ -37,7 +37,7 @@ class Pathway:
     """The result of `pathway`.
 
     Attributes:
-        cost: Of the cheapest path between the regions through each voxel; infinite if there is none.
+        cost: Of the cheapest path between the regions through each voxel, or infinite.
             A mm costs 1 where the tensor is isotropic with a diffusivity of 1e-3 mm²/s.
         least: The cost of the cheapest path of all.
     """
@@ -141,13 +141,13 @@ def pathway(
         total += np.asarray(_arrival(as_float(begin), *shared))[:count]
     cost = np.full(home.grid, np.inf, np.float32)
     cost[inside] = np.where(total < _FAR / 2, total, np.inf)
-    # Interpolation overcharges a long way a little, most at the regions: so the least is taken there.
+    # Interpolation errs a little along the way, so the least is that from one end to the other.
     least = max(float(cost[region].min()) for region in seeds)
     return Pathway(cost, least, tolerance, home.affine)
 
 
 def _simplices() -> tuple[np.ndarray, ...]:
-    """The 48 triangles and 72 edges about a voxel, with the maps from a form to their Gram matrices."""
+    """The 48 triangles and 72 edges about a voxel, with maps from a form to their Gram matrices."""
     corners = np.array(
         [
             np.cumsum(np.eye(3, dtype=int)[list(order)] * signs, axis=0)

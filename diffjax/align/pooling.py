@@ -194,7 +194,7 @@ def _fit(pool: _Pool, model: Model, width: int, select: bool, progress: bool) ->
 
     total, slab = len(pool.points), max(_SLAB // width, 64)
     # One sigma, from voxels all over the mask, so that no slab's edge shows.
-    picks = np.unique(np.linspace(0, total - 1, min(slab, 500)).astype(int))
+    picks = np.unique(np.linspace(0, total - 1, 256).astype(int))
     some = pool.read([(pick, pick + 1) for pick in picks])
     level = 0.02
     for _ in range(2):

@@ -35,7 +35,7 @@ Similarity = Literal["correlation", "information", "squares"]
 KINDS = ("rigid", "affine", "bspline", "diffeomorphic")
 
 _LEAST_OVERLAP = 0.1
-_LEAST_AGREEMENT, _DOUBTFUL = 0.15, 0.4
+_LEAST_AGREEMENT, _DOUBTFUL = 0.25, 0.4
 _STIFFNESS = 0.2
 
 
@@ -48,7 +48,7 @@ def register(
     fixed: Any,
     kind: Kind = "affine",
     *,
-    similarity: Similarity | None = None,
+    similarity: Similarity = "correlation",
     axis: Any = None,
     mask: Any = None,
     initial: Any = "auto",
@@ -65,9 +65,10 @@ def register(
             stands for its mean b=0 image. A bare array has voxels of 1 mm. NaN counts as 0.
         kind: "bspline" and "diffeomorphic" begin with an affine registration, unless `initial` is
             a transform or there is an `axis`.
-        similarity: Local "correlation", mutual "information", or "squares" of the difference. By
-            default information for the linear stages and correlation for a warp.
-        axis: Move along this direction only: "i", "j" or "k" of the moving image, or a world vector.
+        similarity: Local "correlation", mutual "information", or "squares" of the difference. The
+            first two work across contrasts, and the first under an uneven gain too.
+        axis: Move along this direction only: "i", "j" or "k" of the moving image, or a world
+            vector.
         mask: The part of the fixed image to match; by default its foreground.
         initial: "headers" trusts the affines, and "centres" brings the images' centres together.
             "auto" takes the better of the two, but requires the images to overlap. Or a linear
@@ -81,7 +82,7 @@ def register(
         RegistrationError: If the images do not overlap, or do not agree at the end.
     """
     choose("the kind of transform", kind, KINDS)
-    choose("the similarity", similarity, [None, *SIMILARITIES])
+    choose("the similarity", similarity, SIMILARITIES)
     is_warp = kind in ("bspline", "diffeomorphic")
     if modulate and (axis is None or not is_warp):
         raise InputError("modulate applies to a bspline or diffeomorphic warp along an axis")
@@ -109,11 +110,9 @@ def register(
     with progress_bar("Registering" if progress else None, len(spacings) + len(fine)) as advance:
         matrix = starts[0]
         if stages:
-            measure = similarity or "information"
-            matrix = pair.fit(starts, stages, spacings, measure, direction, advance)
+            matrix = pair.fit(starts, stages, spacings, similarity, direction, advance)
         steps: tuple[Step, ...] = (Step(matrix),)
-        record: dict[str, Any] = {"kind": kind}
-        record["similarity"] = similarity or ("correlation" if is_warp else "information")
+        record: dict[str, Any] = {"kind": kind, "similarity": similarity}
         _require_plausible(matrix, starts[0], names)
         if is_warp:
             if direction is not None:
@@ -121,7 +120,7 @@ def register(
                 direction /= np.linalg.norm(direction)
             settings = dense.Settings(
                 kind == "diffeomorphic",
-                record["similarity"],
+                similarity,
                 knots or 3 * fine[-1],
                 stiffness * _STIFFNESS,
                 direction,
@@ -131,9 +130,14 @@ def register(
                 target, source, matrix, region, mask is None, fine, settings, advance
             )
             steps = (Step(target.affine, field), *steps)
-    # A free warp can make any two images look a little alike, so it is judged by its linear start.
-    record |= pair.judge(Transform(steps[-1:] if stages else steps), finest)
-    if record["overlap"] < _LEAST_OVERLAP or not record["agreement"] >= _LEAST_AGREEMENT:
+    record |= pair.judge(Transform(steps), finest)
+    agreed = record["agreement"] >= _LEAST_AGREEMENT
+    if is_warp and record["agreement"] < _DOUBTFUL:
+        # A warp can make any two images look a little alike, so its start must agree too.
+        agreed = (
+            agreed and pair.judge(Transform(steps[1:]), finest)["agreement"] >= _LEAST_AGREEMENT
+        )
+    if record["overlap"] < _LEAST_OVERLAP or not agreed:
         raise RegistrationError(
             f"registration failed: at best {names[0]} and {names[1]} overlap by "
             f"{record['overlap']:.0%} and agree by {record['agreement']:.2f} out of 1. Check that "
@@ -219,14 +223,17 @@ def _require_plausible(matrix: np.ndarray, start: np.ndarray, names: Any) -> Non
 class Pair:
     """Two scaled images, and the region of the fixed one in which to compare them."""
 
-    def __init__(self, source: Volume, target: Volume, region: Volume, margin: bool = True) -> None:
+    def __init__(
+        self, source: Volume, target: Volume, region: Volume, margin: bool = True, seed: int = 0
+    ) -> None:
         self.source, self.target, self.region, self.margin = source, target, region, margin
+        self.seed = seed
         self._levels: dict[float, Any] = {}
 
     def level(self, spacing: float) -> tuple[linear.Blocks, np.ndarray, Volume]:
         """The blocks, the fixed image's samples, and the moving image, as blurred at a level."""
         if spacing not in self._levels:
-            blocks = linear.blocks_in(self.region, spacing, self.margin)
+            blocks = linear.blocks_in(self.region, spacing, self.margin, self.seed)
             target, source = (smoothed(one, spacing / 2) for one in (self.target, self.source))
             self._levels[spacing] = blocks, blocks.values(target), source
         return self._levels[spacing]
@@ -240,7 +247,7 @@ class Pair:
         direction: np.ndarray | None = None,
         advance: Callable[[int], None] = lambda count: None,
     ) -> Float[np.ndarray, "4 4"]:
-        """The first kind from every start at the coarsest level; then the last, down the pyramid."""
+        """The first kind from every start at the coarsest level; then the last at each level."""
 
         def improve(starts: list[np.ndarray], kind: str, spacing: float) -> tuple[Any, float]:
             tolerance = 1e-3 if spacing == spacings[-1] else 1e-2

@@ -1,8 +1,8 @@
 """Turning tensors, orientation functions and gradients with the tissue.
 
-Alexander, Pierpaoli, Basser and Gee, "Spatial transformations of diffusion tensor magnetic resonance
-images" (2001). F is the local matrix that takes the source's directions to the target's. Each
-kernel here takes its inverse, the derivative of the transform.
+Alexander, Pierpaoli, Basser and Gee, "Spatial transformations of diffusion tensor magnetic
+resonance images" (2001). F is the local matrix that takes the source's directions to the target's.
+Each kernel here takes its inverse, the derivative of the transform.
 """
 
 from typing import Any
@@ -31,7 +31,7 @@ def finite_strain(forward: Matrix) -> Matrix:
 
 
 def principal_direction(forward: Matrix, axes: Matrix) -> Matrix:
-    """The rotation that takes the first axis to F e₁, and the second into the plane of F e₁, F e₂."""
+    """The rotation that takes e₁ to F e₁, and e₂ into the plane of F e₁ and F e₂."""
     moved = store(matmul(forward, axes))
     first = store(normalise(moved[:, 0]))
     second = store(normalise(moved[:, 1] - jnp.sum(moved[:, 1] * first) * first))

@@ -25,7 +25,7 @@ BINS = 32
 
 @jax.custom_jvp
 def look_up(flat: Array, grid: Array, points: Float[Array, "3 *samples"]) -> Samples:
-    """The moving image at points. It is differentiable in the points alone, which needs no scatter."""
+    """The moving image at points, differentiable in the points alone, which needs no scatter."""
     return value_and_slope(flat, grid, points)[0]
 
 
@@ -62,8 +62,8 @@ def _correlation(fixed: Samples, weights: Samples, window: Window) -> Loss:
     return loss
 
 
-def curved_correlation(fixed: Samples, weights: Samples, window: Window, curved: Array) -> Loss:
-    """`_correlation` in separate blocks; if `curved`, with a parabola in the fixed intensity.
+def block_correlation(fixed: Samples, weights: Samples, window: Window) -> Loss:
+    """`_correlation` in separate blocks, with a parabola in the fixed intensity.
 
     Where three tissues meet, a line cannot relate two contrasts: from white matter through grey
     matter to fluid, a b=0 image rises while a weighted one rises and falls.
@@ -74,7 +74,7 @@ def curved_correlation(fixed: Samples, weights: Samples, window: Window, curved:
     spread = window(local * line**2)
     bend = line**2 - spread
     bend = store(bend - line * window(local * bend * line) / (spread + 1e-8))
-    scales = 1 / (spread + 1e-8), curved / (window(local * bend**2) + 1e-3 * spread**2 + 1e-12)
+    scales = 1 / (spread + 1e-8), 1 / (window(local * bend**2) + 1e-3 * spread**2 + 1e-12)
     worth, scales = store((mass * spread / (spread + 4e-4), scales))
 
     def loss(moving: Samples) -> Array:

@@ -1,7 +1,9 @@
 """A group's mean image in its mean shape, which favours no subject.
 
-Joshi, Davis, Jomier and Gerig, "Unbiased diffeomorphic atlas construction for computational anatomy"
-(2004): register everyone to the mean, move the mean to the centre of the transforms, and repeat.
+Joshi, Davis, Jomier and Gerig, "Unbiased diffeomorphic atlas construction for computational
+anatomy" (2004): register everyone to the mean, move the mean to the centre of the transforms, and
+repeat.
+
 `template` is a loop over three steps, which can also run as separate tasks with files between them.
 """
 
@@ -56,7 +58,7 @@ class Template:
     def save(
         self, folder: PathLike, *, force: bool = False, command: str | None = None
     ) -> list[Path]:
-        """Write template.nii.gz, transform_000.npz and so on, and template.json, which pairs them."""
+        """Write template.nii.gz, transform_000.npz and so on, and their list, template.json."""
         names = file_names(len(self.transforms))
         with Output(folder, names, force) as output:
             output.image(names[0], *self.image)

@@ -188,7 +188,7 @@ class Transform:
         return Volume(np.concatenate(parts).astype(np.float32), affine)
 
     def save(self, path: PathLike, *, force: bool = False) -> Path:
-        """Write .npz, which keeps everything; or for MRtrix, a matrix (.txt) or deformation (.nii)."""
+        """Write .npz, which keeps all; or for MRtrix, a matrix (.txt) or deformation (.nii)."""
         name = Path(path).name.lower()
         if name.endswith((".nii", ".nii.gz")):
             return self.deformation().save(path, force=force)

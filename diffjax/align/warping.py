@@ -45,7 +45,7 @@ def _resample(
     name: str,
     progress: bool,
 ) -> Volume:
-    """`values_at`(the source's indices, a function for the derivatives) where the source is seen."""
+    """`values_at`(the source's indices, a function for the derivatives), where it is in view."""
     affine, grid = transform.grid(reference)
     points = place(affine, indices_of(grid)).reshape(-1, 3)
     result, count = np.zeros((len(points), *source.data.shape[3:]), np.float32), 0

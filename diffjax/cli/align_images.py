@@ -40,7 +40,7 @@ def register(
     *,
     output: File,
     kind: Kind = "affine",
-    similarity: Similarity | None = None,
+    similarity: Similarity = "correlation",
     warped: Path | None = None,
     axis: Literal["i", "j", "k"] | None = None,
     mask: Path | None = None,
@@ -64,8 +64,7 @@ def register(
     kind
         The two warps begin with an affine registration.
     similarity
-        Local correlation, mutual information or squared error. By default information for the
-        linear stages and correlation for a warp.
+        Local correlation, mutual information or squared error.
     warped
         Write the moved image here.
     axis

@@ -23,6 +23,7 @@ def correct(
     structural: Path | None = None,
     aligned: bool = False,
     warp: Literal["bspline", "diffeomorphic"] = "bspline",
+    similarity: Literal["information", "correlation"] = "information",
     sidecar: Path | None = None,
     phase_encode: Literal["i", "j", "k", "i-", "j-", "k-"] | None = None,
     readout_time: float | None = None,
@@ -51,6 +52,8 @@ def correct(
         The structural image is already in the scan's position.
     warp
         The kind of transform for a structural image.
+    similarity
+        For that transform: mutual information, or local correlation.
     sidecar
         The BIDS JSON file; by default the one beside the scan.
     phase_encode
@@ -74,6 +77,7 @@ def correct(
         structural=structural,
         aligned=aligned,
         warp=warp,
+        similarity=similarity,
         sidecar=sidecar,
         phase_encode=phase_encode,
         readout_time=readout_time,
