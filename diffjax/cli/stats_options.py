@@ -1,6 +1,7 @@
 """What the `diffjax stats` commands share: options, and the saving of their results."""
 
 import dataclasses
+import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -27,8 +28,8 @@ class MapOptions:
     Parameters
     ----------
     maps
-        The column of images, if there are several; a path with {subject} in it; or columns of
-        numbers, in which * stands for any text.
+        The column of images, if there are several; a path with {subject} in it; one image with a
+        volume for each row; or columns of numbers, in which * stands for any text.
     mask
         An image, or a column of each subject's own. By default, where no map is 0.
     regions
@@ -69,5 +70,10 @@ def finish(result: "Result", folder: Path, force: bool) -> None:
     from diffjax.core.driver import describe_devices
 
     paths = result.save(folder, force=force, command=runtime.command_line.get(None))
-    print("\n".join([result.summary(), *(f"Note: {note}" for note in result.notes)]))
-    print(f"Wrote {len(paths)} files to {folder}, on {describe_devices()}")
+    lines = [result.summary(), *(f"Note: {note}" for note in result.notes)]
+    lines.append(f"Wrote {len(paths)} files to {folder}, on {describe_devices()}")
+    # A table's names, and our signs, may lie outside the encoding of a redirected output.
+    text, encoding = "\n".join(lines), sys.stdout.encoding or "utf-8"
+    if not encoding.lower().startswith("utf"):
+        text = text.replace("−", "-").replace("≤", "<=")
+    print(text.encode(encoding, "replace").decode(encoding))

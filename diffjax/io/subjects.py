@@ -4,6 +4,7 @@ import collections
 import fnmatch
 import os
 import re
+import unicodedata
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -160,7 +161,8 @@ def _is_path(source: Any) -> bool:
 
 
 def _fold(text: str) -> str:
-    return " ".join(text.casefold().split())
+    """What stays of a name however it was typed."""
+    return " ".join(unicodedata.normalize("NFKC", text).casefold().split()).rstrip(".")
 
 
 def _read(source: Any) -> tuple[Tidy, str | None]:

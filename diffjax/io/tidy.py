@@ -24,7 +24,12 @@ from diffjax.io.text import is_number, read_text, to_numbers
 _START, _FORMULA = r"(^|[,;\t\r\n])", r"""(?=[\s"'\x00-\x1f]*[-=+@＝＋－＠])"""
 _GUARD, _GUARDED = re.compile(_START + _FORMULA), re.compile(_START + "'" + _FORMULA)
 _ROWS_AT_ONCE = 2**15
-_SIGNS = str.maketrans(dict.fromkeys("\u2212\u2013", "-") | dict.fromkeys("\u00a0\u202f", " "))
+_SIGNS = str.maketrans(
+    dict.fromkeys("\u2212\u2013", "-")
+    | dict.fromkeys("\u00a0\u202f", " ")
+    | {chr(ord(mark) + 0xFEE0): mark for mark in "0123456789.,+-"}  # the full-width forms
+)
+_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}")
 
 
 def write_csv(
@@ -109,6 +114,7 @@ class Tidy:
         for cell, line in zip(cells, self.lines):
             if not is_number(cell):
                 raise InputError(f"{self.path}, line {line}: {name} is {cell[:20]!r}, not a number")
+        cells = self._ungrouped(cells)
         commas = [(cell, line) for cell, line in zip(cells, self.lines) if "," in cell]
         grouped = all(re.fullmatch(r"[-+]?[1-9]\d{0,2},\d{3}", cell) for cell, _ in commas)
         if commas and grouped and (self.delimiter != ";" or any("." in cell for cell in cells)):
@@ -117,6 +123,25 @@ class Tidy:
                 "decimal mark or a thousands separator; write the number without one"
             )
         return to_numbers(np.array(cells, object))
+
+    def _ungrouped(self, cells: list[str]) -> list[str]:
+        """Settle cells like 1.250 by the rest of their column: beside 1.200,5 it is a thousand."""
+        plain = [re.findall("[.,]", cell) for cell in cells if not _GROUPED.fullmatch(cell)]
+        decimal = {marks[-1] for marks in plain if marks}
+        grouping = {marks[0] for marks in plain if len(marks) > 1} - decimal
+        settled = []
+        for cell, line in zip(cells, self.lines):
+            found = _GROUPED.fullmatch(cell)
+            if found and found[1] in grouping:
+                cell = cell.replace(found[1], "")
+            elif found and decimal and found[1] not in decimal:
+                mark = "comma" if found[1] == "," else "point"
+                raise InputError(
+                    f"{self.path}, line {line}: the {mark} in {cell!r} could be a decimal mark or "
+                    "a thousands separator; write the number without one"
+                )
+            settled.append(cell)
+        return settled
 
 
 def read_csv(path: PathLike, required: Iterable[str] = ()) -> Tidy:

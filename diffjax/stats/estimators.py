@@ -122,12 +122,17 @@ class _Selecting(_TwoGroups):
         if self._neighbours is not None and self._neighbours.size != x.shape[1]:
             raise InputError(f"the mask has {self._neighbours.size:,} voxels, X {x.shape[1]:,}")
 
-    def _errors(self, x: np.ndarray, y: Labels, settings: Sequence[float]) -> np.ndarray:
-        splits, scores = self._splits(y, 1), []
-        for train, test in splits:
-            path = self._path(x[train], y[train], settings)
-            scores.append(np.transpose([x[np.ix_(test, kept)] @ a + b for kept, a, b in path]))
-        return discriminant.pooled_error(y, splits, scores)
+    def _errors(
+        self, x: np.ndarray, y: Labels, settings: Sequence[float]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Each setting's error, and how far apart it puts the classes' held-out scores."""
+        scores = np.zeros((len(y), len(settings)))
+        for train, test in self._splits(y, 1):
+            for k, (kept, weights, offset) in enumerate(self._path(x[train], y[train], settings)):
+                every = x[:, kept] @ weights + offset
+                scores[test, k] = every[test] / (every[train].std() or 1)
+        separation = discriminant.contrast(y) @ scores / np.maximum(scores.std(0), 1e-300)
+        return discriminant.balanced_error(y, scores), separation
 
     def regions(self) -> np.ndarray:
         """Each feature's region of one sign, numbered from 1 by falling size; 0 if dropped."""
@@ -157,7 +162,7 @@ class Shaving(_Selecting):
 
     Args:
         fraction: The share of voxels at which to stop. "auto" takes the least error down to 0.3%,
-            and of equal errors the most voxels.
+            and of equal errors the one that parts the held-out subjects most.
         step: The share that each round drops.
         mask: The voxels that the features are, in C order. Without it there are no regions.
         min_size: Regions of one sign with fewer voxels, joined by their faces, are dropped.
@@ -189,8 +194,9 @@ class Shaving(_Selecting):
         self._prepare(x, y)
         if self.fraction == "auto":
             fractions = 0.75 ** np.arange(1, 21)
-            self.curve_ = fractions, self._errors(x, y, list(fractions))
-            self.fraction_ = float(fractions[self.curve_[1].argmin()])
+            errors, separation = self._errors(x, y, list(fractions))
+            self.curve_ = fractions, errors
+            self.fraction_ = float(fractions[np.lexsort((-separation, errors))[0]])
         else:
             self.fraction_ = _check_share("fraction", self.fraction)
         self._setting = self.fraction_
@@ -229,7 +235,7 @@ class Thresholding(_Selecting):
         self._prepare(x, y)
         if self.threshold == "auto":
             cuts = np.arange(10) / 10
-            self.curve_ = cuts, (errors := self._errors(x, y, list(cuts)))
+            self.curve_ = cuts, (errors := self._errors(x, y, list(cuts))[0])
             best = int(errors.argmin())
             good = [discriminant.error_interval(error, y)[1] < 0.5 for error in errors[best:]]
             last = best + [*good, False].index(False) - 1

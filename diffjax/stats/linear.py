@@ -78,7 +78,8 @@ def linear_model(
         test: The column to test. None tests whether the mean is 0, by changing signs.
         maps: A column of images, by default the only one; a path such as "fits/{subject}/fa.nii";
             several of those, to be tested jointly; columns of numbers, in which * stands for any
-            text; or an array with the subjects first, alone or as (array, affine).
+            text; one 4-D image with a volume for each row; or an array with the subjects first,
+            alone or as (array, affine).
         mask: An image, or a column of each subject's own, of which the common voxels are used. By
             default, files are tested where none is 0, and an array everywhere.
         regions: A label image, or a column of them. Each region's mean is tested, taken within the
@@ -145,9 +146,10 @@ def answer(
 ) -> Result:
     """`linear_model`, once everything is read."""
     notes, values, meaning = list(sample.notes), sample.values, question.tested.meaning
-    if question.tested.levels and (alone := question.tested.columns.sum(0) == 1).any():
-        level = np.array(question.tested.levels[1:])[alone]
-        warn(notes, f"Only one subject is {listing(level)}: is that a slip in the table?")
+    sizes = question.tested.columns.sum(0)
+    levels = zip(question.tested.levels, [len(values) - sizes.sum(), *sizes])
+    if alone := [level for level, size in levels if size == 1]:
+        warn(notes, f"Only one subject is {listing(alone)}: is that a slip in the table?")
     simple = None
     if rank:
         question, ranks, simple = _ranked(question, sample.scalars())

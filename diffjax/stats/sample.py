@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -69,6 +70,13 @@ def gather(
         raise InputError("the list of maps is empty")
     elif len(named) == len(table) and not any(map(table.is_files, named)):
         files = [[source] for source in named]
+    elif len(named) == 1 and not table.is_files(named[0]) and Path(named[0]).is_file():
+        stack = as_image(named[0])
+        if stack.data.shape[3:] != (len(table),):
+            raise InputError(
+                f"{named[0]} is {dims(stack.data.shape)}, not a volume for {len(table)} subjects"
+            )
+        files = [[Image(stack.data[..., k], stack.affine)] for k in range(len(table))]
     else:
         columns = table.matching([str(name) for name in named])
         if all(name in table and table.is_numeric(name) for name in columns):

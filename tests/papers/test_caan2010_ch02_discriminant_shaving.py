@@ -46,6 +46,11 @@ def test_shaving_finds_the_ring_that_the_t_test_misses():
     assert stable[kept].min() > 0.9 and not stable[~kept].any()
 
 
+def test_left_to_itself_shaving_stops_near_the_size_of_the_two():
+    kept = dj.stats.Shaving(mask=WHOLE).fit(X, Y).support_.reshape(100, 100)
+    assert kept.mean() < 0.25 and kept[DISC].any() and kept[RING].any()
+
+
 def test_weights_and_error_tend_to_those_of_the_model():
     x, y = cohort(1, (300, 300))
     model = dj.stats.PcaLda(2).fit(x[::2], y[::2])

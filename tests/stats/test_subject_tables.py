@@ -7,6 +7,7 @@ from groups import AFFINE, labels, write_cohort
 from scipy import stats
 
 import diffjax as dj
+from diffjax.io.subjects import Subjects
 
 RNG = np.random.default_rng(0)
 MAPS = RNG.uniform(0.3, 0.6, (10, 5, 4, 3)).astype(np.float32)
@@ -59,6 +60,36 @@ def test_a_fault_in_the_table_is_named(table, old, new, message):
     table.write_text(table.read_text().replace(old, new))
     with pytest.raises(dj.InputError, match=message):
         fitted(table)
+
+
+@pytest.mark.parametrize(
+    ("cells", "expected"),
+    [
+        (["1.250", "1.200,5"], [1250, 1200.5]),
+        (["1,250", "1,200.5"], [1250, 1200.5]),
+        (["1,250", "３１,５"], [1.25, 31.5]),
+        (["1.250", "980,5"], None),
+    ],
+)
+def test_a_thousands_mark_is_settled_by_its_column(tmp_path, cells, expected):
+    path = tmp_path / "table.csv"
+    path.write_text("subject;volume\na;{}\nb;{}\n".format(*cells), encoding="utf-8")
+    if expected is None:
+        with pytest.raises(dj.InputError, match="line 2: the point in '1.250' could be"):
+            Subjects(path).numbers("volume")
+    else:
+        assert Subjects(path).numbers("volume").tolist() == expected
+
+
+def test_a_misspelt_group_is_warned_of(table):
+    table.write_text(table.read_text().replace("control", "contol", 1))
+    with pytest.warns(dj.DiffjaxWarning, match="Only one subject is contol"):
+        fitted(table)
+
+
+def test_one_image_may_hold_all_subjects(table):
+    dj.io.write_image(path := table.with_name("all.nii"), np.moveaxis(MAPS, 0, -1), AFFINE)
+    np.testing.assert_array_equal(fitted(table, maps=path).maps["t"], fitted(table).maps["t"])
 
 
 def test_a_map_on_another_grid_is_named_but_another_storage_order_is_read(table):
