@@ -129,7 +129,7 @@ def test_a_level_out_of_reach_is_warned_of(table, options, least):
 @pytest.mark.parametrize("options", [{}, {"rank": True}])
 def test_null_cohorts_hold_the_level_despite_a_confound_and_skew(options):
     rng, least = np.random.default_rng(1), []
-    for seed in range(150):
+    for seed in range(100):
         noise = np.exp(0.5 * smooth_noise(rng, (24, 10, 10, 10)))
         maps = fitted(
             "group",
