@@ -25,6 +25,8 @@ from diffjax.core.numerics import as_float, store
 
 LEAST_JACOBIAN = 0.05
 _EVALUATIONS = 20
+_REGAINS = 6
+"""Stages at each level when the gain must catch up with the warp."""
 _MARGIN = 3
 """Samples of the moving image kept beyond each side of a level's grid."""
 
@@ -86,7 +88,7 @@ def fit_dense(
                 [settings.stiffness * (spacing / (settings.knots * scale)) ** 2, _EVALUATIONS]
             ),
         )
-        for _ in range(2 if settings.modulate or (settings.composed and scale > 1) else 1):
+        for _ in range(_REGAINS if settings.modulate else 1 + (settings.composed and scale > 1)):
             so_far = total[(slice(None), *thin)]
             held = so_far if settings.composed else 0 * so_far
             padded = np.pad(held, [(0, 0), *[(_MARGIN, _MARGIN)] * 3], "edge")

@@ -286,7 +286,7 @@ def shift_from_structural(
             axis="ijk"[axis],
             mask=seen,
             initial="headers",
-            stiffness=8,  # a magnetic field is smoother than the differences between brains
+            stiffness=3,  # a magnetic field is smoother than the differences between brains
             modulate=True,
             progress=progress,
         )

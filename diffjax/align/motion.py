@@ -249,7 +249,7 @@ def _prediction(b: np.ndarray, g: np.ndarray) -> Float[np.ndarray, "volume volum
     data using Gaussian processes" (2015), but with fixed widths.
     """
     near = np.exp(2 * ((g @ g.T) ** 2 - 1) - np.subtract.outer(np.log(b), np.log(b)) ** 2)
-    precision = np.linalg.inv(100 + near + 0.2 * np.eye(len(b)))
+    precision = np.linalg.inv(100 + near + 0.5 * np.eye(len(b)))
     return np.eye(len(b)) - precision / np.diag(precision)[:, None]
 
 

@@ -21,11 +21,11 @@ from diffjax.align.volumes import (
     as_mask,
     as_reference,
     as_scalar,
-    finite,
     foreground,
     named,
     place,
     sample,
+    sample_all,
     within,
 )
 from diffjax.core.acquisition import Acquisition
@@ -79,17 +79,16 @@ class _Pool:
         if scan.acq.grid or is_b0.all() or not is_b0.any():
             raise InputError(f"{name} needs one table, with both reference and weighted volumes")
         indices = place(np.linalg.inv(scan.affine), transform(self.points))
-        s0 = sample(finite(scan.data[..., is_b0].mean(axis=-1)), indices)
+        values = sample_all(scan.data, indices)
+        s0 = values[:, is_b0].mean(axis=1)
         seen = within(scan.grid, indices) & (s0 > 0)
         if scan.mask is not None:
             seen &= sample(scan.mask, indices, "nearest")
         if not seen.any():
             raise InputError(f"{name} and the atlas do not overlap under its transform")
         rows = np.full((len(s0), (~is_b0).sum() + 9), np.nan, np.float32)
-        for column, volume in enumerate(np.flatnonzero(~is_b0)):
-            values = sample(np.asarray(scan.data[..., volume], np.float32), indices[seen])
-            # Where the reference is only noise, the ratio has no bound.
-            rows[seen, column] = np.minimum(values / s0[seen], 2)
+        # Where the reference is only noise, the ratio has no bound.
+        rows[seen, :-9] = np.minimum(values[seen][:, ~is_b0] / s0[seen, None], 2)
         derivatives = transform.derivative(self.points, self.home.affine)
         rows[:, -9:] = map_items(rotation_of, (), derivatives).reshape(-1, 9)
         self.file.write(rows.data)
@@ -126,7 +125,7 @@ def atlas(
     *,
     mask: Any = None,
     model: Model | None = None,
-    select: bool = True,
+    select: bool = False,
     progress: bool = True,
 ) -> Fit:
     """Fit crossing fibres to all the subjects' measurements together, on the reference's grid.
@@ -144,7 +143,7 @@ def atlas(
         mask: On the reference's grid; by default its foreground.
         model: By default the paper's: two tensors of one shape and an isotropic part, which takes
             up differences between the subjects and is not free water.
-        select: As for `fit`: allow a voxel a single fibre.
+        select: Let a voxel have a single fibre, as `fit` does. The paper always fits two.
     """
     began = time.perf_counter()
     home, inside = as_reference(reference), None

@@ -4,6 +4,7 @@ import os
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 from scipy import ndimage
@@ -198,3 +199,14 @@ def _sample(shared: tuple[Array, Array, str], points: Array, count: Array) -> Ar
     if method == "cubic":
         return interpolation.cubic(flat, grid, points)
     return interpolation.value_and_slope(flat, grid, points)[0]
+
+
+def sample_all(
+    data: Float[np.ndarray, "x y z *values"], indices: Float[np.ndarray, "point 3"]
+) -> Float[np.ndarray, "point *values"]:
+    """Every volume at once, by linear interpolation. A NaN spoils the points that weigh it."""
+    return run_blocks(_sample_all, np.asarray(data, float_dtype()), indices, block_size=2048)
+
+
+def _sample_all(data: Array, points: Array, count: Array) -> Array:
+    return jnp.moveaxis(interpolation.trilinear(data, points.T), 0, -1)

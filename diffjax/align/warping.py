@@ -20,6 +20,7 @@ from diffjax.align.volumes import (
     named,
     place,
     sample,
+    sample_all,
     within,
 )
 from diffjax.core import harmonics
@@ -191,7 +192,7 @@ def warp_odfs(
     shared = reorient, lmax, points, weights[:, None] * harmonics.basis(points, lmax)
 
     def values_at(indices: np.ndarray, derivatives: Callable[[], np.ndarray]) -> np.ndarray:
-        values = _channels(source.data, indices, "linear")
+        values = sample_all(source.data, indices)
         if len(some := np.flatnonzero(finite(values).any(axis=1))):
             items = values[some], derivatives()[some]
             values[some] = map_items(reorientation.turn_odf, shared, items)

@@ -66,6 +66,7 @@ def atlas(
     reference: Path,
     output: Folder,
     mask: Path | None = None,
+    select: bool = False,
     force: bool = False,
 ) -> None:
     """Fit two tensors to a group's pooled measurements.
@@ -82,6 +83,8 @@ def atlas(
         The folder for the maps, as fit writes them; track accepts it.
     mask
         On the reference's grid; by default its foreground.
+    select
+        Let a voxel have a single fibre.
     force
         Replace files that exist.
     """
@@ -91,7 +94,7 @@ def atlas(
     if len(scans) != len(transforms):
         raise InputError(f"there are {len(scans)} scans but {len(transforms)} transforms")
     dj.io.Output(output, file_names(dj.models.DualTensor()), force)
-    _save(dj.align.atlas(scans, transforms, reference, mask=mask), output, force)
+    _save(dj.align.atlas(scans, transforms, reference, mask=mask, select=select), output, force)
 
 
 def tissues(

@@ -64,7 +64,7 @@ def test_a_warp_is_recovered_repeats_exactly_and_inverts(kind):
     truth = al.apply(RIGID, X + al.bulge(X))
     images = (al.head(), A), (al.head(truth), A)
     found = dj.align.register(*images, kind)
-    assert error(found, truth) < 0.8 < error(dj.align.register(*images), truth) / 2
+    assert error(found, truth) < 0.8 and error(dj.align.register(*images), truth) > 1.5
     assert found.jacobian().data.min() > 0
     np.testing.assert_allclose(found.inverse()(found(X)), X, atol=0.01)
     np.testing.assert_array_equal(dj.align.register(*images, kind)(X), found(X))
@@ -83,7 +83,13 @@ def test_an_oblique_axis_confines_every_kind(kind):
     affine = al.rigid([20, 10, -15]) @ A
     points, axis = al.world(affine=affine), affine[:3, 1] / 4
     truth = points + 5 * axis
-    found = dj.align.register((al.head(points), affine), (al.head(truth), affine), kind, axis="j")
+    found = dj.align.register(
+        (al.head(points), affine),
+        (al.head(truth), affine),
+        kind,
+        axis="j",
+        similarity="information",
+    )
     assert np.abs(np.cross(found(points) - points, axis)).max() < 1e-4
     assert np.linalg.norm(found(points) - truth, axis=-1)[al.INSIDE].mean() < 0.4
 

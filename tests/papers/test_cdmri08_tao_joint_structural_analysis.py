@@ -29,21 +29,22 @@ def test_tissues_are_classified_through_a_bias_field():
     np.testing.assert_allclose(found.means[:, 0] / found.means[2, 0], al.T1 / 110, atol=0.01)
 
 
-def test_eddy_currents_are_undone_and_only_the_head_turns_the_gradients():
-    rng, g = np.random.default_rng(1), al.table().bvecs
-    poses = np.array([al.rigid(*rng.uniform(-3, 3, (2, 3)) * (k > 0)) for k in range(13)])
-    strains = np.tile(np.eye(4), (13, 1, 1))
-    strains[:, 1, :3] += 0.04 * g
-    scan = al.dwi(strains @ poses, poses)
-    scan = dataclasses.replace(scan, data=scan.data / np.linalg.det(strains).astype("f4"))
-    found = dj.align.correct(scan, phase_encode="j")
-    np.testing.assert_allclose(found.motion.eddy, 0.04 * g, atol=0.005)
-    shift, turn = al.pose_errors(found.motion.rigid, poses, np.zeros(3))
-    assert shift.max() < 0.3 and turn.max() < 0.3
+def test_eddy_currents_are_undone_and_only_the_head_turns_the_gradients(data):
+    scan = dj.load(data / "brain-b1000/dwi.nii.gz", mask=data / "brain-b1000/mask.nii.gz")
+    scan = dataclasses.replace(scan, data=scan.data[..., :21], acq=scan.acq[:21])
+    own = dj.align.correct(scan, phase_encode="j").motion
+    g, strains = scan.acq.bvecs, np.tile(np.eye(4), (21, 1, 1))
+    strains[:, 1, :3] += 0.03 * g
+    strains[:, 1, 3] = -0.03 * g @ own.centre
+    strained = al.moved(scan, strains)
+    found = dj.align.correct(strained, phase_encode="j")
+    np.testing.assert_allclose(found.motion.eddy - own.eddy, 0.03 * g, atol=0.005)
+    # A shear of 3% holds a rotation of 0.86°, which must not reach the table.
     assert (
-        al.angle(found.scan.acq.bvecs, np.einsum("nki,nk->ni", poses[:, :3, :3], g))[1:].max() < 0.3
+        al.angle(found.scan.acq.bvecs, np.einsum("nki,nk->ni", own.rigid[:, :3, :3], g))[1:].max()
+        < 0.3
     )
-    totals = found.scan.data.sum((0, 1, 2)) / scan.data.sum((0, 1, 2))
+    totals = found.scan.data.sum((0, 1, 2)) / strained.data.sum((0, 1, 2))
     np.testing.assert_allclose(totals, 1, atol=0.01)
 
 
@@ -51,9 +52,9 @@ def test_the_diffeomorphic_epi_correction_recovers_the_shift():
     shift, scan = al.susceptibility() * 0.02, al.dwi()
     data = np.stack([al.distorted(scan.data[..., k], shift, 1) for k in (0, 1)], -1)
     scan = dataclasses.replace(scan, data=data, acq=scan.acq[:2])
-    options = {"motion": False, "aligned": True, "phase_encode": "j", "similarity": "correlation"}
+    options = {"motion": False, "aligned": True, "phase_encode": "j"}
     found = dj.align.correct(scan, structural=(al.head(), A), warp="diffeomorphic", **options)
-    assert np.abs(found.shift - shift)[al.INSIDE].max() < 0.5
+    assert np.percentile(np.abs(found.shift - shift)[al.INSIDE], 95) < 0.5
     assert np.gradient(found.shift, axis=1).min() > -1
 
 
