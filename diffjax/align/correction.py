@@ -62,7 +62,7 @@ class Correction:
         """Write dwi.nii.gz with its table, motion.csv and the rest. All appear, or none does."""
         scan = self.scan
         names = file_names(*(part is not None for part in (scan.mask, self.shift, self.structural)))
-        with Output(folder, names, force) as output:
+        with Output(Path(folder), names, force) as output:
             for name, image in (("dwi", scan.data), ("mask", scan.mask), ("shift", self.shift)):
                 if image is not None:
                     output.image(f"{name}.nii.gz", image, scan.affine)

@@ -76,7 +76,7 @@ def fit_dense(
         bases = [_basis(size, gap) for size, gap in zip(grid, apart)]
         coarse = [basis[part] for basis, part in zip(bases, thin)]
         inverses = [np.linalg.solve(b.T @ b + 1e-3 * np.eye(b.shape[1]), b.T) for b in coarse]
-        nodes = np.indices(np.add(weights.shape, 2 * _MARGIN)) - _MARGIN
+        nodes = np.indices([size + 2 * _MARGIN for size in weights.shape]) - _MARGIN
         nodes = nodes * strides[:, None, None, None]
         limit = 0.4 / np.max(np.abs(moves) / apart[:, None] + 1e-9, axis=0)
         level = _Level(

@@ -290,7 +290,6 @@ def shift_from_structural(
             modulate=True,
             progress=progress,
         )
-        shift = np.einsum("...k,k->...", found.steps[0].field, side / (side @ side)).astype(
-            np.float32
-        )
+        field = np.asarray(found.steps[0].field)
+        shift = np.einsum("...k,k->...", field, side / (side @ side)).astype(np.float32)
     return shift, rigid

@@ -56,7 +56,7 @@ class Pathway:
         self, folder: PathLike, *, force: bool = False, command: str | None = None
     ) -> list[Path]:
         """Write the mask as pathway.nii.gz, the cost (0 where infinite) and pathway.json."""
-        with Output(folder, FILES, force) as output:
+        with Output(Path(folder), FILES, force) as output:
             output.image(FILES[0], self.mask, self.affine)
             output.image(FILES[1], np.where(np.isfinite(self.cost), self.cost, 0), self.affine)
             record = {"format": "diffjax pathway", "format_version": FORMAT_VERSION}

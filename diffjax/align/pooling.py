@@ -195,14 +195,12 @@ def _fit(pool: _Pool, model: Model, width: int, select: bool, progress: bool) ->
     # One sigma, from voxels all over the mask, so that no slab's edge shows.
     picks = np.unique(np.linspace(0, total - 1, 256).astype(int))
     some = pool.read([(pick, pick + 1) for pick in picks])
-    level = 0.02
-    for _ in range(2):
-        trial = run(some, level)
-        ratios = trial.scatter / np.maximum(trial.freedom, 1)
-        usable = (trial.freedom > 0) & (trial.status & np.uint8(NO_ESTIMATE) == 0)
-        if not usable.any():
-            raise InputError(f"the pooled scans have too few measurements to fit {model.name}")
-        level = max(level * float(np.sqrt(np.median(ratios[usable]))), 1e-4)
+    trial = run(some, 0.1)
+    usable = (trial.freedom > 0) & (trial.status & np.uint8(NO_ESTIMATE) == 0)
+    if not usable.any():
+        raise InputError(f"the pooled scans have too few measurements to fit {model.name}")
+    ratio = np.median(trial.scatter[usable] / trial.freedom[usable])
+    level = max(0.1 * float(np.sqrt(ratio)), 1e-4)
     sigma = Sigma(level, "residuals", "the residuals of the pooled attenuations")
     parts = []
     with progress_bar("Fitting the atlas" if progress else None, total) as advance:

@@ -30,7 +30,7 @@ def look_up(flat: Array, grid: Array, points: Float[Array, "3 *samples"]) -> Sam
 
 
 @look_up.defjvp
-def _look_up_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _look_up_jvp(primals: Any, tangents: Any) -> tuple[Array, Any]:
     value, slope = value_and_slope(*primals)
     return value, sum(slope[k] * tangents[2][k] for k in range(3))
 

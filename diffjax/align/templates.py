@@ -60,7 +60,7 @@ class Template:
     ) -> list[Path]:
         """Write template.nii.gz, transform_000.npz and so on, and their list, template.json."""
         names = file_names(len(self.transforms))
-        with Output(folder, names, force) as output:
+        with Output(Path(folder), names, force) as output:
             output.image(names[0], *self.image)
             for name, transform in zip(names[2:], self.transforms):
                 transform.save(output.path(name))

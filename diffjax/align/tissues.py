@@ -51,7 +51,7 @@ class Tissues:
         self, folder: PathLike, *, force: bool = False, command: str | None = None
     ) -> list[Path]:
         """Write the four maps and tissues.json."""
-        with Output(folder, FILES, force) as output:
+        with Output(Path(folder), FILES, force) as output:
             for name in FILES[:4]:
                 output.image(name, getattr(self, name.removesuffix(".nii.gz")), self.affine)
             record = {"format": "diffjax tissues", "format_version": FORMAT_VERSION}
@@ -117,7 +117,7 @@ def tissue_classes(
     if priors is None:
         chances = np.ones((len(logs), classes), np.float32)
         values = np.exp(logs[chosen, 0])
-        edges = np.linspace(*np.percentile(values, [2, 98]), classes + 1)[1:-1]
+        edges = np.linspace(np.percentile(values, 2), np.percentile(values, 98), classes + 1)[1:-1]
         start = np.eye(classes)[np.digitize(values, edges)]
     else:
         chances = np.stack([beside(one, "a prior")[inside] for one in priors], 1).clip(0) + 1e-4

@@ -116,8 +116,8 @@ class Transform:
         matrix = np.asarray(matrix, np.float64)
         if matrix.shape != (4, 4) or not np.allclose(matrix[3], [0, 0, 0, 1]):
             raise InputError("a transform's matrix must be 4x4, with a last row of 0 0 0 1")
-        grids = (None if one is None else as_reference(one) for one in (target, source))
-        return cls((Step(checked_affine("the transform", matrix)),), *grids)
+        fixed, moving = (None if one is None else as_reference(one) for one in (target, source))
+        return cls((Step(checked_affine("the transform", matrix)),), fixed, moving)
 
     @classmethod
     def from_field(cls, displacement: Any, source: Any = None) -> "Transform":

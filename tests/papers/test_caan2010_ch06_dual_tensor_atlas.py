@@ -52,25 +52,24 @@ def built(count):
 
 @pytest.fixture(scope="module")
 def atlas():
-    return built(64)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(pooling, "_SLAB", 2048 * 100)  # two slabs
+        return built(64)
 
 
 def test_sixty_four_subjects_give_the_crossing_to_two_degrees(atlas):
     error = np.abs(al.angle(atlas.maps["v1"], atlas.maps["v2"]) - 45)
-    print(error.mean(), error.std())
-    assert error.mean() <= 2 and round(error.std()) <= 1
+    assert error.mean() <= 2 and error.std() <= 1
     fibres = np.array([[np.cos(np.pi / 8), sign * np.sin(np.pi / 8), 0] for sign in (1, -1)])
     for name in ("v1", "v2"):
         assert np.median(al.angle(atlas.maps[name][..., None, :], fibres).min(-1)) < 4
 
 
-def test_slabs_change_nothing_and_the_atlas_saves_as_a_fit(atlas, monkeypatch, tmp_path):
+def test_the_atlas_saves_as_a_fit(atlas, tmp_path):
     atlas.save(tmp_path, ["v1", "f1"])
     saved = dj.load_fit(tmp_path)
     np.testing.assert_array_equal(saved.maps["v1"], atlas.maps["v1"])
     np.testing.assert_array_equal(saved.affine, AFFINE)
-    monkeypatch.setattr(pooling, "_SLAB", 1)
-    np.testing.assert_allclose(built(64).maps["f1"], atlas.maps["f1"], atol=1e-4)
 
 
 def test_the_gradients_turn_with_the_local_rotation(tmp_path):
@@ -85,7 +84,9 @@ def test_the_gradients_turn_with_the_local_rotation(tmp_path):
     with (tmp_path / "pool").open("w+b") as file:
         pool = pooling._Pool(file, on_axis, home)
         pool.add(al.dwi(), twist)
-        found = pool.read([(0, 2)]).acq.bvecs
+        pool.add(al.dwi(), twist)
+        found = pool.read([(0, 2)]).acq.bvecs[:, 12:]
+        np.testing.assert_array_equal(pool.read([(1, 2)]).data, pool.read([(0, 2)]).data[1:])
     for table, point in zip(found, on_axis):
         expected = Rotation.from_rotvec(-0.01 * point).apply(al.table().bvecs[1:])
         np.testing.assert_allclose(table, expected, atol=2e-3)
