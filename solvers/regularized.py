@@ -98,13 +98,13 @@ def regularize_estimate(
         common: dict[str, Any] = {"block_size": block_size, "tick": lambda: advance(1)}
         record: dict[str, Any] = {"chosen": "given"}
         if isinstance(options.weight, str):
-            some = _cubes(places)
+            some = sample_cubes(places)
             part = graph if len(some) == len(rows) else Graph(places[some], *layout)
             fold = _fold_of(own.signal[some])
             trial = Energy(setting, _pick(own, some), part, options, fold=fold, **common)
-            guess = _first_weight(graph, field, options)
+            guess = first_weight(graph, field, options)
             state = trial.begin(guess, *_pick((point, field), some))
-            weight, tried = _search(_scorer(trial, options), guess, state)
+            weight, tried = search_weight(_scorer(trial, options), guess, state)
             record = {"chosen": "cross-validation", "held_out_loss": tried}
         else:
             weight = options.weight
@@ -149,7 +149,7 @@ def _fold_of(signals: Rows) -> Int[np.ndarray, " voxel"]:
     return ((mixed >> 8) % _FOLDS + 1).astype(np.int32)
 
 
-def _cubes(places: Int[np.ndarray, "voxel axis"]) -> Int[np.ndarray, " some"]:
+def sample_cubes(places: Int[np.ndarray, "voxel axis"]) -> Int[np.ndarray, " some"]:
     if len(places) < 1.5 * _ENOUGH:
         return np.arange(len(places))
     corner = (places - places.min(axis=0)) // _CUBE
@@ -158,7 +158,7 @@ def _cubes(places: Int[np.ndarray, "voxel axis"]) -> Int[np.ndarray, " some"]:
     return np.flatnonzero(cube * 0.6180339887 % 1 < _ENOUGH / len(places))
 
 
-def _first_weight(graph: Graph, field: np.ndarray, options: Regularizer) -> float:
+def first_weight(graph: Graph, field: np.ndarray, options: Regularizer) -> float:
     """The weight at which a typical difference between neighbours costs a few nats."""
     cost = graph.read(graph.springs(options, 1.0, field).cost)
     typical = np.median(cost[cost > 0]) if (cost > 0).any() else 1.0
@@ -174,7 +174,7 @@ def _scorer(energy: Energy, options: Regularizer) -> Callable[[float, State], tu
     return score
 
 
-def _search(
+def search_weight(
     score: Callable[[float, State], tuple[float, State]], guess: float, state: State
 ) -> tuple[float, list[list[float]]]:
     """Walk downhill in ln weight, and finish on the parabola through the three best."""

@@ -2,7 +2,6 @@
 
 import dataclasses
 import inspect
-import os
 import tomllib
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -11,6 +10,7 @@ from typing import Any
 from diffjax import align, imaging, io, odf, solvers, stats, tracts
 from diffjax.core.errors import InputError, listing
 from diffjax.core.noise import Noise, named_noise
+from diffjax.io.files import is_path
 from diffjax.io.text import read_text
 from diffjax.models import Model
 from diffjax.models.naming import model_class
@@ -32,7 +32,7 @@ _LISTS = ("maps", "covariates", "free", "join")
 def read_steps(steps: Any) -> Steps:
     """From a TOML file, or a dictionary of the same form; by default a tensor fit."""
     folder = Path.cwd()
-    if isinstance(steps, str | os.PathLike):
+    if is_path(steps):
         path, folder = steps, Path(steps).absolute().parent
         try:
             steps = tomllib.loads(read_text(path).replace("\r\n", "\n").replace("\r", "\n"))

@@ -1,8 +1,6 @@
 """Denoising by principal components, with the noise level from the Marchenko-Pastur law."""
 
-import contextlib
 import functools
-import importlib
 import itertools
 import math
 from collections.abc import Sequence
@@ -18,6 +16,7 @@ from diffjax.core.driver import local_devices, run_blocks
 from diffjax.core.errors import InputError, dims
 from diffjax.core.numerics import matmul
 from diffjax.core.progress import progress_bar
+from diffjax.core.threads import one_blas_thread
 from diffjax.imaging.series import Series, fill
 
 # A patch with fewer voxels or volumes cannot tell noise from signal.
@@ -129,26 +128,12 @@ class Patches:
         ]
         self.tent = functools.reduce(np.multiply.outer, tents).ravel()
 
+    @one_blas_thread
     def decompose(self, index: Int[np.ndarray, "patch voxel"]) -> tuple[np.ndarray, ...]:
         """Each patch denoised, its sigma (0 if unknown) and the number of components kept."""
         size = int(np.clip(_BLOCK // (index.shape[1] * self.rows.shape[1]), 4, 256))
         on_cpu = local_devices()[0].platform == "cpu"
-        with _one_blas_thread():
-            return run_blocks(pca_kernel, on_cpu, self.rows[index], block_size=size)
-
-
-@functools.cache
-def _blas() -> Any:
-    importlib.import_module("scipy.linalg")  # JAX's LAPACK is SciPy's, which must be loaded first
-    try:
-        return importlib.import_module("threadpoolctl").ThreadpoolController()
-    except ImportError:
-        return None
-
-
-def _one_blas_thread() -> Any:
-    """The driver's workers fill the cores; threads within LAPACK would only spin against them."""
-    return _blas().limit(limits=1, user_api="blas") if _blas() else contextlib.nullcontext()
+        return run_blocks(pca_kernel, on_cpu, self.rows[index], block_size=size)
 
 
 def _sides(series: Series, extent: Any, volumes: int) -> tuple[int, ...]:

@@ -2,6 +2,7 @@
 
 import json
 import re
+import unicodedata
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -40,8 +41,12 @@ def name_of(entities: Mapping[str, str]) -> str:
 
 
 def label(text: str, entity: str = "sub") -> str:
-    """The letters and digits of a name, which are all that BIDS allows."""
-    return re.sub(r"[^A-Za-z0-9]", "", re.sub(f"^{entity}-", "", text.strip(), flags=re.I))
+    """The letters and digits of a name, without accents, as BIDS allows no others.
+
+    Letters of other scripts are kept all the same: to drop them would lose the name.
+    """
+    bare = re.sub(f"^{entity}-", "", unicodedata.normalize("NFKD", text).strip(), flags=re.I)
+    return unicodedata.normalize("NFC", "".join(filter(str.isalnum, bare)))
 
 
 def find_series(source: PathLike) -> list[Series]:
@@ -61,7 +66,7 @@ def find_series(source: PathLike) -> list[Series]:
                 f"{other.files['image']} and {series.files['image']} are both "
                 f"{name_of(series.entities)}: give each its own subject, session or run"
             )
-    return sorted(found, key=lambda series: _natural(name_of(series.entities)))
+    return sorted(found, key=lambda series: natural_order(name_of(series.entities)))
 
 
 def read_sidecars(paths: tuple[Path, ...]) -> dict[str, Any]:
@@ -87,7 +92,7 @@ def read_subjects(path: PathLike) -> tuple[Tidy, str]:
     raise InputError(f"{path} has no column called {' or '.join(SUBJECT_COLUMNS)}")
 
 
-def _natural(name: str) -> list[Any]:
+def natural_order(name: str) -> list[Any]:
     return [int(part) if part.isdecimal() else part for part in re.split(r"(\d+)", name)]
 
 
@@ -146,14 +151,14 @@ def _in_table(path: Path) -> Iterator[Series]:
         if "sub" not in entities or not paths["image"][row]:
             raise InputError(
                 f"{path}, line {line}: a row needs an image, and a subject's name with letters "
-                "from A to Z or digits"
+                "or digits"
             )
-        files = {role: _beside(path, cells[row]) for role, cells in paths.items() if cells[row]}
+        files = {role: path_from(path, cells[row]) for role, cells in paths.items() if cells[row]}
         sidecar = files["image"].with_name(stem(files["image"]) + ".json")
         yield Series(entities, files, (sidecar,) if sidecar.is_file() else ())
 
 
-def _beside(table: Path, name: str) -> Path:
+def path_from(table: Path, name: str) -> Path:
     """A relative path starts at the table's folder. One typed on Windows has backslashes."""
     path = table.parent / Path(name).expanduser()
     return path if path.exists() else table.parent / Path(name.replace("\\", "/")).expanduser()

@@ -31,6 +31,10 @@ MOST_TEXT_BYTES = 2**25
 _BEST_COMPRESSION = 1032
 
 
+def is_path(source: Any) -> bool:
+    return isinstance(source, str | os.PathLike)
+
+
 def existing(path: PathLike) -> Path:
     """The path of a file that exists and holds something."""
     path = Path(path)

@@ -2,7 +2,6 @@
 
 import collections
 import fnmatch
-import os
 import re
 import unicodedata
 from collections.abc import Sequence
@@ -13,8 +12,8 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from diffjax.core.errors import InputError, listing
-from diffjax.io.bids import SUBJECT_COLUMNS, _beside, _natural, read_subjects
-from diffjax.io.files import PathLike
+from diffjax.io.bids import SUBJECT_COLUMNS, natural_order, path_from, read_subjects
+from diffjax.io.files import PathLike, is_path
 from diffjax.io.tidy import Tidy, column_key, read_csv, reads_as_number
 
 _OTHER_NAMES = ("participant", "patient_id", "patient", "sub", "name", "case", "code")
@@ -91,7 +90,7 @@ class Subjects:
             if (values % 1 == 0).all():
                 return codes, [cells[k] for k in first]
         spelt = {_fold(cell): cell for cell in reversed(cells)}
-        places = {key: k for k, key in enumerate(sorted(spelt, key=_natural))}
+        places = {key: k for k, key in enumerate(sorted(spelt, key=natural_order))}
         return np.array([places[_fold(cell)] for cell in cells]), [spelt[key] for key in places]
 
     def matching(self, patterns: Sequence[str]) -> list[str]:
@@ -110,14 +109,14 @@ class Subjects:
 
     def is_files(self, column: Any) -> bool:
         """Whether this names a file for each subject: a column, or a path with {subject} in it."""
-        return column in self or (_is_path(column) and bool(re.search(r"\{[^{}]+\}", str(column))))
+        return column in self or (is_path(column) and bool(re.search(r"\{[^{}]+\}", str(column))))
 
     def files(self, column: Any, distinct: bool = True) -> list[Path]:
         """Each subject's file. A relative path in the table starts at the table's folder."""
         if not self.is_files(column):
             self.table.text(str(column))
         if column in self:
-            paths = [_beside(self.path, cell) for cell in self.text(column)]
+            paths = [path_from(self.path, cell) for cell in self.text(column)]
         else:
             parts = re.split(r"\{([^{}]+)\}", str(column))
             columns = [
@@ -156,17 +155,13 @@ class Subjects:
         return listing(f"{name} (line {line})" for name, line, taken in rows if taken)
 
 
-def _is_path(source: Any) -> bool:
-    return isinstance(source, str | os.PathLike)
-
-
 def _fold(text: str) -> str:
     """What stays of a name however it was typed."""
     return " ".join(unicodedata.normalize("NFKC", text).casefold().split()).rstrip(".")
 
 
 def _read(source: Any) -> tuple[Tidy, str | None]:
-    if _is_path(source):
+    if is_path(source):
         try:
             return read_subjects(source)
         except InputError as error:

@@ -1,6 +1,5 @@
 """What every method does around its kernel: check the table, screen voxels, gather the result."""
 
-import os
 import time
 from typing import Any
 
@@ -16,6 +15,7 @@ from diffjax.core.grid import Rows
 from diffjax.core.status import Status
 from diffjax.core.tiles import tile_width
 from diffjax.io import load
+from diffjax.io.files import is_path
 from diffjax.odf.checks import checked_lmax, distinct, same_shell, supported_lmax
 from diffjax.odf.result import Odf
 from diffjax.odf.screening import Screen, filled, screened
@@ -26,7 +26,7 @@ class Job:
     """One method's run over a scan, a scan's path, or signals (..., n) with their acquisition."""
 
     def __init__(self, method: str, data: Any, acq: Acquisition | None, mask: Any) -> None:
-        if isinstance(data, str | os.PathLike):
+        if is_path(data):
             data, acq, mask = load(data, grad=acq, mask=mask), None, None
         self._started = time.perf_counter()
         self.method, self.voxels = method, Voxels.of(data, acq, mask)

@@ -201,7 +201,7 @@ def _cross_validated(
     seen = ~job.acq.is_b0
     seen[job.weighted[np.argsort(job.bvals[job.weighted], kind="stable")][2::_FOLDS]] = False
     problem = Linear.of(*tables, noise, seen)
-    some = regularized._cubes(places)
+    some = regularized.sample_cubes(places)
     samples, graph = Samples(*(part[some] for part in samples)), Graph(places[some], spacing)
     options = dataclasses.replace(options, tolerance=5 * options.tolerance)
 
@@ -210,4 +210,6 @@ def _cross_validated(
         return float(np.mean(costs.unseen, dtype=np.float64)), field
 
     field: Any = fit_voxelwise(problem, samples)[0]
-    return regularized._search(score, regularized._first_weight(graph, field, options), field)[0]
+    return regularized.search_weight(score, regularized.first_weight(graph, field, options), field)[
+        0
+    ]

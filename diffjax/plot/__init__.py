@@ -6,7 +6,7 @@ a slice's axes afterwards, such as peaks or streamlines, follows that slice.
 
 from diffjax.plot.charts import bound_matrix, bound_surface, gradients, profile, voxel
 from diffjax.plot.glyphs import Glyphs, odf_glyphs, odfs, shape_index, tensor_glyphs, tensors
-from diffjax.plot.images import color_fa, mosaic, slice
+from diffjax.plot.images import colour_fa, mosaic, slice
 from diffjax.plot.lines import peaks, streamlines
 from diffjax.plot.reports import report
 from diffjax.plot.substrates import substrate
@@ -15,7 +15,7 @@ __all__ = [
     "Glyphs",
     "bound_matrix",
     "bound_surface",
-    "color_fa",
+    "colour_fa",
     "gradients",
     "mosaic",
     "odf_glyphs",

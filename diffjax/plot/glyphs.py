@@ -1,7 +1,6 @@
 """A slice of tensor or ODF glyphs: on axes, as a mesh, or as a large tiled image."""
 
 import dataclasses
-import os
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, Literal
@@ -16,7 +15,7 @@ from diffjax.core.driver import cpu_count
 from diffjax.core.errors import InputError, dims
 from diffjax.core.sphere import hemisphere
 from diffjax.core.tensor import from_six
-from diffjax.io.files import PathLike
+from diffjax.io.files import PathLike, is_path
 from diffjax.io.meshes import write_ply
 from diffjax.plot import canvas, raster, sources
 from diffjax.plot.shapes import Harmonics, Shapes, Superquadrics
@@ -190,7 +189,7 @@ def odf_glyphs(
         raise InputError(f"lmax must be even and at most {highest}, not {lmax}")
     place, present, sh = _chosen(image, view, index, mask, region, radiological, over)
     sh = sh[:, : len(harmonics.orders(highest if lmax is None else lmax)[0])]
-    has_amplitude = source.responses if is_odf else isinstance(source, str | os.PathLike)
+    has_amplitude = source.responses if is_odf else is_path(source)
     shapes = Harmonics.of(sh, color, scale or ("global" if has_amplitude else "each"))
     return Glyphs(shapes, place, present)
 

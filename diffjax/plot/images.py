@@ -16,7 +16,7 @@ from diffjax.plot import canvas, sources
 from diffjax.plot.sources import Volume
 from diffjax.plot.views import Plane, View, bounding_box, label_sides
 
-COLOR_FA = "color_fa"
+COLOUR_FA = "colour_fa"
 # What brightens the colours of a fit's main axis, in order of preference.
 _ANISOTROPIES = ("fa", "fa1", "f1", "ndi", "f_restricted")
 
@@ -40,7 +40,7 @@ def slice(
 
     Args:
         source: A fit or an `Odf`, or its folder; a scan; an image or its path; or an array.
-        name: Which of a result's maps, such as "md", "fa_sd" or "color_fa"; otherwise a label.
+        name: Which of a result's maps, such as "md", "fa_sd" or "colour_fa"; otherwise a label.
         view: By default axial, or the plane of an image with one slice.
         index: Along the storage axis that crosses the view; by default the middle of the mask.
         volume: Which volume of a scan or of a 4-D image. Without it, three volumes are a vector,
@@ -98,15 +98,15 @@ def mosaic(
     return ax
 
 
-def color_fa(source: Any, v1: Any = None, *, ax: Axes | None = None, **options: Any) -> Axes:
+def colour_fa(source: Any, v1: Any = None, *, ax: Axes | None = None, **options: Any) -> Axes:
     """The main axis as a colour (x red, y green, z blue), as bright as the anisotropy.
 
     Args:
         source: A fit or an `Odf`; or an FA map, with `v1` in world RAS+ on the same grid.
-        options: Those of `slice`. `mosaic(fit, "color_fa")` gives many slices.
+        options: Those of `slice`. `mosaic(fit, "colour_fa")` gives many slices.
     """
     if v1 is None:
-        return slice(source, COLOR_FA, ax=ax, **options)
+        return slice(source, COLOUR_FA, ax=ax, **options)
     fa = sources.volume(source, affine=options.pop("affine", None))
     colors = _colored(fa, sources.volume(v1, rank=1))
     return slice(colors.data, affine=fa.affine, ax=ax, **options)
@@ -144,7 +144,7 @@ def drawable(
     label: str | None = None,
 ) -> Volume:
     """A map with one value in each voxel, or three for a colour."""
-    if name == COLOR_FA:
+    if name == COLOUR_FA:
         return direction_colors(source)
     if number is not None and hasattr(source, "acq") and not sources.is_result(source):
         source, affine, name = source.data, source.affine, name or f"volume {number}"

@@ -1,6 +1,5 @@
 """Peaks and streamlines, coloured by direction: x red, y green, z blue."""
 
-import os
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ from diffjax import io, odf
 from diffjax.core.errors import InputError, dims, listing
 from diffjax.core.numerics import unit
 from diffjax.core.streamlines import Streamlines
+from diffjax.io.files import is_path
 from diffjax.plot import canvas, sources
 from diffjax.plot.images import color_limits
 from diffjax.plot.sources import Volume
@@ -139,7 +139,7 @@ def streamlines(
 
 
 def _some(source: Any, count: int) -> Streamlines:
-    if isinstance(source, str | os.PathLike):
+    if is_path(source):
         source = io.load_streamlines(source)
     lines = source if isinstance(source, Streamlines) else Streamlines.of(source)
     if len(lines) <= count:

@@ -1,6 +1,5 @@
 """One form for all that can be drawn: arrays, files, scans, fits and orientation functions."""
 
-import os
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -10,6 +9,7 @@ from jaxtyping import Bool, Float
 from diffjax import io, odf
 from diffjax.core.errors import InputError, dims, listing
 from diffjax.core.scan import Scan
+from diffjax.io.files import is_path
 from diffjax.solvers.population import is_fit
 from diffjax.solvers.reopen import SavedFit, load_fit
 from diffjax.solvers.result import axis_names
@@ -32,7 +32,7 @@ class Volume(NamedTuple):
 
 def opened(source: Any) -> Any:
     """The result in a folder that `fit` or `odf` wrote; anything else as it is."""
-    if isinstance(source, str | os.PathLike) and Path(source).is_dir():
+    if is_path(source) and Path(source).is_dir():
         return odf.load(source) if (Path(source) / "odf.json").is_file() else load_fit(source)
     return source
 
@@ -60,11 +60,11 @@ def volume(source: Any, name: str | None = None, affine: Any = None, rank: int =
         references = source.acq.is_b0 | (not source.acq.is_b0.any())
         data = source.data[..., np.flatnonzero(references)[:20]].mean(axis=-1)
         own, mask, name = source.affine, source.mask, name or "mean reference"
-    elif isinstance(source, str | os.PathLike) or hasattr(source, "affine"):
+    elif is_path(source) or hasattr(source, "affine"):
         image = io.read_image(source)
         data, own = image.data, image.affine
         rank = data.ndim - 3
-        if name is None and isinstance(source, str | os.PathLike):
+        if name is None and is_path(source):
             name = Path(source).name.split(".")[0]
     else:
         data, own = np.asarray(source), None
@@ -113,7 +113,7 @@ def restricted(image: Volume, mask: Any, region: Any) -> Volume:
     """With only the voxels of a mask, and of a box such as `np.s_[30:50, 40:60]`."""
     kept = image.mask
     if mask is not None:
-        other = volume(mask, affine=None if isinstance(mask, str | os.PathLike) else image.affine)
+        other = volume(mask, affine=None if is_path(mask) else image.affine)
         if other.data.shape != kept.shape or not np.allclose(other.affine, image.affine, atol=1e-2):
             raise InputError(f"the mask ({dims(other.data.shape)}) is not on the image's grid")
         kept = kept & (other.data > 0)

@@ -10,9 +10,12 @@ import numpy as np
 from jaxtyping import ArrayLike, Float, Int
 from scipy import ndimage, spatial, stats
 
+from diffjax.core.checks import check_whole
 from diffjax.core.errors import InputError
 from diffjax.core.interpolation import inside, transform
 from diffjax.core.progress import progress_bar
+from diffjax.core.threads import one_blas_thread
+from diffjax.io.files import is_path
 from diffjax.io.subjects import Subjects
 from diffjax.stats import design, linear, relabel
 from diffjax.stats.permutation import tail
@@ -21,7 +24,6 @@ from diffjax.stats.sample import Sample, as_list
 from diffjax.tracts.analysis import sources
 from diffjax.tracts.analysis.matching import Matching, match_tracts
 from diffjax.tracts.analysis.point_sets import PointSet
-from diffjax.tracts.analysis.threads import one_blas_thread
 
 # The paper's temperatures, 1e-2 to 1e-3 in units of (100 mm)², as widths in mm.
 _ANNEALING = (10.0, 3.16)
@@ -96,8 +98,8 @@ def tract_clusters(
         sigma: The width in mm of the weights around a cluster's centre.
         neighbours: The voting clusters, in its own matching, that predict a cluster's vote.
     """
-    sources.check_whole("permutations", permutations, 1)
-    sources.check_whole("neighbours", neighbours, 1, _CANDIDATES)
+    check_whole("permutations", permutations, 1)
+    check_whole("neighbours", neighbours, 1, _CANDIDATES)
     design.check_levels(alpha=alpha)
     table = Subjects(subjects)
     tested = design.variable(table, test, categorical, reference)
@@ -146,7 +148,7 @@ def tract_clusters(
 
 
 def _each(table: Subjects, source: Any, what: str) -> list[Any]:
-    items = table.files(source) if sources.is_path(source) else list(source)
+    items = table.files(source) if is_path(source) else list(source)
     if len(items) != len(table):
         raise InputError(f"the table has {len(table)} subjects, but there are {len(items)} {what}")
     return items
@@ -169,18 +171,14 @@ def _matchings(
     table: Subjects, tracts: Any, matchings: Any, size: float, seed: int, progress: bool
 ) -> list[Matching]:
     if not isinstance(matchings, int | np.integer):
-        given = (
-            [matchings]
-            if isinstance(matchings, Matching) or sources.is_path(matchings)
-            else matchings
-        )
-        found = [Matching.load(one) if sources.is_path(one) else one for one in given]
+        given = [matchings] if isinstance(matchings, Matching) or is_path(matchings) else matchings
+        found = [Matching.load(one) if is_path(one) else one for one in given]
         if {len(one.sets) for one in found} != {len(table)}:
             raise InputError(
                 f"each matching must be of the table's {len(table)} subjects, in order"
             )
         return found
-    sources.check_whole("matchings", int(matchings), 1)
+    check_whole("matchings", int(matchings), 1)
     sets = [
         t if isinstance(t, PointSet) else PointSet.of(t) for t in _each(table, tracts, "tracts")
     ]

@@ -15,14 +15,14 @@ from sklearn.base import BaseEstimator, ClassifierMixin, clone
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from diffjax.core.checks import check_positive, check_whole
 from diffjax.core.errors import InputError
+from diffjax.core.threads import one_blas_thread
 from diffjax.io.files import choose
 from diffjax.stats import discriminant, selection
 from diffjax.stats.clusters import Neighbours
 from diffjax.stats.discriminant import Components, Labels, Split
 from diffjax.stats.validation import held_out_scores, scores_of
-from diffjax.tracts.analysis.sources import check_positive, check_whole
-from diffjax.tracts.analysis.threads import one_blas_thread
 
 Auto = Literal["auto"]
 Scores = Float[np.ndarray, " subject"]

@@ -15,8 +15,10 @@ from jaxtyping import Float
 from scipy import stats
 
 from diffjax.core import inference
+from diffjax.core.checks import check_whole
 from diffjax.core.errors import InputError, listing
 from diffjax.core.numerics import float_dtype
+from diffjax.core.threads import one_blas_thread
 from diffjax.io.subjects import Subjects
 from diffjax.io.tidy import column_key
 from diffjax.stats import design, relabel
@@ -25,8 +27,6 @@ from diffjax.stats.null_kernel import correlation
 from diffjax.stats.permutation import cluster_report, permute
 from diffjax.stats.result import Result, Table, warn
 from diffjax.stats.sample import Sample, as_list, gather
-from diffjax.tracts.analysis.sources import check_whole
-from diffjax.tracts.analysis.threads import one_blas_thread
 
 _AT_ONCE = 2**12
 

@@ -14,11 +14,11 @@ from scipy import stats
 
 from diffjax.core import inference
 from diffjax.core.errors import InputError
+from diffjax.core.threads import one_blas_thread
 from diffjax.io.subjects import Subjects
 from diffjax.stats import design, linear
 from diffjax.stats.result import Result
 from diffjax.stats.sample import as_list, gather
-from diffjax.tracts.analysis.threads import one_blas_thread
 
 _LOG_RATIOS = -np.array([18, 14, 11, 9, 7, 6, 5, 4, 3, 2.5, 2, 1.5, 1, 0.5, 0])
 

@@ -11,14 +11,14 @@ from jaxtyping import Float
 from scipy import stats
 
 from diffjax.core import inference
+from diffjax.core.checks import check_whole
 from diffjax.core.errors import InputError, listing
+from diffjax.core.threads import one_blas_thread
 from diffjax.io.subjects import Subjects
 from diffjax.stats import design, relabel
 from diffjax.stats.permutation import tail
 from diffjax.stats.result import Result, Space, Table
 from diffjax.stats.sample import as_list, gather
-from diffjax.tracts.analysis.sources import check_whole
-from diffjax.tracts.analysis.threads import one_blas_thread
 
 _MOST_NODES = 2000
 

@@ -19,12 +19,12 @@ from diffjax.core.driver import run_blocks
 from diffjax.core.errors import InputError, dims
 from diffjax.core.interpolation import inside, stencil
 from diffjax.core.numerics import as_float, matmul, normalise, safe_divide, safe_sqrt, store
+from diffjax.io.files import is_path
 from diffjax.io.image import Image
 from diffjax.io.subjects import Subjects
 from diffjax.stats.masks import as_image, volume_on
 from diffjax.stats.result import Result
 from diffjax.stats.sample import gather
-from diffjax.tracts.analysis.sources import is_path
 
 Masses = Float[ArrayLike, "*batch k direction"]
 Weights = Float[ArrayLike, "*#batch k"] | None

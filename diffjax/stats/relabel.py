@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from diffjax.core.checks import check_whole
 from diffjax.stats.result import warn
-from diffjax.tracts.analysis.sources import check_whole
 
 
 class Draws(NamedTuple):

@@ -11,9 +11,12 @@ from jaxtyping import Float
 from scipy import stats
 
 from diffjax.core import inference
+from diffjax.core.checks import check_positive, check_whole
 from diffjax.core.driver import local_devices, run_blocks
 from diffjax.core.errors import InputError, dims
+from diffjax.core.threads import one_blas_thread
 from diffjax.core.tiles import tile_width
+from diffjax.io.files import is_path
 from diffjax.io.image import on_grid
 from diffjax.io.subjects import read_events
 from diffjax.stats import design
@@ -21,8 +24,7 @@ from diffjax.stats.masks import as_image, has_data, volume_on
 from diffjax.stats.response_kernel import Runs, response_kernel
 from diffjax.stats.result import Result, Space
 from diffjax.stats.sample import whole_labels
-from diffjax.tracts.analysis.sources import check_positive, check_whole, is_path, name_of
-from diffjax.tracts.analysis.threads import one_blas_thread
+from diffjax.tracts.analysis.sources import name_of
 
 _MOST_LAGS = 64
 # The test of activation looks along the directions that hold this much of the prior's signal.

@@ -11,11 +11,12 @@ from jaxtyping import Bool, Float, Int
 
 from diffjax.core.driver import cpu_count
 from diffjax.core.errors import InputError, dims, listing
+from diffjax.io.files import is_path
 from diffjax.io.image import Image, on_grid
 from diffjax.io.subjects import Subjects
 from diffjax.stats.masks import as_image, has_data, smoothed, volume_on
 from diffjax.stats.result import Result, Space, warn
-from diffjax.tracts.analysis.sources import is_path, name_of
+from diffjax.tracts.analysis.sources import name_of
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

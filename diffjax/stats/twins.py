@@ -15,8 +15,10 @@ from jaxtyping import Bool, Float
 from scipy import stats
 
 from diffjax.core import inference
+from diffjax.core.checks import check_whole
 from diffjax.core.errors import InputError
 from diffjax.core.numerics import float_dtype
+from diffjax.core.threads import one_blas_thread
 from diffjax.io.files import choose
 from diffjax.io.subjects import Subjects
 from diffjax.stats import design, relabel, twin_kernels, variance
@@ -24,8 +26,6 @@ from diffjax.stats.permutation import permute, tail
 from diffjax.stats.result import Result, warn
 from diffjax.stats.sample import as_list, gather
 from diffjax.stats.twin_kernels import MODELS
-from diffjax.tracts.analysis.sources import check_whole
-from diffjax.tracts.analysis.threads import one_blas_thread
 
 Pairs = Float[np.ndarray, "pair 2 place"]
 Maps = dict[str, np.ndarray]

@@ -8,13 +8,13 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 from scipy import stats
 
+from diffjax.core.checks import check_whole
 from diffjax.core.errors import InputError, dims
 from diffjax.core.extras import require
 from diffjax.core.progress import progress_bar
+from diffjax.core.threads import one_blas_thread
 from diffjax.stats import discriminant, relabel
 from diffjax.stats.discriminant import Labels
-from diffjax.tracts.analysis.sources import check_whole
-from diffjax.tracts.analysis.threads import one_blas_thread
 
 
 def sklearn(module: str) -> Any:

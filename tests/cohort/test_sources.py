@@ -41,7 +41,7 @@ def test_the_nearest_table_applies_and_sidecars_add_up(tmp_path):
 
 
 def test_a_table_as_a_spreadsheet_saves_it(tmp_path):
-    text = "Étude;;\r\n\r\nSubject;Visit;DWI\r\nsub-A_1;pre;raw\\a.nii\r\n;;\r\n007;;/b.nii\r\n"
+    text = "Étude;;\r\n\r\nSubject;Visit;DWI\r\nsub-A_1;pré;raw\\a.nii\r\n;;\r\n007;;/b.nii\r\n"
     (tmp_path / "t.csv").write_bytes(text.encode("cp1252"))
     found = {name_of(s.entities): s.files["image"] for s in find_series(tmp_path / "t.csv")}
     assert found == {"sub-A1_ses-pre": tmp_path / "raw/a.nii", "sub-007": tmp_path / "/b.nii"}

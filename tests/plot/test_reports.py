@@ -103,7 +103,7 @@ def test_a_fits_maps_carry_their_units_fresh_or_saved(fit, tmp_path):
     for source in (fit, tmp_path):
         for name, label in (("md", "md (mm²/s)"), ("v1_sd", "v1_sd (degrees)")):
             assert plot.slice(source, name, ax=blank()).child_axes[0].get_ylabel() == label
-        picture = pixels(plot.color_fa(source, index=4, ax=blank()))
+        picture = pixels(plot.colour_fa(source, index=4, ax=blank()))
         np.testing.assert_allclose(picture[:, :40].mean(axis=(0, 1)), [0.8, 0, 0], atol=0.04)
     with pytest.raises(dj.InputError, match="no map 'FA'; there are s0"):
         plot.slice(fit, "FA")

@@ -15,9 +15,9 @@ from diffjax.core.errors import InputError
 from diffjax.core.interpolation import transform
 from diffjax.core.numerics import matmul
 from diffjax.core.streamlines import Streamlines
+from diffjax.core.threads import one_blas_thread
 from diffjax.tracts.analysis.curves import Curves, resampled, resampled_pieces, runs_backwards
 from diffjax.tracts.analysis.sources import Tracts, name_of
-from diffjax.tracts.analysis.threads import one_blas_thread
 
 POINTS = 20
 MOST_FIXED = 4096

@@ -9,19 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from diffjax.core.checks import check_whole
 from diffjax.core.driver import map_items
 from diffjax.core.errors import InputError, dims
 from diffjax.core.grid import Grid
 from diffjax.core.masking import brain_mask
-from diffjax.core.numerics import float_dtype, matmul, store
+from diffjax.core.numerics import float_dtype, matmul, store, unit
 from diffjax.core.scan import Scan
 from diffjax.core.tensor import COLUMNS, ROWS, eigh, from_six
+from diffjax.core.threads import one_blas_thread
 from diffjax.io import load
 from diffjax.io.files import choose
 from diffjax.io.image import Image
 from diffjax.tracts.analysis import sources
-from diffjax.tracts.analysis.curves import unit
-from diffjax.tracts.analysis.threads import one_blas_thread
 
 # Above this the signal leaves the tensor model, and its residuals would pass for noise.
 _HIGHEST_B = 1500
@@ -67,7 +67,7 @@ def uncertainty_cone(
             "wild" flips the signs of the residuals. By default pairs, if every gradient has one.
     """
     choose("method", method, [None, "pairs", "wild"])
-    sources.check_whole("draws", draws, 20, 10_000)
+    check_whole("draws", draws, 20, 10_000)
     scan = scan if isinstance(scan, Scan) else load(scan)
     if scan.acq.grid:
         raise InputError("the cone needs one gradient table for all voxels")

@@ -15,6 +15,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy.spatial.distance import cdist
 
+from diffjax.core.checks import check_positive, check_whole
 from diffjax.core.errors import InputError, dims
 from diffjax.core.numerics import float_dtype
 from diffjax.core.streamlines import Streamlines
@@ -23,7 +24,7 @@ from diffjax.tracts.analysis.archive import load_arrays, save_arrays
 from diffjax.tracts.analysis.cosine_kernel import cosine_kernel
 from diffjax.tracts.analysis.curves import common_direction, runs_backwards
 from diffjax.tracts.analysis.ragged import run_ragged
-from diffjax.tracts.analysis.sources import Census, Tracts, check_positive, check_whole, pieces
+from diffjax.tracts.analysis.sources import Census, Tracts, pieces
 
 MOST_DEGREE = 100
 _AT_ONCE = 2**14

@@ -4,8 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 from jaxtyping import Bool, Float
+from nibabel.affines import voxel_sizes
 
 from diffjax.core.interpolation import transform
+from diffjax.core.numerics import unit
 from diffjax.core.streamlines import Streamlines
 from diffjax.tracts.analysis.ragged import resample_kernel, run_ragged
 from diffjax.tracts.analysis.sources import Tracts, pieces
@@ -31,11 +33,6 @@ def lengths(piece: Streamlines) -> Float[np.ndarray, " streamline"]:
 
 def ends(piece: Streamlines, which: Bool[np.ndarray, " streamline"]) -> Float[np.ndarray, "n 2 3"]:
     return piece.points[np.stack([piece.offsets[:-1], piece.offsets[1:] - 1], axis=1)[which]]
-
-
-def unit(vectors: Float[np.ndarray, "*batch 3"]) -> Float[np.ndarray, "*batch 3"]:
-    size = np.linalg.norm(vectors, axis=-1, keepdims=True)
-    return vectors / np.where(size > 0, size, 1)
 
 
 def tangents(piece: Streamlines) -> Float[np.ndarray, "point 3"]:
@@ -70,10 +67,6 @@ def visited(piece: Streamlines, affine: np.ndarray, grid: tuple[int, ...]) -> np
         index, inside = nearest_voxels(points, affine, grid)
         mask[tuple(index[inside].T)] = True
     return mask
-
-
-def voxel_sizes(affine: np.ndarray) -> Float[np.ndarray, "3"]:
-    return np.linalg.norm(affine[:3, :3], axis=0)
 
 
 def resampled_pieces(source: Tracts, count: int) -> Iterator[tuple[Curves, np.ndarray]]:

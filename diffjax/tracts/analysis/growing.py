@@ -12,13 +12,14 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 from scipy import optimize
 
+from diffjax.core.checks import check_whole
 from diffjax.core.driver import map_items
 from diffjax.core.errors import InputError, listing
 from diffjax.core.measures import fractional_anisotropy, mean_diffusivity
 from diffjax.core.numerics import matmul, store
 from diffjax.core.tensor import compose, eigh
+from diffjax.core.threads import one_blas_thread
 from diffjax.tracts.analysis import sources
-from diffjax.tracts.analysis.threads import one_blas_thread
 
 DISTANCES = ("fa", "md", "angle", "frobenius", "affine-invariant", "log-euclidean", "kl")
 _MOST_EXAMPLES, _ANCHORS = 150, 32
@@ -73,7 +74,7 @@ def grow_region(
         anchor: Hold a voxel to the threshold against the seeds as well as its neighbours. Without
             it, as published, a region can creep down any gentle slope and fill the brain.
     """
-    sources.check_whole("negatives", negatives, 1, 500)
+    check_whole("negatives", negatives, 1, 500)
     if not np.isfinite(spread):
         raise InputError(f"spread must be a number, not {spread}")
     grid, rng = sources.tensor_image(tensors, dialect), np.random.default_rng(seed)

@@ -13,10 +13,11 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 
+from diffjax.core.checks import check_whole
 from diffjax.core.errors import DiffjaxWarning, InputError, listing
 from diffjax.core.extras import require
 from diffjax.core.streamlines import Streamlines
-from diffjax.io.files import PathLike
+from diffjax.io.files import PathLike, is_path
 from diffjax.tracts.analysis import sources
 from diffjax.tracts.analysis.alignment import MOST_FIXED, align_to, moved, one_way, sample_curves
 from diffjax.tracts.analysis.archive import load_arrays, save_arrays
@@ -96,7 +97,7 @@ class BundleClassifier:
 
     def label(self, tracts: Tracts, *, align: bool = True, seed: int = 0) -> BundleLabels:
         """Label streamlines. With `align=False` they must lie in the training space already."""
-        tracts = tracts if sources.is_path(tracts) else sources.streamlines(tracts)
+        tracts = tracts if is_path(tracts) else sources.streamlines(tracts)
         align = align and any((piece.counts > 1).any() for piece in sources.pieces(tracts))
         affine = align_to(tracts, self.template, seed) if align else np.eye(4)
         census, parts = Census(), [np.zeros(0, int)]
@@ -169,9 +170,9 @@ def train_classifier(
             each bundle; or a .trx file or `Streamlines` with groups, where the rest are "other".
         align: First align every subject to the first, by `align_fibres`.
     """
-    sources.check_whole("points", points, 2, 1000)
+    check_whole("points", points, 2, 1000)
     trees = require("sklearn.tree", "training a classifier", "scikit-learn")
-    single = sources.is_path(subjects) or isinstance(subjects, Mapping | Streamlines)
+    single = is_path(subjects) or isinstance(subjects, Mapping | Streamlines)
     parts, truths, template = [], [], None
     for subject in [subjects] if single else subjects:
         tracts, truth = _labelled(subject)
@@ -200,7 +201,7 @@ def _numbers(truth: np.ndarray, names: Sequence[str]) -> Int[np.ndarray, " strea
 def _labelled(subject: Any) -> tuple[Streamlines, np.ndarray]:
     """A subject's streamlines, and the name of each one's bundle."""
     where = sources.name_of(subject, "a subject")
-    if sources.is_path(subject) and Path(subject).is_dir():
+    if is_path(subject) and Path(subject).is_dir():
         files = sorted(Path(subject).glob("[!.]*"))
         files = [file for file in files if file.suffix.lower() in (".tck", ".trk", ".trx")]
         subject = {file.stem: file for file in files}

@@ -12,11 +12,13 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
+from diffjax.core.checks import check_positive
 from diffjax.core.errors import InputError, dims
 from diffjax.core.progress import progress_bar
 from diffjax.core.streamlines import Streamlines
 from diffjax.core.tensor import from_six
-from diffjax.io.files import PathLike
+from diffjax.core.threads import one_blas_thread
+from diffjax.io.files import PathLike, is_path
 from diffjax.tracts.analysis import sources
 from diffjax.tracts.analysis.archive import load_arrays, save_arrays
 from diffjax.tracts.analysis.axes import coherence_of
@@ -29,7 +31,6 @@ from diffjax.tracts.analysis.point_sets import (
     features,
 )
 from diffjax.tracts.analysis.splines import fit_splines
-from diffjax.tracts.analysis.threads import one_blas_thread
 
 # The paper's weights are for lengths in units of 100 mm.
 _UNIT = 100.0
@@ -76,7 +77,7 @@ class Matching:
     ) -> Float[np.ndarray, "point cluster"]:
         """The share of each point in each cluster, at the final width or another in mm."""
         sigma = self.sigma if sigma is None else sigma
-        sources.check_positive(sigma=sigma)
+        check_positive(sigma=sigma)
         table, clusters = self._subject(subject)
         found = cluster_memberships(table, clusters, sigma, self.rho, self.oriented)
         return np.array(found)[: len(self.sets[subject])]
@@ -98,7 +99,7 @@ class Matching:
 
     def _warp(self, knots: np.ndarray, targets: np.ndarray, source: Any) -> Any:
         spline = fit_splines(knots, targets[None], self.gamma * _UNIT, self.gamma * _UNIT**2)[0]
-        if sources.is_path(source) or isinstance(source, Streamlines):
+        if is_path(source) or isinstance(source, Streamlines):
             tracts = sources.streamlines(source)
             points = spline(tracts.points).astype(np.float32)
             return dataclasses.replace(tracts, points=points)
@@ -160,10 +161,10 @@ def match_tracts(
         rho: The last weight of orientation.
         stiffness: The weight of bending at the last width. It is proportional to T.
     """
-    if sources.is_path(subjects) or isinstance(subjects, PointSet | Streamlines):
+    if is_path(subjects) or isinstance(subjects, PointSet | Streamlines):
         subjects = [subjects]
     sets = tuple(s if isinstance(s, PointSet) else PointSet.of(s) for s in subjects)
-    sources.check_positive(cluster_size=cluster_size, stiffness=stiffness)
+    check_positive(cluster_size=cluster_size, stiffness=stiffness)
     if not (np.shape(sigma) == (2,) and 0 < sigma[1] < sigma[0] < np.inf and 0 < rate < 1):
         raise InputError("sigma must fall from its first value to its last, and 0 < rate < 1")
     if not 0 <= rho < np.inf:

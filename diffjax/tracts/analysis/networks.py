@@ -10,9 +10,10 @@ from jaxtyping import Float, Int
 from scipy import sparse
 from scipy.spatial import KDTree
 
+from diffjax.core.checks import check_positive
 from diffjax.core.driver import cpu_count
 from diffjax.tracts.analysis.curves import ends, lengths, runs_backwards
-from diffjax.tracts.analysis.sources import Census, Tracts, check_positive, pieces
+from diffjax.tracts.analysis.sources import Census, Tracts, pieces
 
 # No more nodes than this, all over ε apart, fit within ε of a point.
 _MOST_NEIGHBOURS = 12

@@ -9,12 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from diffjax.core.checks import check_positive
 from diffjax.core.errors import InputError, dims
-from diffjax.core.numerics import AnyArray, float_dtype, matmul
+from diffjax.core.numerics import AnyArray, float_dtype, matmul, unit
 from diffjax.core.tensor import COLUMNS, ROWS, from_six, to_six
+from diffjax.core.threads import one_blas_thread
 from diffjax.tracts.analysis import curves, sources
 from diffjax.tracts.analysis.sources import Census, Tracts
-from diffjax.tracts.analysis.threads import one_blas_thread
 
 # Without noise the cone is 0, and a cluster would be a line.
 _NARROWEST = 10.0
@@ -59,12 +60,12 @@ class PointSet:
         Args:
             cone: An angle, or an image of them from `uncertainty_cone`, where 0 means unknown.
         """
-        sources.check_positive(voxel=voxel)
+        check_positive(voxel=voxel)
         census, cubes, sums = Census(), np.zeros(0, np.int64), np.zeros((0, 10))
         for piece in sources.pieces(tracts):
             census = census.including(piece.counts)
             places, parts = curves.subdivided(piece, voxel / 2)
-            axes, length = curves.unit(parts), np.linalg.norm(parts, axis=1, keepdims=True)
+            axes, length = unit(parts), np.linalg.norm(parts, axis=1, keepdims=True)
             more = length * np.column_stack([length > 0, places, axes[:, ROWS] * axes[:, COLUMNS]])
             codes = (np.floor(places / voxel + 0.5).astype(np.int64) + 2**20) @ [2**42, 2**21, 1]
             cubes, owner = np.unique(np.concatenate([cubes, codes]), return_inverse=True)
@@ -97,7 +98,7 @@ def features(points: PointSet, middle: np.ndarray) -> Float[np.ndarray, "chunk p
     The uncertainty tensor U has the volume of σ²I, and is π/θ times as long along v as across it.
     """
     axes = np.zeros((len(points), 3)) if points.directions is None else points.directions
-    axes = curves.unit(np.nan_to_num(np.asarray(axes, np.float64)))
+    axes = unit(np.nan_to_num(np.asarray(axes, np.float64)))
     dyadic = axes[:, ROWS] * axes[:, COLUMNS]
     stretch = np.log(180 / np.clip(np.broadcast_to(points.cone, len(points)), _NARROWEST, 180))
     logs = stretch[:, None] * (dyadic - (ROWS == COLUMNS) * np.sum(axes**2, 1, keepdims=True) / 3)

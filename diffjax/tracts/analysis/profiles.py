@@ -7,14 +7,15 @@ from typing import Any, Literal
 import numpy as np
 from jaxtyping import Float, Int
 
+from diffjax.core.checks import check_positive, check_whole
 from diffjax.core.driver import run_blocks
 from diffjax.core.errors import DiffjaxWarning, InputError
 from diffjax.core.interpolation import transform
+from diffjax.core.threads import one_blas_thread
 from diffjax.io.files import choose
 from diffjax.tracts.analysis import curves, sampling, sources
 from diffjax.tracts.analysis.ragged import run_ragged
 from diffjax.tracts.analysis.sources import Census, Tracts, Volume
-from diffjax.tracts.analysis.threads import one_blas_thread
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -71,7 +72,7 @@ def profile(
         weights: One for each streamline, as an array or a text file.
         dialect: Of a tensor file that is not in a fit's folder; see `io.load_tensors`.
     """
-    sources.check_whole("points", points, 2, 10_000)
+    check_whole("points", points, 2, 10_000)
     choose("measure", measure, [None, "fdd", "nfdd"])
     grid = sources.tensor_image(image, dialect) if measure else sources.scalar_image(image)
     shared, weights = (sampling.prepared(grid), int(points), measure), sources.weights_of(weights)
@@ -145,7 +146,7 @@ def level_profile(
             streamlines do not reach; or for all, if `tracts` is None.
     """
     choose("axis", axis, "xyz")
-    sources.check_positive(spacing=spacing)
+    check_positive(spacing=spacing)
     if tracts is None and mask is None:
         raise InputError("a profile needs streamlines or a mask")
     grid = sources.scalar_image(image)

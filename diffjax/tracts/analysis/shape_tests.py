@@ -12,11 +12,13 @@ from jaxtyping import Float, Int
 from scipy import stats
 
 from diffjax.core import inference
+from diffjax.core.checks import check_whole
 from diffjax.core.errors import InputError
 from diffjax.core.streamlines import Streamlines
+from diffjax.core.threads import one_blas_thread
+from diffjax.io.files import is_path
 from diffjax.tracts.analysis.cosine import MOST_DEGREE, CosineSeries, basis, series_of
-from diffjax.tracts.analysis.sources import Tracts, check_whole, is_path, pieces
-from diffjax.tracts.analysis.threads import one_blas_thread
+from diffjax.tracts.analysis.sources import Tracts, pieces
 
 
 @one_blas_thread

@@ -1,6 +1,5 @@
 """What the analyses accept as streamlines, images and tensors, and the count of what they met."""
 
-import os
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -12,6 +11,7 @@ from diffjax import io
 from diffjax.core.errors import InputError, dims
 from diffjax.core.streamlines import Streamlines
 from diffjax.core.tensor import from_six
+from diffjax.io.files import is_path
 from diffjax.io.image import Image, checked_affine, on_grid
 
 Tracts = Any
@@ -39,10 +39,6 @@ class Census(NamedTuple):
         kinds = zip(self[1:], ("no points", "one point", "two points"))
         short = ", ".join(f"{count:,} with {kind}" for count, kind in kinds if count)
         return f"{self.total:,} streamline{'s' * (self.total != 1)}" + (short and f" ({short})")
-
-
-def is_path(source: Any) -> bool:
-    return isinstance(source, str | os.PathLike)
 
 
 def streamlines(source: Tracts) -> Streamlines:
@@ -153,15 +149,3 @@ def check_weights(weights: np.ndarray | None, read: int, finished: bool = True) 
 
 def name_of(source: Any, otherwise: str = "the image") -> str:
     return str(source) if is_path(source) else otherwise
-
-
-def check_positive(**values: float) -> None:
-    for name, value in values.items():
-        if not 0 < value < np.inf:
-            raise InputError(f"{name} must be a positive number, not {value}")
-
-
-def check_whole(name: str, value: int, least: int, most: int = 10**9) -> None:
-    if not isinstance(value, int | np.integer) or not least <= value <= most:
-        limit = f"from {least} to {most}" if most < 10**9 else f"of at least {least}"
-        raise InputError(f"{name} must be a whole number {limit}, not {value}")

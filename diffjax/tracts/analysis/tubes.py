@@ -9,17 +9,19 @@ from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float
+from nibabel.affines import voxel_sizes
 from scipy import ndimage, optimize, special
 from scipy.spatial import KDTree
 from scipy.spatial.transform import Rotation
 
+from diffjax.core.checks import check_positive
 from diffjax.core.errors import InputError
 from diffjax.core.interpolation import transform
-from diffjax.core.numerics import as_float
+from diffjax.core.numerics import as_float, unit
 from diffjax.core.streamlines import Streamlines
+from diffjax.core.threads import one_blas_thread
 from diffjax.tracts.analysis import curves, sources
 from diffjax.tracts.analysis.profiles import centre_line
-from diffjax.tracts.analysis.threads import one_blas_thread
 from diffjax.tracts.analysis.tube_kernels import diffuse_frames, least_surface
 
 # Without noise the estimate has no limit, and the tube would shrink to the line.
@@ -68,13 +70,13 @@ def segment_tube(
         smoothing: The sd in mm of the Gaussian that smooths the line's tangent.
         reorient: If False, μ is one axis for the whole bundle, which suits only a straight one.
     """
-    sources.check_positive(radius=radius, weight=weight, concentration=concentration)
+    check_positive(radius=radius, weight=weight, concentration=concentration)
     if not 0 <= smoothing < np.inf:
         raise InputError(f"smoothing must be 0 or more, not {smoothing}")
     grid = sources.tensor_image(tensors, dialect)
     line = centre_line(centre, _LINE_POINTS).astype(np.float64)
     line = line[::-1] if curves.runs_backwards(line[-1] - line[0]) else line
-    shape, sides = grid.data.shape[:3], curves.voxel_sizes(grid.affine)
+    shape, sides = grid.data.shape[:3], voxel_sizes(grid.affine)
     on_line = curves.visited(Streamlines.of([line]), grid.affine, shape)
     if not on_line.any():
         raise InputError("the centre line lies outside the image: are the two in one space?")
@@ -124,12 +126,12 @@ def line_frames(line: Float[np.ndarray, "n 3"], smoothing: float) -> Float[np.nd
     width = smoothing / np.linalg.norm(slope, axis=1).mean()
     if width > 0:
         slope = ndimage.gaussian_filter1d(slope, min(width, len(line)), axis=0, mode="nearest")
-    tangent = curves.unit(slope)
+    tangent = unit(slope)
     turns = Rotation.from_rotvec(np.cross(tangent[:-1], tangent[1:])).as_matrix()
     normals = [np.eye(3)[np.abs(tangent[0]).argmin()]]
     for turn in turns:
         normals.append(turn @ normals[-1])
-    binormal = curves.unit(np.cross(tangent, normals))
+    binormal = unit(np.cross(tangent, normals))
     return np.stack([tangent, np.cross(binormal, tangent), binormal], axis=1)
 
 

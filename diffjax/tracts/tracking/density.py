@@ -4,12 +4,14 @@ from typing import Any
 
 import numpy as np
 from jaxtyping import Float, Int
+from nibabel.affines import voxel_sizes
 
 from diffjax.core.errors import InputError
 from diffjax.core.streamlines import Reference, Streamlines
 from diffjax.io import iter_streamlines
-from diffjax.tracts.analysis.curves import steps, voxel_sizes
-from diffjax.tracts.analysis.sources import Tracts, image, is_path, pieces
+from diffjax.io.files import is_path
+from diffjax.tracts.analysis.curves import steps
+from diffjax.tracts.analysis.sources import Tracts, image, pieces
 from diffjax.tracts.tracking.regions import voxel_numbers
 
 

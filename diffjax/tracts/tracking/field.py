@@ -17,10 +17,10 @@ from diffjax.core.numerics import float_dtype
 from diffjax.core.streamlines import Reference
 from diffjax.core.tensor import eigh, from_six
 from diffjax.io import load_tensors
-from diffjax.io.files import choose
+from diffjax.io.files import choose, is_path
 from diffjax.io.image import Image, checked_affine
 from diffjax.solvers.reopen import load_fit
-from diffjax.tracts.analysis.sources import image, is_path
+from diffjax.tracts.analysis.sources import image
 from diffjax.tracts.tracking.kinds import KINDS, kind_of
 
 CUTOFF = 0.1

@@ -8,18 +8,20 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from nibabel.affines import voxel_sizes
 from scipy.ndimage import distance_transform_edt, map_coordinates
 
+from diffjax.core.checks import check_whole
 from diffjax.core.errors import InputError
 from diffjax.core.interpolation import transform
 from diffjax.core.streamlines import Reference, Streamlines
+from diffjax.io.files import is_path
 from diffjax.io.meshes import FORMATS, read_mesh
 from diffjax.sims.curves import as_curves, spline
 from diffjax.sims.mesh_grid import triangle_grid
 from diffjax.sims.mesh_walls import ANCHOR
 from diffjax.sims.surfaces import closed_surfaces
-from diffjax.tracts.analysis.curves import mean_curve, resampled, voxel_sizes
-from diffjax.tracts.analysis.sources import check_whole, is_path
+from diffjax.tracts.analysis.curves import mean_curve, resampled
 from diffjax.tracts.tracking.field import open_field
 from diffjax.tracts.tracking.methods import scalar
 from diffjax.tracts.tracking.regions import Region, as_region

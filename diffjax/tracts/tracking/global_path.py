@@ -8,9 +8,11 @@ from typing import Any
 
 import numpy as np
 from jaxtyping import Float
+from nibabel.affines import voxel_sizes
 from scipy.interpolate import CubicHermiteSpline
 from scipy.ndimage import gaussian_filter
 
+from diffjax.core.checks import check_positive, check_whole
 from diffjax.core.driver import run_blocks
 from diffjax.core.errors import InputError, dims
 from diffjax.core.interpolation import transform
@@ -19,11 +21,12 @@ from diffjax.core.numerics import float_dtype
 from diffjax.core.scan import Scan
 from diffjax.core.streamlines import Reference, Streamlines
 from diffjax.io import load
+from diffjax.io.files import is_path
 from diffjax.models import BallSticks
 from diffjax.solvers import fit as fit_model
 from diffjax.solvers.reopen import load_fit
-from diffjax.tracts.analysis.curves import mean_curve, resampled, voxel_sizes
-from diffjax.tracts.analysis.sources import Tracts, check_positive, check_whole, is_path
+from diffjax.tracts.analysis.curves import mean_curve, resampled
+from diffjax.tracts.analysis.sources import Tracts
 from diffjax.tracts.tracking.density import density_map
 from diffjax.tracts.tracking.methods import scalar
 from diffjax.tracts.tracking.path_kernel import Problem, Table, Voxels, chain_kernel, mean_evidence

@@ -8,12 +8,14 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+from nibabel.affines import voxel_sizes
 from scipy.spatial import KDTree
 
+from diffjax.core.checks import check_positive, check_whole
 from diffjax.core.errors import InputError
 from diffjax.core.streamlines import Streamlines
-from diffjax.tracts.analysis.curves import mean_curve, resampled, voxel_sizes
-from diffjax.tracts.analysis.sources import Tracts, check_positive, check_whole
+from diffjax.tracts.analysis.curves import mean_curve, resampled
+from diffjax.tracts.analysis.sources import Tracts
 from diffjax.tracts.tracking.field import Field, open_field
 from diffjax.tracts.tracking.methods import (
     TensorParts,

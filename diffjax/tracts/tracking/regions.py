@@ -10,7 +10,8 @@ from nibabel import orientations
 from diffjax.core.errors import InputError, dims
 from diffjax.core.interpolation import transform
 from diffjax.core.streamlines import Reference
-from diffjax.tracts.analysis.sources import image, is_path
+from diffjax.io.files import is_path
+from diffjax.tracts.analysis.sources import image
 
 
 def voxel_numbers(points: Float[np.ndarray, "point 3"], reference: Reference) -> np.ndarray:

@@ -5,15 +5,15 @@ from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
+from nibabel.affines import voxel_sizes
 
+from diffjax.core.checks import check_positive, check_whole
 from diffjax.core.driver import local_devices
 from diffjax.core.errors import InputError, listing
 from diffjax.core.streamlines import Streamlines
 from diffjax.io import Output, StreamlineWriter
 from diffjax.io.files import PathLike, choose
 from diffjax.io.scans import nifti_name
-from diffjax.tracts.analysis.curves import voxel_sizes
-from diffjax.tracts.analysis.sources import check_positive, check_whole
 from diffjax.tracts.tracking.density import visits
 from diffjax.tracts.tracking.engine import INTEGRATORS, TO_FACES, Course
 from diffjax.tracts.tracking.field import Field, open_field

@@ -1,6 +1,7 @@
 """Keeping BLAS to one thread where host code makes many small calls."""
 
 import functools
+import importlib
 from collections.abc import Callable
 from typing import ParamSpec, TypeVar
 
@@ -9,7 +10,11 @@ from threadpoolctl import ThreadpoolController  # type: ignore[import-untyped]
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
-_controller = functools.cache(ThreadpoolController)
+
+@functools.cache
+def _controller() -> ThreadpoolController:
+    importlib.import_module("scipy.linalg")  # JAX's LAPACK is SciPy's, which must be loaded first
+    return ThreadpoolController()
 
 
 def one_blas_thread(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:

@@ -1,0 +1,17 @@
+"""Checks of plain options."""
+
+import numpy as np
+
+from diffjax.core.errors import InputError
+
+
+def check_positive(**values: float) -> None:
+    for name, value in values.items():
+        if not 0 < value < np.inf:
+            raise InputError(f"{name} must be a positive number, not {value}")
+
+
+def check_whole(name: str, value: int, least: int, most: int = 10**9) -> None:
+    if not isinstance(value, int | np.integer) or not least <= value <= most:
+        limit = f"from {least} to {most}" if most < 10**9 else f"of at least {least}"
+        raise InputError(f"{name} must be a whole number {limit}, not {value}")
