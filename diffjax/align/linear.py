@@ -55,16 +55,21 @@ _CROSS = np.cross(np.eye(3)[None], np.eye(3)[:, None]).transpose(2, 0, 1).astype
 """_CROSS @ v is the matrix of v × ·."""
 
 
+def free_axes(grid: tuple[int, ...]) -> Bool[np.ndarray, "3"]:
+    """All but one of under six slices: a move through so few cannot be seen, and would run away."""
+    return (np.arange(3) != np.argmin(grid)) | (min(grid) >= 6)
+
+
 def family(kind: str, region: Volume, axis: Float[np.ndarray, "3"] | None = None) -> Family:
-    """ "rigid", "affine" or "eddy", about the middle of a region.
+    """The kind "rigid", "affine" or "eddy", about the middle of a region.
 
     An axis confines the first two to moves along it, and is the third's phase-encode direction.
-    A single slice moves in its plane only.
+    A thin slab moves in its plane only.
     """
     points = place(region.affine, np.argwhere(region.data)[:: 1 + region.data.size // 50_000])
     centre = points.mean(axis=0)
     radius = max(np.sqrt(((points - centre) ** 2).sum(axis=1).mean() / 2), 1e-3)
-    spanned = region.affine[:3, :3][:, np.array(region.data.shape) > 1]
+    spanned = region.affine[:3, :3][:, free_axes(region.data.shape)]
     axes = np.eye(3) if spanned.shape[1] == 3 else np.linalg.qr(spanned)[0].T
     pairs = [(a, b) for k, a in enumerate(axes) for b in axes[k:]]
     shifts, turns = list(axes), list(axes) if len(axes) == 3 else [np.cross(axes[0], axes[-1])]

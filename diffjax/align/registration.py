@@ -182,7 +182,11 @@ def _starts(
     centred[:3, 3] = centre_of(source) - centre_of(target)
     if isinstance(initial, str) and not _is_file(initial):
         starts = [centred if initial == "centres" else np.eye(4)]
-        starts += [centred] if initial == "auto" and not confined and 1 not in region.shape else []
+        starts += (
+            [centred]
+            if initial == "auto" and not confined and linear.free_axes(region.shape).all()
+            else []
+        )
     else:
         given = as_transform(initial)
         if not given.is_linear:
@@ -254,7 +258,11 @@ class Pair:
             return self.refine(starts, kind, spacing, similarity, tolerance, direction)
 
         matrix, score = improve(starts, stages[0], spacings[0])
-        if score < _DOUBTFUL and direction is None and 1 not in self.target.data.shape:
+        if (
+            score < _DOUBTFUL
+            and direction is None
+            and linear.free_axes(self.target.data.shape).all()
+        ):
             turned = [starts[-1] @ turn for turn in _turns(centre_of(self.target))]
             matrix = improve([matrix, *turned], stages[0], spacings[0])[0]
         for spacing in spacings:

@@ -147,3 +147,11 @@ def test_the_commands_work_from_files(tmp_path, monkeypatch, capsys):
     )
     assert run("correct dwi.nii.gz -o out") == 2 and "--force" in capsys.readouterr().err
     assert run("warp tensor.nii t.npz -o x.nii") == 2 and "--kind" in capsys.readouterr().err
+
+
+def test_a_thin_slab_does_not_drift_through_its_plane(data):
+    scan = dj.load(data / "mdt-multishell/b1k_b2k.nii.gz")
+    some = np.concatenate([shell.volumes[:6] for shell in scan.acq.shells])
+    scan = dataclasses.replace(scan, data=scan.data[..., some], acq=scan.acq[some])
+    motion = dj.align.correct(scan).motion
+    assert np.abs(motion.translations).max() < 1.5 and np.abs(motion.rotations).max() < 1
