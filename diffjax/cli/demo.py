@@ -5,7 +5,7 @@ from pathlib import Path
 import diffjax as dj
 from diffjax.cli import runtime
 from diffjax.cli.fit import fit
-from diffjax.cli.options import REPORT, Folder, ScanOptions
+from diffjax.cli.options import Folder, ScanOptions
 
 
 def demo(*, output: Folder = Path("diffjax-demo"), force: bool = False) -> None:
@@ -23,7 +23,7 @@ def demo(*, output: Folder = Path("diffjax-demo"), force: bool = False) -> None:
 
     phantom = dj.sims.brain_phantom()
     dwi, folder = output / "dwi.nii.gz", output / "dual-tensor"
-    dj.io.Output(folder, [*file_names(phantom.model), REPORT], force)
+    dj.io.Output(folder, file_names(phantom.model), force)
     dj.io.save_scan(phantom.scan, dwi, force=force)
     print(f"Wrote a phantom with crossing bundles and free water, sigma {phantom.sigma:g}:")
     print(f"{phantom.scan}\n\n$ diffjax fit dual-tensor {dwi} -o {folder}")

@@ -127,9 +127,7 @@ def design(
     if not output.name or output.is_dir():
         raise InputError(f"{output} is a folder: -o takes a prefix, as in {output / 'protocol'}")
     prefix = output.with_suffix("") if output.suffix in _ENDINGS else output
-    page = prefix.with_name(f"{prefix.name}.{REPORT}")
-    names = [prefix.name + ending for ending in _ENDINGS[:4]] + [page.name] * report
-    dj.io.Output(prefix.parent, names, force)
+    dj.io.Output(prefix.parent, [prefix.name + ending for ending in _ENDINGS[:4]], force)
     chosen, current = model_options.build(model), table_options.load(table)
     if current is None and (table_options.small_delta or table_options.big_delta):
         raise InputError("the pulse timings describe a present table; without one, give --gradient")
@@ -149,8 +147,8 @@ def design(
     )
     files = [str(path) for path in result.save(prefix, force=force)]
     if report:
-        command = runtime.command_line.get()
-        files.append(str(dj.plot.report(result, page, command=command, force=force)))
+        page = prefix.with_name(f"{prefix.name}.{REPORT}")
+        files += map(str, runtime.write_report(result, page, force))
     if as_json:
         print_json(result.record() | {"setting": description, "files": files})
     else:

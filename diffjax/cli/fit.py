@@ -73,7 +73,7 @@ def fit(
     wanted = None if maps is None else maps.replace(",", " ").split()
     chosen, sampling = as_fitted(chosen, scan.acq), sampling_options.build(method)
     images = posterior_images(chosen, sampling_options.sample_sigma) if sampling else None
-    dj.io.Output(output, file_names(chosen, wanted, images) + [REPORT] * report, force)
+    dj.io.Output(output, file_names(chosen, wanted, images), force)
 
     result: dj.Fit
     if method != "mcmc":
@@ -84,10 +84,9 @@ def fit(
         result = dj.sample(chosen, scan, noise=noise, **sampling)
     else:
         raise InputError("--regularize goes with --method ml")
-    written: Any = {"force": force, "command": runtime.command_line.get()}
-    files = result.save(output, wanted, **written)
+    files = result.save(output, wanted, force=force, command=runtime.command_line.get())
     if report:
-        files.append(dj.plot.report(result, output / REPORT, maps=wanted, **written))
+        files += runtime.write_report(result, output / REPORT, force, maps=wanted)
     for note in result.run.notes:
         print(f"note: {note}")
     print(result.summary())

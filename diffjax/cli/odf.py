@@ -151,13 +151,12 @@ def odf(
     method_options.check(method)
     rules: dict[str, Any] = {"count": peaks, "threshold": peak_threshold}
     check_peak_options(**{name: value for name, value in rules.items() if value is not None})
-    dj.io.Output(output, [*FILES, "status.nii.gz"] + [REPORT] * report, force)
+    dj.io.Output(output, [*FILES, "status.nii.gz"], force)
     scan = scan_options.load(dwi)
     result = dj.odf.METHODS[method](scan, **method_options.build(scan)).with_peaks(**rules)
-    written: Any = {"force": force, "command": runtime.command_line.get()}
-    files = result.save(output, **written)
+    files = result.save(output, force=force, command=runtime.command_line.get())
     if report:
-        files.append(dj.plot.report(result, output / REPORT, **written))
+        files += runtime.write_report(result, output / REPORT, force)
     for note in result.record["changes_to_input"]:
         print(f"note: {note}")
     print(result.summary())

@@ -12,7 +12,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from diffjax.core.errors import InputError
+from diffjax.core.errors import DiffjaxWarning, InputError
 
 command_line: contextvars.ContextVar[str] = contextvars.ContextVar("command_line")
 
@@ -95,3 +95,14 @@ def start_jax() -> None:
             return
         jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+def write_report(result: Any, path: Path, force: bool, **options: Any) -> list[Path]:
+    """The report, if it can be written. The results are saved by now, so a failure only warns."""
+    import diffjax as dj
+
+    try:
+        return [dj.plot.report(result, path, force=force, command=command_line.get(), **options)]
+    except Exception as error:
+        warnings.warn(f"no report was written: {error}", DiffjaxWarning, stacklevel=2)
+        return []

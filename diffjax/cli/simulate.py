@@ -298,16 +298,16 @@ def simulate(
         _refuse(_given(walk_options), "a phantom")
         if output is None:
             raise InputError("a phantom needs a folder to be written to: give -o")
-        dj.io.Output(output, ["dwi.nii.gz", "phantom.json"] + [REPORT] * report, force)
+        dj.io.Output(output, ["dwi.nii.gz", "phantom.json"], force)
         phantom = _phantom(substrate, shape, sequence_options, seed)
         files = phantom.save(output, force=force, command=command)
         if report:
-            files.append(dj.plot.report(phantom, output / REPORT, command=command, force=force))
+            files += runtime.write_report(phantom, output / REPORT, force)
         print(f"{phantom.scan}\nWrote {len(files)} files to {output}")
         return
 
     if output is not None:
-        dj.io.Output(output, file_names(bool(walk_options.trajectories)) + [REPORT] * report, force)
+        dj.io.Output(output, file_names(bool(walk_options.trajectories)), force)
     elif walk_options.trajectories:
         raise InputError("trajectories need a folder to be written to: give -o")
     waveform, tissue = sequence_options.build(), _substrate(substrate, shape, seed)
@@ -317,8 +317,7 @@ def simulate(
         return
     files = result.save(output, force=force, command=command)
     if report:
-        options: Any = {"substrate": tissue, "command": command, "force": force}
-        files.append(dj.plot.report(result, output / REPORT, **options))
+        files += runtime.write_report(result, output / REPORT, force, substrate=tissue)
     print(f"{tissue}\n{result.summary()}")
     print(f"Walked in {result.seconds:.1f} s on {result.settings['device']}.", end=" ")
     print(f"Wrote {len(files)} files to {output}")

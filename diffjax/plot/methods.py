@@ -89,7 +89,9 @@ def of_fit(fit: Fit) -> str:
     ]
     if held:
         words.append(f"We fixed {'; '.join(held)}.")
-    if fit.sigma_source != "unknown":
+    if "noise_sigma" in fit.maps:
+        words.append("The noise level was sampled too, in each voxel.")
+    elif fit.sigma_source != "unknown":
         level = "map" if np.ndim(fit.sigma) else f"of {fit.sigma:.4g}"
         source = "given" if fit.sigma_source == "given" else f"found from {run.sigma.detail}"
         words.append(f"The noise level {level} was {source}.")

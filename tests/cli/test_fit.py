@@ -66,7 +66,11 @@ def test_only_the_named_maps_are_written_and_none_is_replaced_without_force(fold
     assert run(command + " --force") == 0
     assert nib.load("out/fa.nii.gz").shape == (5, 6, 7)
     assert run("fit tensor dwi.nii.gz -o errors --method wls --maps fa_sd --sigma 5") == 0
-    assert {p.name for p in (folder / "errors").iterdir()} == {"fa_sd.nii.gz", "fit.json"}
+    assert {p.name for p in (folder / "errors").iterdir()} == {
+        "fa_sd.nii.gz",
+        "fit.json",
+        "report.html",
+    }
 
 
 def test_a_users_model_runs_with_a_sigma_map_and_a_fixed_value(folder):

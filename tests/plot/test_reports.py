@@ -76,6 +76,19 @@ def test_the_command_writes_a_report_whose_slider_works(scan, tmp_path, browser)
     assert not (tmp_path / "bare/report.html").exists()
 
 
+def test_a_walk_has_a_report_but_spares_one_that_is_there(tmp_path, browser, capsys):
+    dj.io.save_table(ONE_SHELL, tmp_path / "a", "mrtrix")
+    command = f"simulate cylinder --radius 5 --grad {tmp_path}/a.b --small-delta 10 --big-delta 20"
+    command += f" --walkers 1000 -o {tmp_path}"
+    (tmp_path / "report.html").write_text("mine")
+    assert main(command.split()) == 0 and "no report was written" in capsys.readouterr().err
+    assert (tmp_path / "report.html").read_text() == "mine"
+    assert main([*command.split(), "--force"]) == 0
+    assert "(Cylinder) by a random walk of 1,000 walkers" in opened(
+        browser, tmp_path / "report.html"
+    )
+
+
 def test_the_other_results_have_reports(fit, tmp_path, browser):
     noise = dj.Rician(0.05)
     design = dj.design(dj.models.Tensor(), noise=noise, measurements=70, targets="md", shells=1)
