@@ -99,7 +99,6 @@ def test_in_a_uniform_field_the_pathway_is_an_ellipsoid_about_its_ends(tmp_path)
     found = dj.align.pathway(field, *regions)
     offsets = [points - points[end] for end in ends]
     exact = sum(np.sqrt(np.einsum("...i,ij,...j", v, np.linalg.inv(tensor), v)) for v in offsets)
-    # The shortest way along a graph of the 26 neighbours costs 30% more.
     assert found.least == pytest.approx(exact.min(), rel=0.08)
     truth = exact <= 1.1 * exact.min()
     assert 2 * (found.mask & truth).sum() / (found.mask.sum() + truth.sum()) > 0.85
