@@ -24,7 +24,6 @@ from diffjax.align.volumes import (
     as_scalar,
     foreground,
     indices_of,
-    is_path,
     named,
     place,
     sample,
@@ -35,7 +34,7 @@ from diffjax.align.volumes import (
 )
 from diffjax.core.errors import InputError
 from diffjax.io.bids import read_sidecars
-from diffjax.io.files import choose, existing, option
+from diffjax.io.files import choose, existing, is_path, option
 from diffjax.io.gradients import stem
 
 Shift = Float[np.ndarray, "x y z"]

@@ -23,7 +23,6 @@ from diffjax.align.volumes import (
     centre_of,
     foreground,
     indices_of,
-    is_path,
     named,
     place,
     require_contrast,
@@ -35,7 +34,7 @@ from diffjax.core.errors import InputError
 from diffjax.core.progress import progress_bar
 from diffjax.core.streamlines import Reference
 from diffjax.io import Output, provenance
-from diffjax.io.files import PathLike, choose
+from diffjax.io.files import PathLike, choose, is_path
 
 ROUNDS = 5
 """One rigid, one affine and three nonlinear."""

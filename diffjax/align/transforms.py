@@ -16,7 +16,6 @@ from diffjax.align.volumes import (
     as_volume,
     flattened,
     indices_of,
-    is_path,
     place,
     voxel_size,
 )
@@ -25,7 +24,7 @@ from diffjax.core.errors import InputError, dims
 from diffjax.core.interpolation import value_and_slope
 from diffjax.core.streamlines import Reference
 from diffjax.io import transforms as files
-from diffjax.io.files import PathLike
+from diffjax.io.files import PathLike, is_path
 from diffjax.io.image import checked_affine
 
 

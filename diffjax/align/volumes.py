@@ -1,6 +1,5 @@
 """Images as registration takes them, and their values between voxels."""
 
-import os
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -17,7 +16,7 @@ from diffjax.core.numerics import float_dtype
 from diffjax.core.scan import Scan
 from diffjax.core.streamlines import Reference
 from diffjax.io import Output, read_image
-from diffjax.io.files import PathLike, choose
+from diffjax.io.files import PathLike, choose, is_path
 from diffjax.io.image import Image, checked_affine, on_grid
 from diffjax.io.scans import nifti_name
 
@@ -40,10 +39,6 @@ class Volume(NamedTuple):
     def __repr__(self) -> str:
         size = "x".join(f"{length:.3g}" for length in voxel_size(self.affine))
         return f"Volume({dims(self.data.shape)}, voxels of {size} mm)"
-
-
-def is_path(source: Any) -> bool:
-    return isinstance(source, str | os.PathLike)
 
 
 def named(source: Any, role: str) -> str:

@@ -16,7 +16,6 @@ from diffjax.align.volumes import (
     as_volume,
     finite,
     indices_of,
-    is_path,
     named,
     place,
     sample,
@@ -32,7 +31,7 @@ from diffjax.core.streamlines import Streamlines
 from diffjax.core.tensor import from_six
 from diffjax.imaging import interpolate_tensors
 from diffjax.io import load_streamlines, load_tensors
-from diffjax.io.files import choose
+from diffjax.io.files import choose, is_path
 from diffjax.solvers.reopen import load_fit
 
 _CHUNK = 2**20
