@@ -6,6 +6,7 @@ Each subject is a real brain with fresh noise. It is denoised, fitted and tracke
 import os
 import re
 import subprocess
+import sys
 import tempfile
 import time
 from pathlib import Path
@@ -17,6 +18,9 @@ import diffjax as dj
 from diffjax.cohort.engine import connect
 
 STEPS = {"denoise": {}, "fit": {}, "track": {"count": 20_000}}
+PEAK = """import resource, subprocess, sys
+subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL)
+print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"""
 
 
 def study(folder, count):
@@ -49,14 +53,16 @@ def overhead(folder):
     loop(images[:1])
     dj.cohort.run(study(folder / "one", 1), fresh(folder), STEPS)
     times, output = {}, fresh(folder)
-    for name, function in {
-        "plain loop": lambda: loop(images),
-        "cohort.run": lambda: dj.cohort.run(source, output, STEPS),
-        "again, with nothing to do": lambda: dj.cohort.run(source, output, STEPS),
-    }.items():
+    # Half of the loop comes first and half last, so that a drift of the machine falls on both.
+    for name, function in (
+        ("plain loop", lambda: loop(images[:10])),
+        ("cohort.run", lambda: dj.cohort.run(source, output, STEPS)),
+        ("plain loop", lambda: loop(images[10:])),
+        ("again, with nothing to do", lambda: dj.cohort.run(source, output, STEPS)),
+    ):
         start = time.perf_counter()
         function()
-        times[name] = time.perf_counter() - start
+        times[name] = times.get(name, 0) + time.perf_counter() - start
     table(
         ["run", "s", "over the loop"],
         [[n, f"{t:.1f}", f"{t / times['plain loop']:.2f}"] for n, t in times.items()],
@@ -104,8 +110,9 @@ def memory(folder):
             "-o",
             fresh(folder),
         ]
-        usage = os.wait4(subprocess.Popen(command, stdout=subprocess.DEVNULL).pid, 0)[2]
-        rows.append([count, f"{usage.ru_maxrss / 1e6:.2f}"])
+        # Through a small process, as a child's peak starts at its parent's size.
+        kilobytes = subprocess.check_output([sys.executable, "-c", PEAK, *command])
+        rows.append([count, f"{int(kilobytes) / 1e6:.2f}"])
     table(["subjects", "GB"], rows[1:])
 
 

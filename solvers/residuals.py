@@ -10,8 +10,6 @@ from diffjax.core.errors import listing
 from diffjax.core.status import NO_ESTIMATE
 from diffjax.solvers.result import Fit, predict_rows
 
-_SAMPLES = 2_000_000
-
 
 def expected(
     fit: Fit, rows: Int[np.ndarray, " voxel"]
@@ -37,13 +35,13 @@ class Residuals(NamedTuple):
     shells: list[Int[np.ndarray, " volume"]]
 
     @classmethod
-    def of(cls, fit: Fit, axis: int | None) -> "Residuals":
+    def of(cls, fit: Fit, axis: int | None, samples_at_most: int = 2_000_000) -> "Residuals":
         """With slices across this axis of the grid, or all voxels as one."""
         grid = fit.voxels.grid
         rows = np.flatnonzero(fit.estimate.status & NO_ESTIMATE == 0)
         if not len(rows) or fit.sigma_source == "unknown":
             return cls(np.zeros((0, 0)), np.zeros(0), np.zeros(0, int), [])
-        if len(rows) > (most := max(_SAMPLES // len(fit.acq), 1)):
+        if len(rows) > (most := max(samples_at_most // len(fit.acq), 1)):
             rows = np.sort(np.random.default_rng(0).choice(rows, most, replace=False))
         samples, mean, sigma = expected(fit, rows)
         squares = ((samples - mean) / sigma[:, None]) ** 2

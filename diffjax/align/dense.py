@@ -15,11 +15,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
+from nibabel.affines import voxel_sizes
 
 from diffjax.align.descent import minimise
 from diffjax.align.linear import grown
 from diffjax.align.similarity import look_up, loss_of
-from diffjax.align.volumes import Volume, place, sample, smoothed, voxel_size
+from diffjax.align.volumes import Volume, place, sample, smoothed
 from diffjax.core.interpolation import value_and_slope
 from diffjax.core.numerics import as_float, store
 
@@ -53,7 +54,7 @@ def fit_dense(
     advance: Callable[[int], None],
 ) -> tuple[Float[np.ndarray, "x y z 3"], float]:
     """The u in mm for which moving(matrix (x + u)) matches fixed(x), and its least Jacobian."""
-    grid, sides = fixed.data.shape, voxel_size(fixed.affine)
+    grid, sides = fixed.data.shape, voxel_sizes(fixed.affine)
     to_moving = np.linalg.inv(moving.affine) @ matrix @ fixed.affine
     # Each column is a move of 1 mm, in voxels.
     moves = np.diag((np.array(grid) > 1) / sides)

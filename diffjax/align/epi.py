@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
+from nibabel.affines import voxel_sizes
 from scipy import ndimage
 from scipy.sparse import coo_array, csgraph
 
@@ -29,7 +30,6 @@ from diffjax.align.volumes import (
     sample,
     smoothed,
     typical_size,
-    voxel_size,
     within,
 )
 from diffjax.core.errors import InputError
@@ -178,7 +178,7 @@ def unwrap(phase: np.ndarray, inside: Bool[np.ndarray, "x y z"]) -> np.ndarray:
 def _continued(data: np.ndarray, inside: np.ndarray, affine: np.ndarray) -> np.ndarray:
     if inside.all() or not inside.any():
         return data
-    nearest = ndimage.distance_transform_edt(~inside, voxel_size(affine), False, True)
+    nearest = ndimage.distance_transform_edt(~inside, voxel_sizes(affine), False, True)
     filled = data[tuple(nearest)]
     return np.where(inside, data, ndimage.gaussian_filter(filled, 2, mode="nearest"))
 

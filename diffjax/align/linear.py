@@ -11,11 +11,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
+from nibabel.affines import voxel_sizes
 from scipy import ndimage
 
 from diffjax.align.descent import minimise
 from diffjax.align.similarity import block_correlation, look_up, loss_of
-from diffjax.align.volumes import Volume, flattened, place, sample, voxel_size
+from diffjax.align.volumes import Volume, flattened, place, sample
 from diffjax.core.driver import run_blocks
 from diffjax.core.numerics import matmul, store
 
@@ -101,7 +102,7 @@ def blocks_in(region: Volume, spacing: float, margin: bool = True, seed: int = 0
     They lie between the voxels, as on the voxels interpolation would favour some positions.
     """
     inside: Bool[np.ndarray, "x y z"] = region.data
-    grid, step = np.array(inside.shape), spacing / voxel_size(region.affine)
+    grid, step = np.array(inside.shape), spacing / voxel_sizes(region.affine)
     step = np.where(grid > 1, np.minimum(step, grid / _SIDE), 0)
     voxels = np.argwhere(inside)
     rng = np.random.default_rng(seed)

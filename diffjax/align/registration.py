@@ -5,6 +5,7 @@ from typing import Any, Literal
 
 import numpy as np
 from jaxtyping import Float
+from nibabel.affines import voxel_sizes
 from scipy.spatial.transform import Rotation
 
 from diffjax.align import dense, linear
@@ -23,7 +24,6 @@ from diffjax.align.volumes import (
     require_contrast,
     smoothed,
     typical_size,
-    voxel_size,
     within,
 )
 from diffjax.core.errors import InputError
@@ -166,7 +166,7 @@ def scaled(volume: Volume, limits: tuple[float, float] | None = None) -> Volume:
 
 def pyramid(region: Volume, finest: float, levels: int | None = None) -> list[float]:
     """Sample spacings in mm, halving down to `finest` from about a tenth of the region's width."""
-    extent = np.ptp(np.argwhere(region.data), axis=0) * voxel_size(region.affine)
+    extent = np.ptp(np.argwhere(region.data), axis=0) * voxel_sizes(region.affine)
     count = levels or 1 + int(np.log2(max(np.median(extent) / finest / 9, 1)))
     return [finest * 2**k for k in reversed(range(count))]
 

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
+from nibabel.affines import voxel_sizes
 
 from diffjax.align.volumes import (
     Volume,
@@ -17,7 +18,6 @@ from diffjax.align.volumes import (
     flattened,
     indices_of,
     place,
-    voxel_size,
 )
 from diffjax.core.driver import run_blocks
 from diffjax.core.errors import InputError, dims
@@ -203,7 +203,7 @@ class Transform:
         kind = self.record.get("kind", "linear" if self.is_linear else "nonlinear")
         if self.target is None:
             return f"Transform({kind})"
-        size = "x".join(f"{length:.3g}" for length in voxel_size(self.target.affine))
+        size = "x".join(f"{length:.3g}" for length in voxel_sizes(self.target.affine))
         return f"Transform({kind}, onto {dims(self.target.grid)} voxels of {size} mm)"
 
 

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
+from nibabel.affines import voxel_sizes
 from scipy import ndimage
 
 from diffjax.core import interpolation
@@ -37,7 +38,7 @@ class Volume(NamedTuple):
         return path
 
     def __repr__(self) -> str:
-        size = "x".join(f"{length:.3g}" for length in voxel_size(self.affine))
+        size = "x".join(f"{length:.3g}" for length in voxel_sizes(self.affine))
         return f"Volume({dims(self.data.shape)}, voxels of {size} mm)"
 
 
@@ -103,19 +104,15 @@ def as_mask(source: Any, home: Reference, role: str, owner: str) -> Bool[np.ndar
     return mask > 0
 
 
-def voxel_size(affine: Float[np.ndarray, "4 4"]) -> Float[np.ndarray, "3"]:
-    return np.linalg.norm(affine[:3, :3], axis=0)
-
-
 def typical_size(volume: Volume) -> float:
     """The geometric mean of a voxel's sides, without the thickness of a single slice."""
-    sides = voxel_size(volume.affine)[np.array(volume.data.shape[:3]) > 1]
+    sides = voxel_sizes(volume.affine)[np.array(volume.data.shape[:3]) > 1]
     return float(np.exp(np.log(sides).mean())) if len(sides) else 1.0
 
 
 def smoothed(volume: Volume, sigma: float) -> Volume:
     """By a Gaussian of `sigma` mm."""
-    widths = sigma / voxel_size(volume.affine)
+    widths = sigma / voxel_sizes(volume.affine)
     return Volume(ndimage.gaussian_filter(volume.data, widths, mode="nearest"), volume.affine)
 
 

@@ -127,7 +127,7 @@ def fit(folder: Path, source: Source, options: Mapping[str, Any]) -> Made:
     if not (status == 0).any():
         raise InputError(f"no voxel has a good fit; {result.summary().splitlines()[1]}")
     good = result.mask & (result.status == 0)
-    residuals = Residuals.of(result, None).by_volume
+    residuals = Residuals.of(result, None, 100_000).by_volume
     measures = {
         "volumes": len(result.acq),
         "mask, ml": len(status) * abs(np.linalg.det(affine[:3, :3])) / 1000,
@@ -158,8 +158,10 @@ def track(folder: Path, source: Source, field: Path, options: Mapping[str, Any])
     own = inspect.signature(tracts.Tracker.__init__).parameters
     tracker = tracts.Tracker(field, **{k: v for k, v in options.items() if k in own})
     rest = {key: value for key, value in options.items() if key not in own}
-    tracker.save(folder / "a.tck", density=folder / "density.nii.gz", **rest)
-    counts = np.concatenate([piece.counts for piece in io.iter_streamlines(folder / "a.tck")])
+    tally = tracker.save(folder / "a.tck", density=folder / "density.nii.gz", **rest)
     names = {"a.tck": "tractogram.tck", "density.nii.gz": "param-density_dwimap.nii.gz"}
-    measures = {"streamlines": len(counts), "points in a streamline": counts.mean()}
+    measures = {
+        "streamlines": tally.streamlines,
+        "points in a streamline": tally.points / tally.streamlines,
+    }
     return Made({file: source.public(ending) for file, ending in names.items()}, measures)

@@ -5,6 +5,7 @@ either exists completely or not at all, whatever dies and however many try at on
 """
 
 import contextlib
+import gc
 import hashlib
 import json
 import os
@@ -206,6 +207,8 @@ def execute(store: Store, task: Task, version: str) -> str | None:
             reason = " ".join(str(error).split())
         except Exception as error:  # one subject's surprise must not end the study
             reason, details = f"{type(error).__name__}: {error}"[:300], traceback.format_exc()
+    # A result's cycles hold whole scans, and few objects are made to set the collector off.
+    gc.collect(1)
     log = f"{task.name} on {socket.gethostname()}, {describe_devices()}: "
     log += f"{time.perf_counter() - began:.2f} s\n"
     log += "".join(f"warning: {warning.message}\n" for warning in caught) + details
