@@ -29,6 +29,7 @@ from diffjax.solvers.sequence import Sequence
 
 # The directions that stand for any even set while the shells are sought.
 _AVERAGED = 60
+_FREE = 'With --timings free (timings="free"), each shell gets its own δ, Δ and gradient strength.'
 
 
 def design(
@@ -46,7 +47,7 @@ def design(
     equal_shells: bool = False,
     directions: Literal["even", "tuned"] | Float[ArrayLike, "count 3"] = "even",
     max_b: float | None = None,
-    timings: Literal["shared", "free"] | None = None,
+    timings: Literal["shared", "free"] = "shared",
     scanner: Scanner | None = None,
     current: Acquisition | None = None,
     fixed: Iterable[str] = (),
@@ -83,7 +84,7 @@ def design(
             the present table's highest if that is more. Free timings have only the scanner's limit.
         timings: "shared" gives all shells the shortest δ and Δ that the highest needs. "free" seeks
             each shell's own δ, Δ and gradient strength, and the echo time, within the scanner's
-            limits; it is the default when there is a scanner and the model depends on the timings.
+            limits, which is what a model of restricted diffusion wants.
         scanner: Makes a high b cost signal, through the echo time, and gives the pulse timings.
         current: The present table, to compare with. Without a scanner its timings are kept.
         fixed, sigma_known, derived: As for `crlb`.
@@ -115,6 +116,7 @@ def design(
     goal = _goal(question, targets, criterion, average)
 
     hardware = _hardware(model, timings, sequence, max_b)
+    hints = [_FREE] if hardware is None and needs_timings(model) else []
     averaged = hemisphere(_AVERAGED) if given is None else _distinct(given)
     sigma = np.asarray(noise.sigma, float_dtype())
     reference = sequence.reference(averaged)
@@ -134,7 +136,7 @@ def design(
     if not usable.any():
         raise InputError(
             f"no protocol determines {listing(goal.targets)} in these tissues. "
-            + " ".join(bound_of(reference).doubts()[:1])
+            + " ".join(bound_of(reference).doubts()[:1] + hints)
         )
 
     def vectors(counts: list[int]) -> np.ndarray:
@@ -165,7 +167,7 @@ def design(
     if not math.isfinite(best.value):
         raise InputError(
             f"{acq.describe()} is the best that the constraints allow, and cannot determine "
-            f"{listing(goal.targets)}. " + " ".join(best.bound.doubts()[:1])
+            f"{listing(goal.targets)}. " + " ".join(best.bound.doubts()[:1] + hints)
         )
     if not usable.all():
         notes.append(f"Left out {(~usable).sum()} tissues whose targets no protocol determines.")
@@ -181,25 +183,25 @@ def design(
         by_shells=by_shells,
         current=None if current is None else judge(current),
         tissues=drawn,
-        notes=tuple(notes),
+        notes=(*notes, *hints),
         timings=tuple((shell.small_delta, shell.big_delta) for shell in pulses),
     )
 
 
 def _hardware(
-    model: Model, timings: str | None, sequence: Sequence, max_b: float | None
+    model: Model, timings: str, sequence: Sequence, max_b: float | None
 ) -> Hardware | None:
     """The limits on each shell's pulses, if these are to be sought."""
-    if timings not in (None, "shared", "free"):
+    if timings not in ("shared", "free"):
         raise InputError(f"timings are 'shared' or 'free', not {timings!r}")
     if sequence.scanner is None:
         if timings == "free" or (sequence.timing.big_delta is None and needs_timings(model)):
             raise InputError(
                 f"to choose pulse timings for {model.name}, give the strongest gradient: "
-                "--gradient 80 (scanner=solvers.Scanner(80) in Python)"
+                f"--gradient 80 (scanner=solvers.Scanner(80) in Python). {_FREE}"
             )
         return None
-    if timings == "free" or (timings is None and needs_timings(model)):
+    if timings == "free":
         return Hardware.of(sequence.scanner, sequence.echo_time, max_b)
     return None
 

@@ -40,8 +40,8 @@ class Limits:
     gradient
         The scanner's strongest gradient in mT/m. A high b then costs signal, by its echo time.
     timings
-        With --gradient: free seeks each shell's own δ, Δ and strength, and is the default for
-        models of restricted diffusion; shared gives all shells the shortest that the highest needs.
+        With --gradient: shared gives all shells the shortest pulses that the highest needs; free
+        seeks each shell's own δ, Δ and strength, as models of restricted diffusion want.
     gap
         With --gradient, the least time between the two pulses in ms; by default 20.
     t2
@@ -60,7 +60,7 @@ class Limits:
     directions: Literal["even", "tuned"] = "even"
     max_b: float | None = None
     gradient: float | None = None
-    timings: Literal["shared", "free"] | None = None
+    timings: Literal["shared", "free"] = "shared"
     gap: float | None = None
     t2: float | None = None
     echo_time: float | None = None

@@ -200,7 +200,7 @@ def _design(design: Design) -> Page:
     page.heading("Directions")
     page.chart(lambda ax: charts.gradients(design, ax=ax), "directions", (7, 4.5))
     page.heading("Bounds")
-    page.chart(lambda ax: charts.bound_matrix(design, ax=ax), "bounds and correlations", (9, 8))
+    page.chart(lambda ax: charts.bound_matrix(design, ax=ax), "bounds and correlations", (9, 9))
     _closing(page, (), methods.of_design(design))
     return page
 

@@ -18,7 +18,7 @@ SCANNER = Scanner(80, t2=60, echo_time=60, gap=8, overhead=10)
 
 def plan(**options):
     options = {"scanner": SCANNER, "targets": "radius", "measurements": 60} | options
-    return dj.design(SPHERES, {"radius": 5}, noise=dj.Gaussian(0.02), **options)
+    return dj.design(SPHERES, {"radius": 5}, noise=dj.Gaussian(0.02), timings="free", **options)
 
 
 def test_one_shell_of_spheres_is_as_good_as_the_best_of_a_grid(tmp_path):
