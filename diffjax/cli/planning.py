@@ -201,7 +201,7 @@ def words_in(texts: list[str] | None) -> list[str]:
 
 
 def _text(value: Any) -> str:
-    return ",".join(f"{x:g}" for x in (value if isinstance(value, tuple) else [value]))
+    return ",".join(f"{x:g}" for x in (value if hasattr(value, "__len__") else [value]))
 
 
 def _value(text: str) -> Any:

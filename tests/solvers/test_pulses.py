@@ -7,6 +7,7 @@ import pytest
 
 import diffjax as dj
 from diffjax.cli import main
+from diffjax.cli.planning import TissueOptions
 from diffjax.models import NAMED, Mixture, compartments
 from diffjax.models.restricted import apparent_diffusivity
 from diffjax.solvers import Scanner
@@ -72,3 +73,10 @@ def test_the_command_bounds_a_named_model_as_finite_differences_do(name, tmp_pat
     relative = np.sqrt(np.diag(np.linalg.inv(slopes @ slopes.T))) / 50
     ours = [bounds[key]["sd"] / value for key, value in tissue.items()]
     np.testing.assert_allclose(ours, relative, rtol=0.03)
+
+
+@pytest.mark.parametrize("name", NAMED)
+def test_every_named_model_has_a_typical_tissue_for_the_commands(name):
+    model = NAMED[name]()
+    tissues, _, _, description = TissueOptions(snr=30).build(model)
+    assert set(tissues) == {kind.name for kind in model.parameters} and "SNR 30" in description
