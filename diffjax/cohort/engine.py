@@ -47,10 +47,6 @@ class Engine:
             yield number, call.function(*call.arguments)
 
 
-class _Result(NamedTuple):
-    value: Any
-
-
 class _Sealed(NamedTuple):
     """A call that Dask will not search for tasks of its own, with the caller's precision."""
 
@@ -59,7 +55,7 @@ class _Sealed(NamedTuple):
 
     def __call__(self, *earlier: Any) -> Any:
         with jax.enable_x64(self.x64):
-            return _Result(self.call.function(*self.call.arguments))
+            return self.call.function(*self.call.arguments)
 
 
 class Cluster(Engine):
@@ -88,16 +84,16 @@ class Cluster(Engine):
 
         def finished(numbers: Sequence[int], alone: bool) -> Iterator[tuple[int, Any]]:
             places = {submit(k, () if alone else calls[k].after).key: k for k in numbers}
-            options = {"loop": self.client.loop, "with_results": True, "raise_errors": False}
-            for future, result in as_completed([futures[k] for k in numbers], **options):
-                if isinstance(result, CancelledError):
-                    raise InputError("the scheduler went away; run again to go on from here")
-                if isinstance(result, _Result):
-                    result = result.value
-                elif isinstance(result[1], KilledWorker):  # an error's type, value and traceback
+            for future in as_completed([futures[k] for k in numbers], loop=self.client.loop):
+                try:
+                    # Fetching a result whose worker has just died can wait for ever.
+                    result = future.result(timeout=300 if alone else 10)
+                except KilledWorker:
                     result = Lost("it killed every worker that ran it; is memory short?")
-                else:
-                    raise result[1]
+                except TimeoutError:
+                    result = Lost("its worker did not hand over the result")
+                except CancelledError:
+                    raise InputError("the scheduler went away; run again to go on") from None
                 # A result that is still wanted would be computed again if its worker died.
                 futures.pop(places[future.key]).release()
                 yield places[future.key], result

@@ -8,6 +8,7 @@ import contextlib
 import gc
 import hashlib
 import json
+import logging
 import os
 import shutil
 import socket
@@ -141,7 +142,7 @@ class Store(NamedTuple):
         try:
             lock.acquire(timeout=0)
         except Timeout:
-            warnings.warn(f"another run is using {self.root}; waiting for it", stacklevel=4)
+            logging.getLogger("diffjax.cohort").warning(f"Waiting for another run on {self.root}")
             lock.acquire()
         try:
             shutil.rmtree(self.hidden / "partial", ignore_errors=True)

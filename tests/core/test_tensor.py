@@ -49,7 +49,7 @@ def test_measures_match_dipy():
         "ga": dti.geodesic_anisotropy(spectra),
         "ra": spectra.std(axis=1) / spectra.mean(axis=1),
         "vr": np.linalg.det(batch) / spectra.mean(axis=1) ** 3,
-        "colour_fa": dti.colour_fa(
+        "colour_fa": dti.color_fa(
             dti.fractional_anisotropy(spectra), dti.decompose_tensor(batch)[1]
         ),
     }

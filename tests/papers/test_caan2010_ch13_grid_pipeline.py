@@ -83,7 +83,6 @@ def test_a_killed_run_resumes_with_what_is_missing(source, serial, tmp_path, cap
     assert capsys.readouterr().out == "16 done, 0 failed, 0 remaining\n"
 
 
-@pytest.mark.filterwarnings("ignore:another run")
 def test_two_runs_on_one_folder_share_the_work(source, serial, tmp_path):
     with ThreadPoolExecutor() as pool:
         runs = list(pool.map(lambda _: dj.cohort.run(source, tmp_path, STEPS), range(2)))

@@ -128,5 +128,5 @@ def test_unreadable_files_and_a_missing_extra_get_a_message(tmp_path, monkeypatc
     with pytest.raises(dj.InputError, match="cell.ply"):
         sims.Mesh.load(path)
     monkeypatch.setitem(sys.modules, "trimesh", None)
-    with pytest.raises(dj.InputError, match=r'pip install "diffjax\[mesh\]"'):
+    with pytest.raises(dj.InputError, match="pip install trimesh"):
         sims.Mesh.load(path)
