@@ -91,3 +91,4 @@ def test_a_call_that_kills_its_workers_is_given_up_alone(cluster, tmp_path):
         result = dj.sweep(risky, {"x": range(6)}, scheduler=cluster)
     np.testing.assert_array_equal(result.mean["value"], [0, 1, np.nan, 3, 4, 5])
     assert 2 <= (tmp_path / "2").stat().st_size <= 4
+    cluster.wait_for_workers(2, timeout=300)  # the dead are replaced
