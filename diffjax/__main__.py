@@ -1,4 +1,4 @@
-from diffjax.cli import main
+from diffjax.cli import script
 
 if __name__ == "__main__":  # worker processes import this file too
-    raise SystemExit(main())
+    script()

@@ -36,6 +36,9 @@ BOUNDARY_MEANINGS = {
     FIBRE_ABSENT: "a fibre is absent, and the error bars take that as known",
 }
 
+# Most scans have only a few doubtful voxels, whose kernel then takes longer to compile than to run.
+_HANDFUL = 128
+
 
 class Recipe(NamedTuple):
     """The maps that get an error bar, and what about the fit decides it."""
@@ -79,7 +82,8 @@ def error_bars(
     sd, boundary, doubtful = run_blocks(_fast_kernel, (shared, recipe, width), items)
     if len(rows := np.flatnonzero(doubtful)):
         some = jax.tree.map(lambda a: (a if isinstance(a, Rows) else Rows(a))[rows], items)
-        for name, values in map_items(_careful, (shared, recipe), some, block_size=1024).items():
+        options: dict[str, Any] = {"block_size": 1024, "hasty": len(rows) <= _HANDFUL}
+        for name, values in map_items(_careful, (shared, recipe), some, **options).items():
             sd[name][rows] = values
     return sd, boundary
 
@@ -179,6 +183,6 @@ def _careful(shared: tuple[Problem, Recipe], voxel: _Voxel) -> Params:
     jacobian = information.jacobian(model, site, problem.acq, problem.noise.sigma, weigh, known)
     held = jnp.pad(pinned, (0, 0 if known else 1))
     inverse, _ = information.whiten(jacobian._replace(rows=jnp.where(held, 0, jacobian.rows)))
-    slope = information.slopes(model, site, maps)
-    rows = jnp.where(held, 0, information.stack(slope, len(held)))
-    return _finish(model, voxel, slope, information.spread(inverse, rows)[0])
+    slope = store(information.slopes(model, site, lambda params: maps(store(params))))
+    rows = store(jnp.where(held, 0, information.stack(slope, len(held))))
+    return _finish(model, voxel, slope, store(information.spread(store(inverse), rows)[0]))

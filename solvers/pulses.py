@@ -17,6 +17,7 @@ from jaxtyping import Array, Float
 from diffjax.core.acquisition import Acquisition, pulse_b
 from diffjax.core.directions import whole_numbers
 from diffjax.core.numerics import AnyArray, float_dtype, quasi_random
+from diffjax.core.programs import compiled
 from diffjax.core.sphere import hemisphere
 from diffjax.models import Model
 from diffjax.models.parameters import Params
@@ -104,7 +105,7 @@ def _unpack(point: _Point, hardware: Hardware, least: Array, spare: Array, free:
     return *hardware.pulses(*((1 - jnp.cos(angle)) / 2 for angle in point[:2])), counts
 
 
-@search.compiled
+@compiled
 def _descend(
     question: Question,
     goal: search.Goal,

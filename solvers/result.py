@@ -185,17 +185,20 @@ class Fit(eqx.Module):
             return self.voxels.grid.image(self.estimate.params[name])
         if name == "n_fibres":
             return self.voxels.grid.image(self.estimate.fibres)
-        group = next((group for group in _derived_groups(self.model) if name in group), None)
-        if group is None:
+        groups = [group for group in _derived_groups(self.model) if name in group]
+        if not groups:
             if name == "boundary":
                 return self.boundary
             if name.endswith("_sd") and name[:-3] in sd_names(self.model):
                 return self._sd_image(name[:-3])
             raise KeyError(f"no image is called {name!r}")
-        values = self._cache.get(
+        group = next((group for group in groups if group in self._cache), groups[0])
+        return self.voxels.grid.image(self._derived(group)[name])
+
+    def _derived(self, group: tuple[str, ...]) -> dict[str, np.ndarray]:
+        return self._cache.get(
             group, lambda: map_items(_derive, (_bare(self.model), group), self.estimate.params)
         )
-        return self.voxels.grid.image(values[name])
 
     def image_names(self) -> list[str]:
         """The images that `save` can write."""
@@ -255,6 +258,9 @@ class Fit(eqx.Module):
         """
         from diffjax.solvers.saving import save_fit
 
+        leading, every = _derived_groups(self.model)
+        if len(every) > len(leading) and maps is None:
+            self._derived(every)  # one kernel to compile, not two
         return save_fit(self, Path(folder), maps, force, command)
 
 
@@ -263,6 +269,9 @@ class _Cache:
 
     def __init__(self) -> None:
         self._values: dict[Hashable, Any] = {}
+
+    def __contains__(self, key: Hashable) -> bool:
+        return key in self._values
 
     def get(self, key: Hashable, make: Callable[[], Any]) -> Any:
         if key not in self._values:
@@ -283,7 +292,7 @@ def predict_rows(
 
 def map_names(model: Model) -> list[str]:
     """The maps that a fit of this model has: its parameters, what it derives, the fibre count."""
-    derived = [name for group in _derived_groups(model) for name in group]
+    derived = _derived_groups(model)[-1]
     counted = ["n_fibres"] if len(model.fibres) > 1 else []
     return list(dict.fromkeys([*(kind.name for kind in model.parameters), *derived, *counted]))
 
@@ -311,9 +320,9 @@ def axis_names(model: Model) -> list[str]:
 
 
 def _derived_groups(model: Model) -> list[tuple[str, ...]]:
-    """The derived maps in the groups that are computed together: the leading few, and the rest."""
+    """The derived maps in the groups that are computed together: the leading few, and all."""
     names = _derived_names(_bare(model)).names
-    return [names[:_LEADING], names[_LEADING:]]
+    return [names[:_LEADING], names]
 
 
 class _Names(eqx.Module):

@@ -8,7 +8,6 @@ limits can be reached but not passed, and the Chebyshev polynomials are cos kθ.
 Tissues lie on the last axis, in coordinates where a reference design's information is the identity.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -16,12 +15,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jaxtyping import Array, Bool, Float
 
 from diffjax.core.acquisition import Acquisition
-from diffjax.core.driver import CPU_OPTIONS, local_devices
 from diffjax.core.numerics import AnyArray, matmul, normalise, safe_divide, safe_sqrt, store
+from diffjax.core.programs import compiled
 from diffjax.models.parameters import Params
 from diffjax.solvers import information
 from diffjax.solvers.bounds import Question
@@ -74,18 +72,6 @@ class Rules(NamedTuple):
     highest: Bool[np.ndarray, "start shell"]
     """The shell that stays at the top b."""
     equal: Any
-
-
-def compiled(function: Callable[..., Any]) -> Any:
-    """`filter_jit` with the driver's options, without which a CPU ignores `store`."""
-    on_cpu = eqx.filter_jit(function, compiler_options=CPU_OPTIONS)  # type: ignore[call-overload]
-    elsewhere = eqx.filter_jit(function)
-
-    @functools.wraps(function)
-    def call(*arguments: Any) -> Any:
-        return (on_cpu if local_devices()[0].platform == "cpu" else elsewhere)(*arguments)
-
-    return call
 
 
 def node_angles(count: int) -> Float[np.ndarray, " count"]:
@@ -276,6 +262,8 @@ def costs(
 
 def minimise(cost: Callable[[Any], Array], start: Any, rate: float, steps: int) -> Any:
     """Adam, for starts along the first axis; the best point that each has met, and its cost."""
+    import optax  # here, as every fit imports this file and would wait for it
+
     optimiser = optax.adam(optax.cosine_decay_schedule(rate, steps, 0.02), b1=0.7, b2=0.9)
 
     def step(carry: Any, _: None) -> Any:

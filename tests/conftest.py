@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 import pytest
 
-from diffjax.core import driver
+from diffjax.core import programs
 
 ROOT = Path(__file__).parents[1]
 
@@ -23,7 +23,7 @@ def _release_kernels():
     yield
     maps = Path("/proc/self/maps")
     if maps.exists() and maps.read_bytes().count(b"\n") > 40_000:
-        driver._compile.cache_clear()
+        programs._program.cache_clear()
         eqx.clear_caches()
         jax.clear_caches()
         gc.collect()

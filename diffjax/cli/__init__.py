@@ -1,5 +1,6 @@
 """The command line. Commands import the library when they run, so that help comes at once."""
 
+import gc
 import sys
 from collections.abc import Sequence
 
@@ -67,6 +68,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         return _fail("interrupted", 130)
     return status or 0
+
+
+def script() -> None:
+    """`main` as a whole process."""
+    status = main()
+    # Otherwise Python spends most of a second on collecting JAX's objects before it exits.
+    gc.freeze()
+    sys.exit(status)
 
 
 def _fail(message: str, status: int) -> int:

@@ -85,10 +85,12 @@ def start_jax() -> None:
     gc.set_threshold(200_000, 50, 100)
     import jax
 
+    from diffjax.core import shelf
+
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         try:
-            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "diffjax"
-            folder.mkdir(parents=True, exist_ok=True)
+            caches = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
+            folder = shelf.own_folder(caches / "diffjax")
         except (OSError, RuntimeError):
             return
         if not os.access(folder, os.W_OK):

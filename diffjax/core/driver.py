@@ -4,7 +4,6 @@ Items (voxels, walkers, streamlines) are cut into blocks of one padded size, so 
 once whatever their number. Only a block per worker is ever on a device; results gather on the host.
 """
 
-import contextlib
 import functools
 import logging
 import os
@@ -21,6 +20,8 @@ from jaxtyping import Array, Int, PyTree
 
 from diffjax.core.grid import Rows
 from diffjax.core.numerics import float_dtype
+from diffjax.core.programs import local_devices as local_devices
+from diffjax.core.programs import program
 from diffjax.core.progress import progress_bar
 from diffjax.core.tiles import map_tiles, tile_width
 
@@ -30,14 +31,6 @@ Kernel = Callable[[Any, Any, Int[Array, ""]], Any]
 # Bytes of input in a block. A kernel's own arrays are a small multiple of this.
 _CPU_BUDGET, _ACCELERATOR_BUDGET = 2**22 + 2**20, 2**28
 _CPU_MOST, _ACCELERATOR_MOST = 2**14, 2**18
-# The workers already fill the cores, so splitting each small operation again only adds waiting; and
-# some versions of XLA drop the barriers of `store` before they fuse.
-CPU_OPTIONS = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner,cse_barrier_expander"}
-
-# A batched LAPACK call waits for helpers from XLA's thread pool. If every thread is running such a
-# call, none comes, so these kernels take turns.
-_BATCHED_LAPACK = re.compile(r'@lapack_.*num_batch_dims = "[1-9]')
-_ALONE = threading.Lock()
 
 
 def cpu_count() -> int:
@@ -45,14 +38,6 @@ def cpu_count() -> int:
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1
-
-
-def local_devices() -> list[Any]:
-    """The device that `jax.default_device` names, or else all local ones."""
-    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
-    if isinstance(chosen, str):
-        return jax.local_devices(backend=chosen)
-    return jax.local_devices() if chosen is None else [chosen]
 
 
 def describe_devices() -> str:
@@ -72,6 +57,7 @@ def run_blocks(
     block_size: int | None = None,
     label: str | None = None,
     devices: Sequence[Any] | None = None,
+    hasty: bool = False,
 ) -> PyTree:
     """Run a kernel over all items, and return its results with the items on the first axis.
 
@@ -83,6 +69,7 @@ def run_blocks(
         block_size: Items in a block; by default what fits the device's memory budget. It is
             halved whenever a device runs out of memory.
         label: The text of a progress bar, or None for no bar.
+        hasty: Compile quickly rather than well, for a job too small to repay it.
     """
     devices = list(devices or local_devices())
     on_cpu = devices[0].platform == "cpu"
@@ -95,9 +82,8 @@ def run_blocks(
     spans = _spans(total, size, workers if on_cpu else len(devices))
 
     arrays, static = eqx.partition(shared, eqx.is_array)
-    static_leaves, static_tree = jax.tree.flatten(static)
     placed = [jax.device_put(arrays, device) for device in devices]
-    compiled = _compile(kernel, static_tree, tuple(static_leaves), on_cpu)
+    compiled = program(kernel, static, hasty)
     x64, dtype = float_dtype() == np.float64, float_dtype()
     results: list[np.ndarray] = []
     lock = threading.Lock()
@@ -107,14 +93,9 @@ def run_blocks(
             tree, [source.block(start, stop, size, dtype) for source in sources]
         )
         # JAX's settings belong to a thread, so the caller's precision has to be carried over.
-        with jax.enable_x64(x64), jax.default_matmul_precision("highest"):
-            arguments = (placed[device], block, np.int32(stop - start))
-            # The lock keeps the workers from all compiling the same kernel.
-            with lock:
-                program, turn = compiled(devices[device], arguments)
-            with turn:
-                parts, structure = jax.tree.flatten(program(*arguments))
-                parts = [np.asarray(part) for part in parts]
+        with jax.enable_x64(x64):
+            found = compiled(devices[device], placed[device], block, np.int32(stop - start))
+        parts, structure = jax.tree.flatten(jax.device_get(found))
         with lock:
             if not results:
                 results.extend(np.empty((*p.shape[:-1], total), p.dtype) for p in parts)
@@ -183,28 +164,3 @@ def _spans(total: int, size: int, workers: int) -> list[tuple[int, int]]:
     count = max(min(count, total // 64), -(-total // size), 1)
     edges = [total * k // count for k in range(count + 1)]
     return list(zip(edges[:-1], edges[1:]))  # noqa: RUF007
-
-
-@functools.lru_cache(maxsize=128)
-def _compile(kernel: Kernel, tree: Any, leaves: tuple[Any, ...], on_cpu: bool) -> Any:
-    static = tree.unflatten(leaves)
-
-    def run(arrays: PyTree, block: PyTree, count: Array) -> PyTree:
-        return kernel(eqx.combine(arrays, static), block, count)
-
-    run.__name__ = kernel.__name__
-    jitted = jax.jit(run, compiler_options=CPU_OPTIONS if on_cpu else None)
-    programs: dict[Any, Any] = {}
-
-    def program(device: Any, arguments: Any) -> Any:
-        """The executable, and a context to hold while it runs."""
-        flat, structure = jax.tree.flatten(arguments)
-        key = (device, structure, float_dtype(), *((a.shape, a.dtype) for a in flat))
-        if key not in programs:
-            with jax.default_device(device):
-                lowered = jitted.lower(*arguments)
-                alone = on_cpu and _BATCHED_LAPACK.search(lowered.as_text())
-                programs[key] = lowered.compile(), _ALONE if alone else contextlib.nullcontext()
-        return programs[key]
-
-    return program

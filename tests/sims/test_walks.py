@@ -5,7 +5,7 @@ from scipy import stats
 
 import diffjax as dj
 from diffjax import sims
-from diffjax.core import driver
+from diffjax.core import programs
 from diffjax.core.sphere import hemisphere
 from diffjax.sims import draws, planning, walker
 from diffjax.sims.encoding import Encoding
@@ -208,11 +208,11 @@ def test_directions_are_uniform_and_independent_between_steps_and_walkers():
 
 def test_other_sizes_steps_walkers_and_seeds_do_not_compile_again(monkeypatch):
     dj.simulate(sims.Cylinder(5), pulses(), walkers=100)
-    driver_misses = driver._compile.cache_info().misses
+    driver_misses = programs._program.cache_info().misses
     monkeypatch.setattr(walker, "walk_tile", lambda *a: pytest.fail("traced again"))
     dj.simulate(sims.Cylinder(3, [1, 1, 1]), pulses(4, 21, SPREAD), walkers=5000, seed=3, t2=50)
     dj.simulate(sims.Cylinder(7), pulses(), diffusivity=1e-3, walkers=70, steps=2001)
-    assert driver._compile.cache_info().misses == driver_misses
+    assert programs._program.cache_info().misses == driver_misses
 
 
 def kernel_arguments(substrate, walkers=1000, steps=None):
