@@ -47,7 +47,7 @@ def report(voxels, results, agreement):
 
 def plain_copy(scan, folder):
     """Uncompressed files, so that neither tool is timed on gzip."""
-    dj.io.save_scan(scan, folder / "dwi.nii")
+    dj.io.save_scan(folder / "dwi.nii", scan)
     dj.io.write_image(folder / "mask.nii", scan.mask, scan.affine)
     return ("-fslgrad", folder / "dwi.bvec", folder / "dwi.bval", "-mask", folder / "mask.nii")
 

@@ -33,7 +33,7 @@ def report(folder):
     acq = shells(5, (1000, 60))
     signals = rician(1000 * zeppelin(acq, 1.7e-3, 4e-4, poses(100 * 100 * 50)[:, 0]), 30)
     affine = np.diag([-2.0, 2, 2, 1])
-    dj.io.save_scan(dj.Scan(signals.reshape(100, 100, 50, -1), acq, affine), folder / "dwi.nii")
+    dj.io.save_scan(folder / "dwi.nii", dj.Scan(signals.reshape(100, 100, 50, -1), acq, affine))
     dj.io.write_image(folder / "mask.nii", np.ones((100, 100, 50)), affine)
     rows = []
     for name, scan in {

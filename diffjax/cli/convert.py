@@ -23,9 +23,15 @@ Basis = Literal[
 def scan(
     dwi: Path, /, *, output: File, force: Force = False, scan_options: ScanOptions = ScanOptions()
 ) -> None:
-    """Write any scan that diffjax reads as NIfTI with an FSL table."""
+    """Write any scan that diffjax reads as NIfTI with an FSL table.
+
+    Parameters
+    ----------
+    dwi
+        The diffusion-weighted image: NIfTI, MRtrix or NRRD.
+    """
     loaded = scan_options.load(dwi)
-    files = dj.io.save_scan(loaded, output, force=force)
+    files = dj.io.save_scan(output, loaded, force=force)
     for note in loaded.notes:
         print(f"note: {note}")
     print("Wrote", *files)
@@ -45,6 +51,8 @@ def tensor(
 
     Parameters
     ----------
+    image
+        The tensors.
     to
         The tool to write for; itk is also ANTs.
     source
@@ -67,6 +75,8 @@ def sh(
 
     Parameters
     ----------
+    image
+        The coefficients.
     to
         The basis to write; dipy is descoteaux07-legacy, which DIPY's CSD uses.
     source
@@ -77,14 +87,16 @@ def sh(
 
 @app.command
 def streamlines(
-    tracks: Path, /, *, output: File, reference: Path | None = None, force: Force = False
+    tracts: Path, /, *, output: File, reference: Path | None = None, force: Force = False
 ) -> None:
     """Convert between .tck, .trk and .trx.
 
     Parameters
     ----------
+    tracts
+        The streamlines.
     reference
         An image whose grid the file records. A .trk needs one, unless the input has its own.
     """
-    loaded = dj.io.load_streamlines(tracks)
+    loaded = dj.io.load_streamlines(tracts)
     print(f"Wrote {loaded} to {dj.io.save_streamlines(output, loaded, reference, force=force)}")

@@ -3,10 +3,10 @@
 from diffjax.io.dialects import load_sh, load_tensors, save_sh, save_tensors
 from diffjax.io.dipy import from_dipy, to_dipy
 from diffjax.io.gradients import load_table, save_table
-from diffjax.io.images import read_image
+from diffjax.io.images import load_image, read_image
 from diffjax.io.nifti import to_nibabel, write_image
 from diffjax.io.output import Output, provenance
-from diffjax.io.scans import load, load_map, save_scan
+from diffjax.io.scans import load, load_map, save_image, save_scan
 from diffjax.io.settle import TableOptions
 from diffjax.io.streamlines import (
     StreamlineWriter,
@@ -22,6 +22,7 @@ __all__ = [
     "from_dipy",
     "iter_streamlines",
     "load",
+    "load_image",
     "load_map",
     "load_sh",
     "load_streamlines",
@@ -29,6 +30,7 @@ __all__ = [
     "load_tensors",
     "provenance",
     "read_image",
+    "save_image",
     "save_scan",
     "save_sh",
     "save_streamlines",

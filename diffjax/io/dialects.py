@@ -15,9 +15,8 @@ from diffjax.core.errors import InputError, dims
 from diffjax.core.tensor import from_six
 from diffjax.io.files import PathLike, choose
 from diffjax.io.frames import to_world
-from diffjax.io.images import read_image
-from diffjax.io.output import Output
-from diffjax.io.scans import nifti_name
+from diffjax.io.images import image_path, read_image
+from diffjax.io.scans import save_image
 
 Affine = Float[np.ndarray, "4 4"]
 
@@ -64,19 +63,19 @@ def save_tensors(
         raise InputError(f"tensors must be XxYxZx3x3, not {dims(np.shape(tensors))}")
     form = TENSOR_DIALECTS[dialect]
     six = _turned(tensors, to_world(form.frame, affine).T)[(..., *form.elements)]
-    return _write(path, six.reshape(*six.shape[:3], *form.tail), affine, force)
+    return save_image(path, six.reshape(*six.shape[:3], *form.tail), affine, force=force)
 
 
 def load_tensors(
     source: PathLike | Any, dialect: str | None = None
 ) -> tuple[Float[np.ndarray, "x y z 3 3"], Affine]:
     """Tensors in the world frame, and the affine. Only NRRD, which says, needs no dialect."""
-    image = read_image(source)
+    image, name = read_image(source), image_path(source) or "the image"
     if image.tensor_frame is not None:
         return _turned(from_six(image.data), image.tensor_frame), image.affine
     if image.data.shape[3:] != (6,):
-        raise InputError(f"{source} is {dims(image.data.shape)}, but a tensor image has 6 volumes")
-    choose(f"the tensor dialect of {source}", dialect, TENSOR_DIALECTS)
+        raise InputError(f"{name} is {dims(image.data.shape)}, but a tensor image has 6 volumes")
+    choose(f"the tensor dialect of {name}", dialect, TENSOR_DIALECTS)
     form = TENSOR_DIALECTS[str(dialect)]
     rows, columns = form.elements
     tensors = np.empty((*image.data.shape[:3], 3, 3), np.float32)
@@ -108,7 +107,7 @@ def save_sh(
     if np.ndim(coefficients) != 4:
         raise InputError(f"coefficients must be XxYxZxN, not {dims(np.shape(coefficients))}")
     matrix = _sh_matrix(np.shape(coefficients)[-1], affine, basis, frame)
-    return _write(path, coefficients @ matrix.T.astype(np.float32), affine, force)
+    return save_image(path, coefficients @ matrix.T.astype(np.float32), affine, force=force)
 
 
 def load_sh(
@@ -135,10 +134,3 @@ def _sh_matrix(size: int, affine: Affine, basis: str, frame: str | None) -> np.n
         matrix[m != 0] *= np.sqrt(2)
     turn = to_world(frame or ("world" if basis == "mrtrix" else "fsl"), affine)
     return matrix if (turn == np.eye(3)).all() else matrix @ harmonics.rotation(turn.T, lmax)
-
-
-def _write(path: PathLike, data: np.ndarray, affine: Affine, force: bool) -> Path:
-    path = nifti_name(path)
-    with Output(path.parent, [path.name], force) as output:
-        output.image(path.name, data, affine)
-    return path

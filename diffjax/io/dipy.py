@@ -11,6 +11,7 @@ from jaxtyping import Float
 
 from diffjax.core.acquisition import Acquisition
 from diffjax.core.errors import InputError
+from diffjax.core.extras import require
 from diffjax.io.frames import to_world
 
 Affine = Float[np.ndarray, "4 4"]
@@ -37,17 +38,14 @@ def from_dipy(gtab: Any, affine: Affine | None, *, frame: str = "fsl") -> Acquis
 
 def to_dipy(acq: Acquisition, affine: Affine | None, *, frame: str = "fsl") -> Any:
     """A `GradientTable` as DIPY would read it from the files of an image with this affine."""
-    try:
-        from dipy.core.gradients import gradient_table
-    except ImportError:
-        raise InputError("this needs DIPY: pip install dipy") from None
+    gradients = require("dipy.core.gradients", "making a GradientTable", "dipy")
     if acq.grid:
         raise InputError("DIPY has no table that varies from voxel to voxel")
 
     def seconds(times: Any) -> Any:
         return None if times is None else times / 1e3 if np.ptp(times) else float(times[0]) / 1e3
 
-    return gradient_table(
+    return gradients.gradient_table(
         np.asarray(acq.bvals),
         bvecs=np.asarray(acq.bvecs) @ to_world(frame, affine),
         small_delta=seconds(acq.small_delta),

@@ -1,13 +1,14 @@
 """Opening files, and the limits on what their headers may declare."""
 
 import contextlib
+import functools
 import gzip
 import math
 import os
 import zlib
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from diffjax.core.errors import InputError, dims, listing
 
@@ -22,6 +23,7 @@ except ImportError:
     _gzip, _InflateError = gzip, zlib.error
 
 PathLike = str | os.PathLike[str]
+Written = TypeVar("Written")
 
 MOST_VOLUMES = 100_000
 MOST_VOXELS = 2**31
@@ -33,6 +35,23 @@ _BEST_COMPRESSION = 1032
 
 def is_path(source: Any) -> bool:
     return isinstance(source, str | os.PathLike)
+
+
+def either_order(thing: str) -> Callable[[Callable[..., Written]], Callable[..., Written]]:
+    """Let a writer of (path, thing, ...) take the thing first too. `thing` is that one's name."""
+
+    def decorate(write: Callable[..., Written]) -> Callable[..., Written]:
+        @functools.wraps(write)
+        def call(*arguments: Any, **options: Any) -> Written:
+            if not arguments or is_path(arguments[0]):
+                return write(*arguments, **options)
+            if len(arguments) == 1:
+                return write(**{thing: arguments[0]}, **options)
+            return write(arguments[1], arguments[0], *arguments[2:], **options)
+
+        return call
+
+    return decorate
 
 
 def existing(path: PathLike) -> Path:

@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from diffjax.core.acquisition import Acquisition, pulse_strength
 from diffjax.core.errors import InputError, NoTableError
-from diffjax.io.files import PathLike, choose, existing
+from diffjax.io.files import PathLike, choose, either_order, existing
 from diffjax.io.frames import to_world
 from diffjax.io.output import Output
 from diffjax.io.settle import TableOptions, settle
@@ -145,9 +145,10 @@ def table_texts(acq: Acquisition, kind: str, affine: Affine | None) -> dict[str,
     return {".dvs": head + "".join(body)}
 
 
+@either_order("acq")
 def save_table(
-    acq: Acquisition,
     prefix: PathLike,
+    acq: Acquisition,
     formats: Sequence[str] = ("fsl", "mrtrix", "dvs"),
     *,
     affine: Affine | None = None,

@@ -35,6 +35,17 @@ def checked_affine(name: object, affine: Any) -> Float[np.ndarray, "4 4"]:
     return affine
 
 
+def is_placed(source: Any) -> bool:
+    """Whether this is (array, affine), rather than two of some other thing."""
+    return isinstance(source, tuple) and len(source) == 2 and np.shape(source[1]) == (4, 4)
+
+
+def finite(data: Any, dtype: Any) -> np.ndarray:
+    """The values in this type, with 0 for NaN and infinity. They are copied only if need be."""
+    data = np.asarray(data, dtype)
+    return data if (good := np.isfinite(data)).all() else np.where(good, data, 0)
+
+
 def spatial_shape(name: object, shape: tuple[int, ...]) -> tuple[tuple[int, ...], tuple[int, ...]]:
     """The grid, padded to three axes, and the one further axis that is longer than 1, if any."""
     volumes = tuple(size for size in shape[3:] if size != 1)

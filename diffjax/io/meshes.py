@@ -1,6 +1,5 @@
 """Triangle meshes from PLY, STL, OBJ and OFF files, and to PLY."""
 
-import codecs
 import io
 import re
 from pathlib import Path
@@ -10,6 +9,8 @@ from jaxtyping import Float, Int
 
 from diffjax.core.errors import InputError
 from diffjax.core.extras import require
+from diffjax.io.files import existing
+from diffjax.io.text import decode
 
 FORMATS = ("ply", "stl", "obj", "off")
 
@@ -18,10 +19,8 @@ def read_mesh(
     path: str | Path,
 ) -> tuple[Float[np.ndarray, "vertex 3"], Int[np.ndarray, "face 3"]]:
     """The vertices and triangles of all the objects in a file, as stored. Polygons are split."""
-    path = Path(path)
+    path = existing(path)
     kind = path.suffix.lower().lstrip(".")
-    if not path.is_file():
-        raise InputError(f"{path} does not exist")
     if kind not in FORMATS:
         raise InputError(f"{path} is not a mesh: its name must end in .ply, .stl, .obj or .off")
     trimesh = require("trimesh", "reading a mesh")
@@ -47,16 +46,18 @@ def _stream(path: Path, kind: str) -> io.BytesIO:
         return io.BytesIO(data)
     if kind == "ply" and b"format binary" in data[:4096]:
         return io.BytesIO(data)
-    wide = data[:2] in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
-    text = data.decode("utf-16" if wide else "utf-8-sig", errors="ignore")
-    lines = (
-        " ".join(line.split()) for line in text.encode("ascii", "ignore").decode().splitlines()
-    )
+    # Letters beyond ASCII can only be in names and comments.
+    text = decode(data)[0].replace("\u2212", "-").replace("\u00a0", " ")
+    lines = (" ".join(x.split()) for x in text.encode("ascii", "replace").decode().splitlines())
     if kind == "obj":
         # Materials, textures and normals would only split the vertices.
         joined = "\n".join(line.partition("#")[0] for line in lines).replace("\\\n", " ")
         lines = (re.sub(r"/\S*", "", x) for x in joined.split("\n") if x[:2] in ("v ", "f "))
-    return io.BytesIO(("\n".join(filter(None, lines)) + "\n").encode())
+    text = "\n".join(filter(None, lines)) + "\n"
+    if not re.search(r"^(v|vertex)? ?[-+]?\d+\.\d", text, re.M):
+        # Some exporters write the locale's decimal comma. No format here parts values by commas.
+        text = re.sub(r"(?<=\d),(?=\d)", ".", text)
+    return io.BytesIO(text.encode())
 
 
 def write_ply(

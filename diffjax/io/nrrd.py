@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from diffjax.core.errors import InputError
+from diffjax.core.extras import require
 from diffjax.core.tensor import COLUMNS, ROWS
 from diffjax.io.files import MOST_TEXT_BYTES, check_size, existing
 from diffjax.io.image import Image, checked_affine
@@ -26,10 +27,7 @@ _TENSOR_KINDS = {
 
 
 def read_nrrd(path: Path) -> Image:
-    try:
-        import nrrd
-    except ImportError:
-        raise InputError(f"to read {path}, install pynrrd: pip install pynrrd") from None
+    nrrd = require("nrrd", f"reading {path}", "pynrrd")
     try:
         with np.errstate(all="ignore"), warnings.catch_warnings():
             warnings.simplefilter("ignore")

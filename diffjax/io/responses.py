@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from diffjax.core.errors import InputError, dims, listing
+from diffjax.core.harmonics import legendre
 from diffjax.io.files import PathLike
 from diffjax.io.text import is_number, read_sheet, to_numbers, words_of
 
@@ -54,7 +55,7 @@ class Response:
         b = np.atleast_1d(np.asarray(bvals, np.float64))
         z, weights = np.polynomial.legendre.leggauss(64)
         degrees = np.arange(0, (lmax if ad != rd else 0) + 1, 2)
-        zonal = np.polynomial.legendre.legvander(z, lmax)[:, degrees]
+        zonal = legendre(z, lmax)[:, : len(degrees)]
         signal = s0 * np.exp(-b[:, None] * (rd + (ad - rd) * z**2))
         return cls(signal * weights @ zonal * np.sqrt(np.pi * (2 * degrees + 1)), b)
 

@@ -12,9 +12,9 @@ from jaxtyping import Float
 from diffjax.core.acquisition import Acquisition
 from diffjax.core.errors import DiffjaxWarning, InputError, NoTableError, dims
 from diffjax.core.scan import Scan
-from diffjax.io.files import PathLike
+from diffjax.io.files import PathLike, either_order, is_path
 from diffjax.io.gradients import find_table, stem, table_texts
-from diffjax.io.image import Image, on_grid
+from diffjax.io.image import Image, is_placed, on_grid
 from diffjax.io.images import image_path, read_image
 from diffjax.io.output import Output
 from diffjax.io.settle import TableOptions, settle
@@ -34,8 +34,8 @@ def load(
     """Read a diffusion-weighted image with its gradient table, in the world RAS+ frame.
 
     Args:
-        dwi: A NIfTI, MRtrix or NRRD file or a nibabel image; or a list of runs on one grid, which
-            are joined. Tables that are named then come as lists too.
+        dwi: A NIfTI, MRtrix or NRRD file, a nibabel image or (array, affine); or a list of runs on
+            one grid, which are joined. Tables that are named then come as lists too.
         bval, bvec: An FSL table. By default the table is the header's, or one beside the image.
         grad: A table in one file (MRtrix, Camino, TSV, ...), or an `Acquisition`.
         mask: An image on the same grid, or an array. Voxels above zero are in the mask.
@@ -44,7 +44,7 @@ def load(
             `small_delta` and `big_delta`.
     """
     choices = TableOptions(**options)
-    if isinstance(dwi, list | tuple):
+    if isinstance(dwi, list | tuple) and not is_placed(dwi):
         named = (("bval", bval), ("bvec", bvec), ("grad", grad))
         runs = zip(dwi, *(_per_run(name, value, len(dwi)) for name, value in named))
         scan = _join([_load_run(run, a, b, c, orientation, choices) for run, a, b, c in runs])
@@ -63,7 +63,18 @@ def load_map(
     return _volume(source, scan, orientation)[0]
 
 
-def save_scan(scan: Scan, path: PathLike, *, force: bool = False) -> list[Path]:
+def save_image(
+    path: PathLike, data: np.ndarray, affine: Float[np.ndarray, "4 4"], *, force: bool = False
+) -> Path:
+    """Write values as float32 NIfTI, whole or not at all."""
+    path = nifti_name(path)
+    with Output(path.parent, [path.name], force) as output:
+        output.image(path.name, data, affine)
+    return path
+
+
+@either_order("scan")
+def save_scan(path: PathLike, scan: Scan, *, force: bool = False) -> list[Path]:
     """Write a scan as NIfTI, with an FSL table of the same name beside it."""
     path = nifti_name(path)
     texts = table_texts(scan.acq, "fsl", scan.affine)
@@ -117,9 +128,7 @@ def _load_run(
         )
     acq, keep, frame, notes = settle(table, options, image.affine, data)
     if not keep.all():
-        data = (
-            data.copy(order="F") if hasattr(source, "dataobj") else data
-        )  # not the caller's array
+        data = data if is_path(source) else data.copy(order="F")  # not the caller's array
         for place, volume in enumerate(np.flatnonzero(keep)):  # in place: a scan may fill memory
             data[..., place] = data[..., volume]
         data = data[..., : keep.sum()]

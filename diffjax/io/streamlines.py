@@ -12,12 +12,12 @@ from typing import Any, Self
 import numpy as np
 from nibabel.streamlines.tractogram_file import DataError, HeaderError
 
+from diffjax.core.aliases import also_called
 from diffjax.core.errors import DiffjaxWarning, InputError, listing
-from diffjax.core.scan import Scan
 from diffjax.core.streamlines import Reference, Streamlines
 from diffjax.io import tck, trk, trx
 from diffjax.io.files import PathLike, existing, reading
-from diffjax.io.images import read_image
+from diffjax.io.images import reference_of
 from diffjax.io.output import Output
 
 _WRITERS: dict[str, Any] = {".tck": tck.TckWriter, ".trk": trk.TrkWriter, ".trx": trx.TrxWriter}
@@ -29,7 +29,7 @@ _DAMAGE = (
 
 def load_streamlines(path: PathLike) -> Streamlines:
     """Read .tck, .trk or .trx into world RAS+ mm, with whatever values the file carries."""
-    return Streamlines.join(_pieces(existing(path)))
+    return Streamlines.join(stored_pieces(existing(path)))
 
 
 def iter_streamlines(path: PathLike, count: int = 20_000) -> Iterator[Streamlines]:
@@ -40,7 +40,7 @@ def iter_streamlines(path: PathLike, count: int = 20_000) -> Iterator[Streamline
     """
     if not isinstance(count, int | np.integer) or count < 1:
         raise InputError(f"count must be a whole number above 0, not {count!r}")
-    return _even(_pieces(existing(path)), int(count))
+    return _even(stored_pieces(existing(path)), int(count))
 
 
 def _even(pieces: Iterator[Streamlines], count: int) -> Iterator[Streamlines]:
@@ -57,7 +57,8 @@ def _even(pieces: Iterator[Streamlines], count: int) -> Iterator[Streamlines]:
         yield rest
 
 
-def _pieces(path: Path) -> Iterator[Streamlines]:
+def stored_pieces(path: Path) -> Iterator[Streamlines]:
+    """In pieces of a few megabytes, as the format's reader gives them, with no further copy."""
     with reading(path) as stream:
         start = stream.read(len(tck.MAGIC))
     if not start.startswith((tck.MAGIC, trk.MAGIC, trx.MAGIC)):
@@ -74,17 +75,18 @@ def _pieces(path: Path) -> Iterator[Streamlines]:
         raise InputError(f"{path} is truncated or damaged ({str(error)[:160]})") from None
 
 
+@also_called(streamlines="tracts")
 def save_streamlines(
-    path: PathLike, streamlines: Streamlines, reference: Any = None, *, force: bool = False
+    path: PathLike, tracts: Streamlines, reference: Any = None, *, force: bool = False
 ) -> Path:
     """Write .tck, .trk or .trx, by the name's ending. Points may lie outside the reference.
 
     Args:
-        reference: A scan or an image whose grid is recorded; by default the streamlines' own.
+        reference: A scan, fit or image whose grid is recorded; by default the streamlines' own.
             .trk needs one. What a format cannot hold is left out with a warning.
     """
     with StreamlineWriter(path, reference, force=force) as writer:
-        writer.write(streamlines)
+        writer.write(tracts)
     return writer.path
 
 
@@ -102,7 +104,7 @@ class StreamlineWriter:
         self._kind = self.path.suffix.lower()
         if self._kind not in _WRITERS:
             raise InputError(f"{path} must end in .tck, .trk or .trx")
-        self._reference = _reference(reference)
+        self._reference = None if reference is None else reference_of(reference)
         self._output = Output(self.path.parent, [self.path.name], force)
         self._format: Any = None
         self._names: list[str] | None = None
@@ -113,17 +115,18 @@ class StreamlineWriter:
         self._stack.enter_context(self._output)
         return self
 
-    def write(self, streamlines: Streamlines) -> None:
+    @also_called(streamlines="tracts")
+    def write(self, tracts: Streamlines) -> None:
         """Add streamlines. Every piece must carry the same named values."""
-        if not np.isfinite(streamlines.points).all():
+        if not np.isfinite(tracts.points).all():
             raise InputError("the streamlines have points that are not finite")
-        self._open(streamlines.reference)
-        if self._kind != ".trx" and not (full := streamlines.counts > 0).all():
+        self._open(tracts.reference)
+        if self._kind != ".trx" and not (full := tracts.counts > 0).all():
             self._empty += int(np.sum(~full))
-            streamlines = streamlines.take(full)
-        if not len(streamlines):
+            tracts = tracts.take(full)
+        if not len(tracts):
             return
-        names, groups = streamlines.names, list(streamlines.groups)
+        names, groups = tracts.names, list(tracts.groups)
         if self._names is None:
             self._names = names
             if lost := {".tck": names + groups, ".trk": groups}.get(self._kind):
@@ -133,8 +136,8 @@ class StreamlineWriter:
                 )
         elif names != self._names and self._kind != ".tck":
             raise InputError(f"{self.path} was begun with the values {self._names}, not {names}")
-        self._format.write(streamlines)
-        self.count += len(streamlines)
+        self._format.write(tracts)
+        self.count += len(tracts)
 
     def __exit__(self, failure: type[BaseException] | None, *details: Any) -> None:
         if failure is not None:
@@ -156,13 +159,6 @@ class StreamlineWriter:
             )
         self._format = _WRITERS[self._kind](self._output.path(self.path.name), reference)
         self._stack.callback(self._format.close)
-
-
-def _reference(source: Any) -> Reference | None:
-    if source is None or isinstance(source, Reference):
-        return source
-    image = source if isinstance(source, Scan) else read_image(source)
-    return Reference(image.affine, image.data.shape[:3])
 
 
 def _warn(message: str) -> None:

@@ -90,7 +90,7 @@ def read_fsl(bval: Path | None, bvec: Path) -> Table:
 @np.errstate(all="ignore")
 def read_table(path: Path, b_max: float | None = None) -> Table:
     """A table in one file, whose format is told from its content."""
-    text = read_text(path)
+    text = read_text(path, only_numbers=True)
     if re.search(r"^\s*\[\s*directions\s*=", text, re.I | re.M):
         return _siemens(path, text, b_max)
     sheet = parse_sheet(path, text)

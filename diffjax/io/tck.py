@@ -22,11 +22,10 @@ _POINT = np.dtype("V12")
 def read_tck(path: Path, stream: Any) -> Iterator[Streamlines]:
     """The streamlines, in pieces of a few megabytes."""
     dtype = _read_header(path, stream)
-    rest = np.zeros((0, 3), np.float32)
-    while data := stream.read(_ROWS * 3 * dtype.itemsize):
-        new = np.frombuffer(data, dtype, len(data) // (3 * dtype.itemsize) * 3).reshape(-1, 3)
+    buffer, held = np.empty((_ROWS, 3), dtype), 0
+    while new := stream.readinto(buffer[held:].view(np.uint8).ravel()) // (3 * dtype.itemsize):
         with np.errstate(all="ignore"):
-            rows = np.concatenate([rest, new], dtype=np.float32)
+            rows = buffer[: held + new].astype(np.float32, copy=False)
         marks = np.flatnonzero(~np.isfinite(rows[:, 0]))
         if closed := bool(len(last := np.flatnonzero(np.isinf(rows[marks, 0])))):
             marks = marks[: last[0] + 1]
@@ -38,7 +37,10 @@ def read_tck(path: Path, stream: Any) -> Iterator[Streamlines]:
         yield Streamlines(points, offsets_of(counts[counts > 0]))
         if closed:
             return
-        rest = rows[used:]
+        rest = buffer[used : held + new]
+        if 2 * len(rest) > len(buffer):  # one very long streamline
+            buffer = np.empty((2 * len(buffer), 3), dtype)
+        buffer[: len(rest)], held = rest, len(rest)
     raise ValueError("it ends before its closing mark")
 
 

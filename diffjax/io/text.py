@@ -3,13 +3,14 @@
 import codecs
 import csv
 import re
+import warnings
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from diffjax.core.errors import InputError
+from diffjax.core.errors import DiffjaxWarning, InputError
 from diffjax.io.files import MOST_TEXT_BYTES, PathLike, existing, reading
 
 _NUMBER = re.compile(r"[-+]?((\d+\.?\d*|\.\d+)([ed][-+]?\d+)?|nan|inf|infinity)", re.I | re.A)
@@ -44,13 +45,35 @@ class Sheet(NamedTuple):
         return np.array(self.cells, object)
 
 
-def read_text(path: PathLike) -> str:
-    """A file's text, in whichever Unicode form or Western code page it was saved."""
+def read_text(path: PathLike, *, only_numbers: bool = False) -> str:
+    """A file's text, in whichever Unicode form it was saved, or else as Windows-1252.
+
+    No file says which code page it is in, so that guess comes with a warning.
+
+    Args:
+        only_numbers: The caller takes nothing else, so the guess can change no result.
+    """
     path = existing(path)
     with reading(path) as stream:
         raw = stream.read(MOST_TEXT_BYTES + 1)
     if len(raw) > MOST_TEXT_BYTES:
         raise InputError(f"{path} is too large for a text table: the limit is 32 MiB")
+    text, is_guess = decode(raw)
+    if text.rstrip("\0").count("\0") > 2 + len(text) // 100 or raw.startswith(b"PK\x03\x04"):
+        raise InputError(f"{path} is not a text file; if it is a workbook, save it as CSV")
+    if is_guess and not only_numbers and (word := re.search(r"\w*[^\0-\x7f]+\w*", text)):
+        line = len(re.findall(r"\r\n|[\r\n]", text[: word.start()])) + 1
+        warnings.warn(
+            f"{path} is not UTF-8, and was read as Windows-1252 (Western European), which gives "
+            f"{word[0][:30]!r} on line {line}; if that is wrong, save it as UTF-8",
+            DiffjaxWarning,
+            stacklevel=2,
+        )
+    return text.replace("\0", " ")
+
+
+def decode(raw: bytes) -> tuple[str, bool]:
+    """The text without its byte-order mark, and whether its code page had to be guessed."""
     if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         encoding = "utf-32"
     elif raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
@@ -60,12 +83,9 @@ def read_text(path: PathLike) -> str:
     else:
         encoding = "utf-8"
     try:
-        text = raw.decode(encoding)
+        return raw.decode(encoding).replace("\ufeff", ""), False
     except UnicodeDecodeError:
-        text = raw.decode("cp1252", errors="replace")
-    if text.rstrip("\0").count("\0") > 2 + len(text) // 100 or raw.startswith(b"PK\x03\x04"):
-        raise InputError(f"{path} is not a text file; if it is a workbook, save it as CSV")
-    return text.replace("\0", " ").replace("\ufeff", "")
+        return raw.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace"), True
 
 
 def parse_sheet(path: Path, text: str) -> Sheet:
@@ -104,7 +124,7 @@ def parse_sheet(path: Path, text: str) -> Sheet:
 
 
 def read_sheet(path: PathLike) -> Sheet:
-    return parse_sheet(Path(path), read_text(path))
+    return parse_sheet(Path(path), read_text(path, only_numbers=True))
 
 
 def read_numbers(path: PathLike) -> Float[np.ndarray, "rows columns"]:

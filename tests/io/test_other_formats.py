@@ -25,8 +25,12 @@ SH = np.random.default_rng(0).normal(size=(3, 4, 5, 28))
 AFFINE = np.array([[1.6, -1.2, 0, 3], [1.2, 1.6, 0, -4], [0, 0, 3, 5], [0, 0, 0, 1]])
 
 
-def wls(scan):
-    return dj.fit(dj.models.Tensor(), scan, method="wls", mask=scan.data[..., 0] > 0).maps
+def fitted(scan, mask):
+    """Tensors by least squares on the logarithm."""
+    b, g = scan.acq.bvals, scan.acq.bvecs
+    design = np.c_[-b[:, None] * (g[:, :, None] * g[:, None]).reshape(-1, 9), np.ones(len(b))]
+    logs = np.log(scan.data[mask], dtype=float)
+    return (logs @ np.linalg.pinv(design, 1e-9)[:9].T).reshape(-1, 3, 3)
 
 
 @pytest.fixture
@@ -102,7 +106,7 @@ def test_philips_gives_the_same_tensors_from_nifti_and_nrrd(data):
     a, b = (dj.load(data / f"philips-b2000/WIP_dti_ax_601.{end}") for end in ("nii.gz", "nhdr"))
     np.testing.assert_allclose(a.affine, b.affine, atol=1e-4)
     brain = a.data.min(axis=3) > 0
-    np.testing.assert_allclose(wls(a)["tensor"][brain], wls(b)["tensor"][brain], atol=2e-7)
+    np.testing.assert_allclose(fitted(a, brain), fitted(b, brain), atol=2e-7)
 
 
 def test_the_helix_matches_slicers_tensors(data):
@@ -111,7 +115,7 @@ def test_the_helix_matches_slicers_tensors(data):
     # Slicer fits inside a mask of its own, and raises any signal below 1 to 1.
     both = theirs.any(axis=(3, 4)) & (scan.data.min(axis=3) > 1)
     assert both.sum() > 500
-    np.testing.assert_allclose(wls(scan)["tensor"][both], theirs[both], atol=1e-8)
+    np.testing.assert_allclose(fitted(scan, both), theirs[both], atol=1e-8)
 
 
 def test_the_other_public_nrrds(data):
