@@ -26,9 +26,10 @@ class MethodOptions:
         For csd and msmt-csd, MRtrix response files, one for each tissue. By default they are
         estimated.
     lmax
-        The highest degree of the harmonics.
+        The highest degree of the harmonics; by default 12 for tdf, pas, cfari and bigaussian, and
+        otherwise up to 8.
     shell
-        For a method of one shell, the b-value to use; by default the highest.
+        For a method of one shell, the b-value to use in s/mm²; by default the highest.
     tissues
         For msmt-csd, how many tissues to estimate: 3, or 2 to leave out grey matter.
     smoothness
@@ -52,7 +53,7 @@ class MethodOptions:
     ad
         For cfari and bigaussian, the fibre's axial diffusivity in mm²/s.
     rd
-        For cfari and bigaussian, its radial diffusivity.
+        For cfari and bigaussian, its radial diffusivity in mm²/s.
     sparsity
         For cfari, the weight of the L1 penalty.
     """
@@ -140,7 +141,7 @@ def odf(
     peaks
         The most peaks in a voxel; 3 by default.
     peak_threshold
-        The least height of a peak, as a share of the voxel's largest; 0.1 by default.
+        The least height of a peak, as a share of the voxel's largest; 0.1 by default, 0.2 for tdf.
     force
         Replace files that exist.
     """

@@ -18,7 +18,7 @@ from diffjax.odf.polynomials import (
     to_homogeneous,
     to_traceless,
 )
-from diffjax.odf.result import Odf, load
+from diffjax.odf.result import Odf, load, load_odf
 from diffjax.odf.series import amplitudes, gfa, rotate, smooth
 from diffjax.odf.sparse import cfari, dictionary_axes
 from diffjax.odf.stationary import Kind, Stationary, stationary_points
@@ -60,6 +60,7 @@ __all__ = [
     "from_traceless",
     "gfa",
     "load",
+    "load_odf",
     "load_response",
     "msmt_csd",
     "pas",

@@ -21,10 +21,11 @@ def checked_lmax(lmax: Any) -> int:
     return int(lmax)
 
 
-def checked_positive(name: str, value: float, *, or_zero: bool = False) -> float:
-    if not (0 < value < np.inf or (or_zero and value == 0)):
-        raise InputError(f"{name} must be a number above 0{' or 0' * or_zero}, not {value}")
-    return float(value)
+def check_weight(**values: float) -> None:
+    """As `check_positive`, but 0, which turns a penalty off, is allowed."""
+    for name, value in values.items():
+        if not 0 <= value < np.inf:
+            raise InputError(f"{name} must be 0 or more, not {value}")
 
 
 def distinct(directions: Float[np.ndarray, "n 3"]) -> Float[np.ndarray, "some 3"]:

@@ -16,7 +16,7 @@ from diffjax.odf.checks import checked_lmax, same_shell
 from diffjax.odf.convolution import multi_tissue, single_tissue
 from diffjax.odf.job import Job
 from diffjax.odf.result import Odf
-from diffjax.odf.splitting import Splitting, splitting_kernel
+from diffjax.odf.splitting import BLOCK, Splitting, splitting_kernel
 
 
 def csd(
@@ -27,6 +27,7 @@ def csd(
     response: Any = None,
     lmax: int = 8,
     shell: float | None = None,
+    progress: bool = True,
 ) -> Odf:
     """The fibre orientation distribution f of one shell, with negative lobes penalised.
 
@@ -41,7 +42,7 @@ def csd(
         lmax: It may exceed what the directions determine, as the penalty makes up for them.
         shell: The b-value to use; by default the highest.
     """
-    job, lmax = Job("csd", data, acq, mask), checked_lmax(lmax)
+    job, lmax = Job("csd", data, acq, mask, progress), checked_lmax(lmax)
     chosen = job.shell(shell)
     job.lmax(chosen.volumes, None, least=min(lmax, 4))
     if response is None:
@@ -65,6 +66,7 @@ def msmt_csd(
     response: Any = None,
     lmax: int = 8,
     tissues: int | None = None,
+    progress: bool = True,
 ) -> Odf:
     """The distribution of fibres and the amounts of isotropic tissues, from all shells.
 
@@ -79,7 +81,7 @@ def msmt_csd(
             rest isotropic. By default they are estimated.
         tissues: How many to estimate: 3 (the default), or 2 to leave out grey matter.
     """
-    job, lmax = Job("msmt-csd", data, acq, mask), checked_lmax(lmax)
+    job, lmax = Job("msmt-csd", data, acq, mask, progress), checked_lmax(lmax)
     shells = job.acq.shells
     job.lmax(job.weighted, None, least=min(lmax, 4))
     given = [] if response is None else _responses(response)
@@ -106,7 +108,7 @@ def msmt_csd(
 
 
 def _solve(job: Job, problem: Splitting) -> np.ndarray:
-    x, moving = job.run(splitting_kernel, problem, relative=False, block_size=4096 + 16)
+    x, moving = job.run(splitting_kernel, problem, relative=False, block_size=BLOCK)
     job.status[moving > 0] |= np.uint8(Status.NOT_CONVERGED)
     return x
 

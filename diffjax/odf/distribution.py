@@ -11,11 +11,12 @@ from scipy.special import entr
 
 from diffjax.core import harmonics
 from diffjax.core.acquisition import Acquisition
+from diffjax.core.checks import check_whole
 from diffjax.core.driver import map_items
 from diffjax.core.errors import InputError
 from diffjax.core.numerics import AnyArray, float_dtype, matmul, normalise, safe_divide, store
 from diffjax.core.tiles import map_tiles
-from diffjax.odf.checks import checked_lmax, checked_positive
+from diffjax.odf.checks import check_weight, checked_lmax
 from diffjax.odf.job import Job, lanes
 from diffjax.odf.result import Odf
 from diffjax.odf.series import projection
@@ -61,6 +62,7 @@ def tdf(
     caution: float = 4.0,
     steps: int = 100,
     keep_distribution: bool = False,
+    progress: bool = True,
 ) -> Odf:
     """The probability P = exp(R) over tensors for which Σ P(D) exp(−b gᵀDg) fits S/S0.
 
@@ -84,16 +86,15 @@ def tdf(
         steps: Of the descent.
         keep_distribution: Add the map "distribution" (..., pair, axis), along `dictionary_axes`.
     """
-    job, lmax = Job("tdf", data, acq, mask), checked_lmax(lmax)
+    job, lmax = Job("tdf", data, acq, mask, progress), checked_lmax(lmax)
     job.lmax(job.weighted, None)
     pairs = np.asarray(EIGENVALUES if eigenvalues is None else eigenvalues, np.float64)
     if pairs.ndim != 2 or pairs.shape[1] != 2 or not (pairs > 0).all():
         raise InputError("eigenvalues must be pairs (ad, rd) above zero, in mm²/s")
     for ad, rd in pairs:
         check_diffusivities(ad, rd, or_equal=True)
-    if not isinstance(steps, int | np.integer) or steps < 1:
-        raise InputError(f"steps is a whole number from 1 up, not {steps}")
-    checked_positive("caution", caution, or_zero=True)
+    check_whole("steps", steps, 1)
+    check_weight(caution=caution)
     directions = dictionary_axes(axes)
     atoms = np.hstack([cylinders(job, ad, rd, directions) for ad, rd in pairs])
     powers, patterns = np.linalg.eigh(atoms @ atoms.T)

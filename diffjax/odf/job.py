@@ -15,7 +15,7 @@ from diffjax.core.grid import Rows
 from diffjax.core.status import Status
 from diffjax.core.tiles import tile_width
 from diffjax.io import load
-from diffjax.io.files import is_path
+from diffjax.io.images import is_image
 from diffjax.odf.checks import checked_lmax, distinct, same_shell, supported_lmax
 from diffjax.odf.result import Odf
 from diffjax.odf.screening import Screen, filled, screened
@@ -23,12 +23,14 @@ from diffjax.solvers.voxels import Voxels
 
 
 class Job:
-    """One method's run over a scan, a scan's path, or signals (..., n) with their acquisition."""
+    """One method's run over a scan, its image, or signals (..., n) with their acquisition."""
 
-    def __init__(self, method: str, data: Any, acq: Acquisition | None, mask: Any) -> None:
-        if is_path(data):
+    def __init__(
+        self, method: str, data: Any, acq: Acquisition | None, mask: Any, progress: bool = True
+    ) -> None:
+        if is_image(data):
             data, acq, mask = load(data, grad=acq, mask=mask), None, None
-        self._started = time.perf_counter()
+        self._started, self.progress = time.perf_counter(), progress
         self.method, self.voxels = method, Voxels.of(data, acq, mask)
         self.acq, self.notes = self.voxels.acq, list(self.voxels.notes)
         if self.acq.grid:
@@ -86,11 +88,11 @@ class Job:
     ) -> Any:
         """A kernel's results for each voxel's signals, over S0 if `relative`; zero if unusable."""
         screen = Screen(kernel, shared, self.reference() if relative else None)
-        if block_size and local_devices()[0].platform != "cpu":
-            block_size *= 16
+        block_size = block_size and block_for(block_size)
+        label = self.method if self.progress else None
 
         def run(rows: Rows) -> Any:
-            return run_blocks(screened, screen, rows, block_size=block_size, label=self.method)
+            return run_blocks(screened, screen, rows, block_size=block_size, label=label)
 
         results, self.status = run(self.rows)
         if len(gaps := np.flatnonzero(self.status == Status.SKIPPED_SAMPLES)):
@@ -131,8 +133,14 @@ class Job:
             mask=grid.mask,
             maps=images | {"status": grid.image(self.status)},
             record=record,
+            progress=self.progress,
             **more,
         )
+
+
+def block_for(on_cpu: int) -> int:
+    """Items at a time: what suits a CPU's cache, or enough to keep an accelerator busy."""
+    return on_cpu if local_devices()[0].platform == "cpu" else 16 * on_cpu
 
 
 def lanes(values: int) -> int:

@@ -18,7 +18,7 @@ from jaxtyping import Array, Float
 from diffjax.core import harmonics
 from diffjax.core.acquisition import Acquisition, Shell
 from diffjax.core.numerics import AnyArray, matmul
-from diffjax.odf.checks import checked_positive
+from diffjax.odf.checks import check_weight
 from diffjax.odf.job import Job
 from diffjax.odf.result import Odf
 from diffjax.odf.series import Filter, filter_gains
@@ -39,9 +39,12 @@ def signal_sh(
     smoothness: float = 0.0,
     smooth: float = 0.0,
     filter: Filter = "heat",
+    progress: bool = True,
 ) -> Odf:
     """The harmonics of one shell's signal, in image units. Its maxima lie across the fibres."""
-    return _linear(Job("signal", data, acq, mask), lmax, shell, smoothness, smooth, filter)
+    return _linear(
+        Job("signal", data, acq, mask, progress), lmax, shell, smoothness, smooth, filter
+    )
 
 
 def adc_sh(
@@ -54,9 +57,10 @@ def adc_sh(
     smoothness: float = 0.0,
     smooth: float = 0.0,
     filter: Filter = "heat",
+    progress: bool = True,
 ) -> Odf:
     """The harmonics of −ln(S/S0)/b, in mm²/s. At a crossing its maxima lie between the fibres."""
-    return _linear(Job("adc", data, acq, mask), lmax, shell, smoothness, smooth, filter)
+    return _linear(Job("adc", data, acq, mask, progress), lmax, shell, smoothness, smooth, filter)
 
 
 def qball(
@@ -69,9 +73,10 @@ def qball(
     smoothness: float = 0.006,
     smooth: float = 0.0,
     filter: Filter = "heat",
+    progress: bool = True,
 ) -> Odf:
     """The Funk-Radon transform of the signal, with unit mass (Tuch, "Q-ball imaging", 2004)."""
-    return _linear(Job("qball", data, acq, mask), lmax, shell, smoothness, smooth, filter)
+    return _linear(Job("qball", data, acq, mask, progress), lmax, shell, smoothness, smooth, filter)
 
 
 def csa(
@@ -84,18 +89,19 @@ def csa(
     smoothness: float = 0.006,
     smooth: float = 0.0,
     filter: Filter = "heat",
+    progress: bool = True,
 ) -> Odf:
     """The constant-solid-angle ODF, 1/4π + FRT[∇² ln(−ln S/S0)] / 16π².
 
     Aganj and others, "Reconstruction of the orientation distribution function in single- and
     multiple-shell q-ball imaging within constant solid angle" (2010).
     """
-    return _linear(Job("csa", data, acq, mask), lmax, shell, smoothness, smooth, filter)
+    return _linear(Job("csa", data, acq, mask, progress), lmax, shell, smoothness, smooth, filter)
 
 
 def fit_matrix(job: Job, shell: Shell, lmax: int, smoothness: float) -> Float[np.ndarray, "size n"]:
     """From all volumes to the harmonics of this shell."""
-    checked_positive("smoothness", smoothness, or_zero=True)
+    check_weight(smoothness=smoothness)
     basis, degree = harmonics.basis(job.bvecs[shell.volumes], lmax), harmonics.orders(lmax)[0]
     penalty = smoothness * np.diag((degree * (degree + 1.0)) ** 2)
     matrix = np.zeros((len(degree), len(job.acq)))

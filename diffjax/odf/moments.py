@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from diffjax.core import harmonics
 from diffjax.core.acquisition import Acquisition
 from diffjax.core.numerics import matmul
 from diffjax.core.tiles import map_tiles
@@ -16,10 +15,8 @@ from diffjax.odf.checks import checked_lmax
 from diffjax.odf.job import Job, lanes
 from diffjax.odf.linear import fit_matrix
 from diffjax.odf.result import Odf
-from diffjax.odf.series import projection
+from diffjax.odf.series import masses
 from diffjax.odf.sparse import check_diffusivities
-
-_BLOCK = 8192
 
 
 def bigaussian(
@@ -31,6 +28,7 @@ def bigaussian(
     shell: float | None = None,
     ad: float = 1.7e-3,
     rd: float = 3e-4,
+    progress: bool = True,
 ) -> Odf:
     """Two fibres of known diffusivities, found with no iteration; see `models.templates`.
 
@@ -44,7 +42,7 @@ def bigaussian(
         shell: The b-value to use; by default the highest.
         ad, rd: Each fibre's diffusivities in mm²/s.
     """
-    job, lmax = Job("bigaussian", data, acq, mask), checked_lmax(lmax)
+    job, lmax = Job("bigaussian", data, acq, mask, progress), checked_lmax(lmax)
     check_diffusivities(ad, rd)
     chosen = job.shell(shell)
     # The moments reach degree 6, which is fitted only where the directions determine it well.
@@ -53,11 +51,7 @@ def bigaussian(
     shared = (table, fit_matrix(job, chosen, degree, 0), lanes(len(table.moments)))
     share, axes = job.run(_match_kernel, shared, relative=False)
     found = axes.any(axis=(1, 2))
-    sh = np.empty((len(share), len(harmonics.orders(lmax)[0])), share.dtype)
-    for start in range(0, len(share), _BLOCK):
-        part = slice(start, start + _BLOCK)
-        first, second = (projection(axes[part, i], lmax) for i in (0, 1))
-        sh[part] = (share[part] * first + (found[part] - share[part]) * second).T
+    sh = masses(axes, np.stack([share, found - share], axis=1), lmax)
     sine = np.linalg.norm(np.cross(axes[:, 0], axes[:, 1]), axis=1)
     angle = np.degrees(np.arctan2(sine, np.abs(np.sum(axes[:, 0] * axes[:, 1], axis=1))))
     maps = {"f1": share, "v1": axes[:, 0], "v2": axes[:, 1], "angle": angle}

@@ -25,6 +25,7 @@ def find_peaks(
     count: int = 3,
     threshold: float = 0.1,
     separation: float = 15.0,
+    progress: bool = True,
 ) -> Float[np.ndarray, "*grid count 3"]:
     """Each voxel's maxima, largest first, as vectors as long as the function is there.
 
@@ -50,7 +51,8 @@ def find_peaks(
     least, closest = (np.asarray(value, float_dtype()) for value in (threshold, nearest))
     width = tile_width(len(tables[1]) // 3, local_devices()[0].platform)
     search = Search(*tables, least, closest, lmax, int(count), width)
-    return grid.image(run_blocks(peak_kernel, search, grid.rows(sh), label="Finding peaks"))
+    label = "Finding peaks" if progress else None
+    return grid.image(run_blocks(peak_kernel, search, grid.rows(sh), label=label))
 
 
 def check_peak_options(count: int = 3, threshold: float = 0.1, separation: float = 15.0) -> None:

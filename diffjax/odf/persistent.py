@@ -8,12 +8,12 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from diffjax.core.acquisition import Acquisition
-from diffjax.core.errors import InputError
+from diffjax.core.checks import check_positive, check_whole
 from diffjax.core.numerics import AnyArray, gram, matmul, solve_positive, store
 from diffjax.core.sphere import hemisphere
 from diffjax.core.status import Status
 from diffjax.core.tiles import iterate_tiles
-from diffjax.odf.checks import checked_lmax, checked_positive
+from diffjax.odf.checks import checked_lmax
 from diffjax.odf.job import Job, lanes
 from diffjax.odf.result import Odf
 from diffjax.odf.series import projection
@@ -45,6 +45,7 @@ def pas(
     rq: float | None = None,
     damping: float = 3e-4,
     points: int = 1082,
+    progress: bool = True,
 ) -> Odf:
     """The function p = exp(λ₀ + Σ λⱼ cos(r qⱼ·x)) whose transform ∫ p cos(r qⱼ·x) dx fits S/S0.
 
@@ -62,16 +63,16 @@ def pas(
         damping: α, for 72 measurements; it scales with their number. Less is sharper.
         points: Of the quadrature, over the whole sphere.
     """
-    job, lmax = Job("pas", data, acq, mask), checked_lmax(lmax)
+    job, lmax = Job("pas", data, acq, mask, progress), checked_lmax(lmax)
     chosen = job.shell(shell)
     job.lmax(chosen.volumes, None)
-    if not isinstance(points, int | np.integer) or not 200 <= points <= 40_000:
-        raise InputError(f"the quadrature has 200 to 40,000 points, not {points}")
+    check_whole("points", points, 200, 40_000)
     rq = 1.4 * max(chosen.b / 1000, 1) ** 0.25 if rq is None else rq
+    check_positive(rq=rq, damping=damping)
     axes = hemisphere(points // 2)
-    cosines = np.cos(checked_positive("rq", rq) * axes @ job.bvecs[chosen.volumes].T)
+    cosines = np.cos(rq * axes @ job.bvecs[chosen.volumes].T)
     cosines = np.c_[np.ones(len(axes)), cosines]
-    alpha = checked_positive("damping", damping) * cosines.shape[1] / 72
+    alpha = damping * cosines.shape[1] / 72
     left, values, right = np.linalg.svd(cosines / np.sqrt(len(axes)), full_matrices=False)
     # Whole degrees are kept, so that no direction is favoured.
     needed = np.count_nonzero(values / alpha > _NEGLIGIBLE)

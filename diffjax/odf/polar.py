@@ -15,7 +15,7 @@ from diffjax.core.noise import Gaussian, Noise
 from diffjax.core.numerics import matmul
 from diffjax.core.status import NO_ESTIMATE, Status
 from diffjax.models.polar_fourier import Feature, PolarFourier
-from diffjax.odf.checks import checked_positive
+from diffjax.odf.checks import check_weight
 from diffjax.odf.job import Job
 from diffjax.odf.result import Odf
 from diffjax.odf.variational import Linear, Samples, fit_jointly, fit_voxelwise
@@ -44,6 +44,7 @@ def spf(
     feature: Feature = "odf",
     radius: float | None = None,
     shell: float | None = None,
+    progress: bool = True,
 ) -> Odf:
     """Fit `PolarFourier` to S/S0 on all shells, with E(0) = 1 in every direction.
 
@@ -62,7 +63,7 @@ def spf(
         feature, radius: As for `PolarFourier.feature`.
         shell: The b-value of the "funk-radon" feature; by default the highest.
     """
-    job, options = Job("spf", data, acq, mask), Regularizer.of(regularize)
+    job, options = Job("spf", data, acq, mask, progress), Regularizer.of(regularize)
     basis = _basis(job, lmax, radial_order, diffusivity)
     if shell is not None and feature != "funk-radon":
         raise InputError("spf uses every shell; shell only places the funk-radon feature")
@@ -72,7 +73,7 @@ def spf(
     basis.gains(feature, radius, b)  # to refuse a wrong feature before the work
     if noise is not None and not isinstance(noise, Noise):
         raise InputError(f"noise is a noise model such as diffjax.Rician(), not {noise!r}")
-    smoothness = checked_positive("smoothness", smoothness, or_zero=True)
+    check_weight(smoothness=smoothness)
 
     # a = particular + free c meets the constraint at the origin whatever c is.
     origin, degree = basis.radial(np.zeros(())), harmonics.orders(basis.lmax)[0]
@@ -150,10 +151,8 @@ def _by_likelihood(
 
     def refit(sigma: Any, rows: np.ndarray | None) -> Estimate:
         rows = np.arange(len(s0)) if rows is None else rows
-        scatter, none = (
-            fit_voxelwise(problem, samples(sigma, rows))[1].scatter,
-            job.status[rows] * 0,
-        )
+        scatter = fit_voxelwise(problem, samples(sigma, rows))[1].scatter
+        none = np.zeros_like(job.status[rows])
         spare = np.full(len(rows), freedom)
         return Estimate({}, job.status[rows], none, scatter, spare, none, none)
 
@@ -210,6 +209,5 @@ def _cross_validated(
         return float(np.mean(costs.unseen, dtype=np.float64)), field
 
     field: Any = fit_voxelwise(problem, samples)[0]
-    return regularized.search_weight(score, regularized.first_weight(graph, field, options), field)[
-        0
-    ]
+    first = regularized.first_weight(graph, field, options)
+    return regularized.search_weight(score, first, field)[0]

@@ -49,8 +49,10 @@ class Odf:
         maps: Mapping[str, np.ndarray] | None = None,
         responses: Mapping[str, Response] | None = None,
         record: Mapping[str, Any] | None = None,
+        progress: bool = True,
     ) -> None:
         self.sh, self.lmax = as_series(sh)
+        self._progress = progress
         self.affine = None if affine is None else np.asarray(affine, np.float64)
         if mask is None:
             mask = self.sh.any(axis=-1) & np.isfinite(self.sh).all(axis=-1)
@@ -74,7 +76,7 @@ class Odf:
     @functools.cached_property
     def peaks(self) -> Float[np.ndarray, "*grid count 3"]:
         """The maxima of `sh`, largest first, as long as their amplitudes; zero where absent."""
-        return find_peaks(self.sh, mask=self.mask, **self.record["peaks"])
+        return find_peaks(self.sh, mask=self.mask, progress=self._progress, **self.record["peaks"])
 
     @functools.cached_property
     def gfa(self) -> Float[np.ndarray, "*grid"]:
@@ -157,7 +159,7 @@ class Odf:
         return f"Odf({self.method}, lmax={self.lmax}, {voxels}, maps: {', '.join(self.maps)})"
 
 
-def load(folder: PathLike) -> Odf:
+def load_odf(folder: PathLike) -> Odf:
     """Open what `Odf.save` or `diffjax odf` wrote."""
     path = Path(folder) / RECORD
     if not path.is_file():
@@ -200,3 +202,6 @@ def load(folder: PathLike) -> Odf:
     # MRtrix marks an absent peak with NaN.
     vars(odf).update(peaks=np.nan_to_num(read("peaks", -1, 3)), gfa=read("gfa"))
     return odf
+
+
+load = load_odf

@@ -12,6 +12,7 @@ from diffjax.odf.polynomials import as_series
 Series = Float[np.ndarray, "*batch size"]
 Filter = Literal["heat", "first-order", "second-order"]
 
+_AXES_AT_ONCE = 8192
 _FILTERS = {
     "heat": lambda t, eigenvalue: np.exp(-t * eigenvalue),
     "first-order": lambda t, eigenvalue: 1 / (1 + t * eigenvalue),
@@ -71,3 +72,15 @@ def projection(axes: Float[np.ndarray, "n 3"], lmax: int) -> Float[np.ndarray, "
     The heat filter leaves a tenth of the top degree, which blurs over 10° at lmax = 12.
     """
     return (harmonics.basis(axes, lmax) * filter_gains(lmax, 2.3 / (lmax * (lmax + 1)))).T
+
+
+def masses(
+    axes: Float[np.ndarray, "voxel k 3"], weights: Float[np.ndarray, "voxel k"], lmax: int
+) -> Float[np.ndarray, "voxel size"]:
+    """The sum of `projection` over each voxel's own axes, by their weights."""
+    sh = np.zeros((len(weights), len(harmonics.orders(lmax)[0])), weights.dtype)
+    for axis, weight in zip(np.moveaxis(axes, 1, 0), weights.T):
+        used = np.flatnonzero(weight)
+        for some in np.array_split(used, len(used) // _AXES_AT_ONCE + 1):
+            sh[some] += (weight[some] * projection(axis[some], lmax)).T
+    return sh

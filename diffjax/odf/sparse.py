@@ -1,23 +1,41 @@
 """CFARI: a few fibres picked from a dictionary by an L1 penalty."""
 
-from typing import Any
+import functools
+from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from diffjax.core.acquisition import Acquisition
+from diffjax.core.checks import check_whole
 from diffjax.core.errors import InputError
-from diffjax.core.numerics import matmul
+from diffjax.core.numerics import AnyArray, float_dtype, matmul, store
 from diffjax.core.sphere import hemisphere
 from diffjax.core.status import Status
-from diffjax.odf.checks import checked_lmax, checked_positive
+from diffjax.core.tiles import map_tiles
+from diffjax.odf.checks import check_weight, checked_lmax
 from diffjax.odf.job import Job
 from diffjax.odf.result import Odf
-from diffjax.odf.series import projection
+from diffjax.odf.series import masses, projection
 from diffjax.odf.splitting import Splitting, splitting_kernel
 
 # ‖mean atom‖² for the paper's 60 measurements at b = 700, where the weight 5 was chosen.
 _PAPER_POWER, _PAPER_WEIGHT = 16.25, 5.0
+# The largest fractions, which leave the dictionary's axes, and their steps. Few voxels have more.
+_MOVED, _SLIDES = 8, 32
+
+
+class _Sliding(NamedTuple):
+    axes: Float[AnyArray, "axis 3"]
+    atoms: Float[AnyArray, "n axis"]
+    bvecs: Float[AnyArray, "n 3"]
+    across: Float[AnyArray, " n"]
+    """The attenuation across a fibre, and 0 on the references."""
+    contrast: Float[AnyArray, " n"]
+    """b (ad − rd)."""
+    rate: Float[AnyArray, ""]
 
 
 def check_diffusivities(ad: float, rd: float, *, or_equal: bool = False) -> None:
@@ -47,21 +65,25 @@ def cfari(
     sparsity: float | None = None,
     axes: int = 241,
     keep_fractions: bool = False,
+    progress: bool = True,
 ) -> Odf:
     """Fractions f ≥ 0 of like tensors that minimise ‖Σ fᵢ exp(−b gᵀDᵢg) − S/S0‖² + β Σ fᵢ.
 
     Landman, Bazin and Prince, "Compressed sensing of multiple intra-voxel orientations with
-    traditional DTI" (2008), where the square is missing. All shells are used. `sh` holds the
-    fractions as slightly blurred masses on their axes, and the map "total" their sum.
+    traditional DTI" (2008), where the square is missing. All shells are used. The
+    dictionary's axes are 9° apart, so the eight largest tensors then turn freely, with their
+    fractions held, to lower the misfit further. `sh` holds the fractions as slightly blurred masses
+    on their axes, and the map "total" their sum.
 
     Args:
         data: A scan, its path, or signals (..., n) with `acq`.
         ad, rd: The tensor's diffusivities in mm²/s.
         sparsity: β. By default the paper's 5, scaled to the power of this table's signals.
         axes: How many tensors the dictionary holds.
-        keep_fractions: Add the map "fractions" (..., axes), along `dictionary_axes(axes)`.
+        keep_fractions: Add the map "fractions" (..., axes), along `dictionary_axes(axes)`; and
+            "fibres" (..., 8, 3), the axes that the largest turned to, each as long as its fraction.
     """
-    job, lmax = Job("cfari", data, acq, mask), checked_lmax(lmax)
+    job, lmax = Job("cfari", data, acq, mask, progress), checked_lmax(lmax)
     job.lmax(job.weighted, None)
     check_diffusivities(ad, rd)
     directions = dictionary_axes(axes)
@@ -69,26 +91,67 @@ def cfari(
     power = np.sum(atoms.mean(axis=1) ** 2)
     if sparsity is None:
         sparsity = _PAPER_WEIGHT * power / _PAPER_POWER
-    price = checked_positive("sparsity", sparsity, or_zero=True) / 2
+    check_weight(sparsity=sparsity)
     anisotropy = np.sum(atoms.var(axis=1))
     problem = Splitting.of(
-        atoms, None, price=price, rho=0.5 * anisotropy, tolerance=3e-4, iterations=10_000
+        atoms, None, price=sparsity / 2, rho=0.5 * anisotropy, tolerance=3e-4, iterations=10_000
     )
-    shared = (problem, projection(directions, lmax), bool(keep_fractions))
-    sh, moving, maps = job.run(_cfari_kernel, shared, block_size=2048 + 16)
+    contrast, across = job.bvals * (ad - rd), np.exp(-job.bvals * rd) * ~job.acq.is_b0
+    squares = (job.bvecs @ directions.T) ** 2
+    # Half the squared slope of the steepest atom is its curvature in either direction.
+    curvature = 2 * np.sum((contrast[:, None] * atoms) ** 2 * squares * (1 - squares), 0).max()
+    rate = np.asarray(1 / curvature, float_dtype())
+    sliding = _Sliding(directions, atoms, job.bvecs, across, contrast, rate)
+    shared = (problem, sliding, projection(directions, lmax), bool(keep_fractions))
+    sh, shares, turned, moving, maps = job.run(_cfari_kernel, shared, block_size=2048 + 16)
+    sh += masses(turned, shares, lmax)
+    if keep_fractions:
+        maps["fibres"] = turned * shares[..., None]
     job.status[moving > 0] |= np.uint8(Status.NOT_CONVERGED)
     return job.result(sh, {"ad": ad, "rd": rd, "sparsity": sparsity, "axes": axes}, maps)
 
 
 def dictionary_axes(count: int) -> Float[np.ndarray, "count 3"]:
     """The axes of the tensors that `cfari` and `tdf` choose from."""
-    if not isinstance(count, int | np.integer) or not 20 <= count <= 2000:
-        raise InputError(f"the number of axes is from 20 to 2000, not {count}")
+    check_whole("the number of axes", count, 20, 2000)
     return hemisphere(count)
 
 
+def _slide(sliding: _Sliding, item: tuple[Array, Array]) -> tuple[Array, Array, Array]:
+    """The fractions that stay, and the largest ones with their axes after descending the misfit."""
+    y, fractions = item
+    order = np.arange(len(fractions), dtype=np.int32)
+
+    def pick(staying: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
+        share = store(jnp.max(staying))
+        chosen = order == store(jnp.min(jnp.where(staying == share, order, len(order))))
+        axis = matmul(sliding.axes.T, chosen.astype(y.dtype))
+        return jnp.where(chosen, 0, staying), (share, axis)
+
+    staying, (shares, start) = jax.lax.scan(pick, fractions, length=_MOVED)
+    target = store(y - matmul(sliding.atoms, staying))
+    rate = sliding.rate / jnp.maximum(jnp.sum(shares), 1e-3)
+
+    def step(number: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        v, velocity = state
+        cosine = store(matmul(sliding.bvecs, v.T))
+        atoms = store(sliding.across[:, None] * jnp.exp(-sliding.contrast[:, None] * cosine**2))
+        pull = store(2 * sliding.contrast * (jnp.sum(atoms * shares[None], 1) - target))
+        force = matmul(sliding.bvecs.T, pull[:, None] * atoms * cosine).T
+        push = store(rate * (force - v * jnp.sum(force * v, 1, keepdims=True)))
+        # Tensors that share a fibre near each other only slowly without momentum.
+        momentum = (number / (number + 3)).astype(v.dtype)
+        velocity = store(momentum * velocity + push)
+        v = store(v + push + momentum * velocity)
+        return v * jax.lax.rsqrt(jnp.sum(v * v, 1, keepdims=True)), velocity
+
+    return staying, shares, jax.lax.fori_loop(0, _SLIDES, step, (start, jnp.zeros_like(start)))[0]
+
+
 def _cfari_kernel(shared: Any, block: Float[Array, "n voxel"], count: Array) -> Any:
-    problem, to_sh, keep = shared
+    problem, sliding, to_sh, keep = shared
     fractions, moving = splitting_kernel(problem, block, count)
+    slide = functools.partial(_slide, sliding)
+    staying, shares, turned = map_tiles(slide, (block, fractions), count, problem.width)
     maps = {"total": fractions.sum(axis=0)} | ({"fractions": fractions} if keep else {})
-    return matmul(to_sh, fractions), moving, maps
+    return matmul(to_sh, staying), shares, turned, moving, maps

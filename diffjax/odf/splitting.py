@@ -16,6 +16,7 @@ from diffjax.core.numerics import AnyArray, float_dtype, matmul, store
 from diffjax.core.tiles import iterate_tiles
 from diffjax.odf.job import lanes
 
+BLOCK = 4096 + 16
 # Iterations between tests for convergence.
 _SWEEP = 8
 _RELAXATION = 1.9

@@ -23,9 +23,10 @@ from diffjax.core.errors import DiffjaxWarning, InputError
 from diffjax.core.tensor import from_six
 from diffjax.io.responses import Response
 from diffjax.odf.convolution import single_tissue
-from diffjax.odf.job import Job
+from diffjax.odf.job import Job, block_for
 from diffjax.odf.peaks import find_peaks
-from diffjax.odf.splitting import splitting_kernel
+from diffjax.odf.screening import Screen, screened
+from diffjax.odf.splitting import BLOCK, splitting_kernel
 
 _FIBRE_VOXELS, _CANDIDATES, _ROUNDS = 300, 3000, 4
 _MOST_VOXELS = 100_000
@@ -143,8 +144,10 @@ def _single_fibres(
     unit = signals[:, job.acq.shells[0].volumes].mean(axis=1) if pure else 1
     for _ in range(_ROUNDS):
         problem = single_tissue(job, shell, _zonal(job, signals[best], axes[best], [shell], 8), 8)
-        sh = run_blocks(splitting_kernel, problem, signals, block_size=1024 + 16)[0]
-        peaks = find_peaks(sh)
+        # In the same form as the deconvolution that follows, so that one kernel serves both.
+        screen = Screen(splitting_kernel, problem, None)
+        (sh, _), _ = run_blocks(screened, screen, signals, block_size=block_for(BLOCK))
+        peaks = find_peaks(sh, progress=False)
         first, second = np.linalg.norm(peaks[:, :2], axis=-1).T
         safe = np.maximum(first, 1e-12)
         axes = np.where(first[:, None] > 0, peaks[:, 0] / safe[:, None], axes)

@@ -14,11 +14,11 @@ from scipy.special import ndtri
 
 from diffjax.core import harmonics
 from diffjax.core.acquisition import Acquisition
+from diffjax.core.checks import check_positive, check_whole
 from diffjax.core.errors import InputError
 from diffjax.core.numerics import AnyArray, matmul, store
 from diffjax.core.sphere import quadrature
 from diffjax.core.tiles import map_tiles
-from diffjax.odf.checks import checked_positive
 from diffjax.odf.job import Job, lanes
 from diffjax.odf.linear import fit_matrix
 from diffjax.odf.polynomials import as_series
@@ -32,9 +32,8 @@ def spline_gain(degree: np.ndarray, cutoff: float) -> np.ndarray:
 
 
 def _band_gains(lmax: int, cutoff: float, scales: int) -> Float[np.ndarray, "band size"]:
-    checked_positive("the cutoff", cutoff)
-    if not isinstance(scales, int | np.integer) or not 1 <= scales <= 6:
-        raise InputError(f"the number of scales is from 1 to 6, not {scales}")
+    check_positive(cutoff=cutoff)
+    check_whole("scales", scales, 1, 6)
     degree = harmonics.orders(lmax)[0]
     low = [np.ones(len(degree)), *(spline_gain(degree, cutoff / 2**j) for j in range(scales))]
     return np.stack([*-np.diff(low, axis=0), low[-1]])
@@ -81,6 +80,7 @@ def wavelets(
     cutoff: float = 12,
     scales: int = 2,
     level: float = 0.95,
+    progress: bool = True,
 ) -> Odf:
     """The sharp ODF: the ridgelet bands of S/S0 that stand out, summed and cut off at zero.
 
@@ -94,7 +94,7 @@ def wavelets(
         cutoff, scales: As for `wavelet_bands`.
         level: The share of the shuffled values that lie below the threshold; 0 keeps all.
     """
-    job = Job("wavelets", data, acq, mask)
+    job = Job("wavelets", data, acq, mask, progress)
     if not 0 <= level < 1:
         raise InputError(f"the level is from 0 up to, but not including, 1, not {level}")
     chosen = job.shell(shell)

@@ -11,11 +11,6 @@ from diffjax.core.sphere import hemisphere
 FIBRE_METHODS = [name for name in dj.odf.METHODS if name not in ("signal", "adc")]
 
 
-def slack(name):
-    """In degrees. CFARI keeps only a few of its axes, 9° apart, so it gets a third of that."""
-    return 3 if name == "cfari" else 2
-
-
 def run(name, signals, acq=ONE_SHELL, **options):
     if name.endswith("csd"):
         tissues = [(1.7e-3, 3e-4), (3e-3, 3e-3)][: 1 + (name != "csd")]
@@ -29,7 +24,7 @@ def test_a_single_fibre_and_a_right_angle_are_found(name):
         signals, axes = pair_signal(10, degrees)
         peaks = run(name, signals).with_peaks(threshold=0.3).peaks
         assert (counts(peaks) == number).all()
-        assert misses(peaks, axes).max() < slack(name)
+        assert misses(peaks, axes).max() < 2
 
 
 @pytest.mark.parametrize("name", dj.odf.METHODS)
@@ -41,7 +36,7 @@ def test_every_method_commutes_with_rotation(name):
         np.testing.assert_allclose(turned, expected, atol=1e-4 * np.abs(expected).max())
     # The others test a sign or place their masses on fixed axes, which are 5° to 10° apart.
     assert np.median(correlation(turned[:, 1:], expected[:, 1:])) > 0.995
-    assert misses(dj.odf.find_peaks(turned), dj.odf.find_peaks(expected)[:, :1]).max() < slack(name)
+    assert misses(dj.odf.find_peaks(turned), dj.odf.find_peaks(expected)[:, :1]).max() < 2
 
 
 @pytest.mark.parametrize("name", dj.odf.METHODS)
@@ -64,6 +59,19 @@ def test_too_few_directions_are_refused(name):
     repeated = table(1, (1000, np.tile(hemisphere(12), (3, 1))))
     with pytest.raises(dj.InputError, match="needs 15 well spread directions.* have 12"):
         dj.odf.METHODS[name](np.ones(37), repeated)
+
+
+def test_no_bar_is_asked_for_without_progress(monkeypatch):
+    from diffjax.core import driver
+
+    labels, bar = [], driver.progress_bar
+    monkeypatch.setattr(
+        driver, "progress_bar", lambda label, n: labels.append(label) or bar(None, n)
+    )
+    for name in dj.odf.METHODS:
+        assert run(name, pair_signal(1, 0)[0] + 0.01, progress=False).peaks.any()
+    assert not any(labels)
+    assert run("csd", pair_signal(1, 0)[0]).peaks.any() and labels[-2:] == ["csd", "Finding peaks"]
 
 
 def test_tables_that_do_not_suit_are_named():

@@ -14,8 +14,9 @@ AXES = dj.odf.dictionary_axes(241)
 
 
 def trials(count, snr):
-    """Two distinct tensors of the dictionary, in equal parts."""
-    truth = AXES[np.random.default_rng(0).random((count, 241)).argsort(axis=1)[:, :2]]
+    """Two tensors along any axes, in equal parts."""
+    truth = np.random.default_rng(0).normal(size=(count, 2, 3))
+    truth /= np.linalg.norm(truth, axis=-1, keepdims=True)
     return magnitude(zeppelin(ACQ, 2e-3, 5e-4, truth).mean(axis=1), 1 / snr), truth
 
 
@@ -23,11 +24,15 @@ def trials(count, snr):
 def test_the_published_angular_error(snr, published):
     signals, truth = trials(800, snr)
     maps = dj.odf.cfari(signals, ACQ, keep_fractions=True).maps
-    nearest = angle(AXES[None, :, None], truth[:, None]).min(axis=2)
-    error = (maps["fractions"] * nearest).sum(axis=1) / maps["total"]
-    assert error.mean() == pytest.approx(published, rel=0.1)
-    # As printed, the error is not divided by the total, which the penalty shrinks.
-    assert (error * maps["total"]).mean() < published
+    shares = np.linalg.norm(maps["fibres"], axis=-1)
+    nearest = angle(maps["fibres"][:, :, None], truth[:, None]).min(axis=2)
+    # The paper's E = Σ f · angle. What stayed on the dictionary's axes counts at its own angle.
+    staying = maps["fractions"] * ((-maps["fractions"]).argsort(1).argsort(1) >= 8)
+    on_grid = angle(AXES[None, :, None], truth[:, None]).min(axis=2)
+    error = np.sum(shares * nearest, 1, where=shares > 0) + np.sum(staying * on_grid, 1)
+    np.testing.assert_allclose(shares.sum(1) + staying.sum(1), maps["total"], rtol=1e-4)
+    assert error.mean() < published
+    assert error.mean() < np.sum(maps["fractions"] * on_grid, 1).mean()
     assert maps["total"].mean() == pytest.approx(0.86, abs=0.03)
     assert np.median(np.count_nonzero(maps["fractions"], axis=1)) < 12
 

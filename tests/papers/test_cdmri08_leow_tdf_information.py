@@ -28,9 +28,17 @@ def test_a_crossing_is_fitted_by_a_probability_that_peaks_on_both_fibres():
     p = odf.maps["distribution"].reshape(6, -1)
     atoms = np.concatenate([zeppelin(ONE_SHELL, *pair, AXES) for pair in EIGENVALUES])
     assert np.sqrt(np.mean((p @ atoms - signals) ** 2)) < 0.004
+    assert np.abs(p @ atoms - signals).max() < 0.007
     assert (counts(odf.peaks) == 2).all() and misses(odf.peaks, axes).max() < 1.5
     np.testing.assert_allclose(odf.maps["ei"], dj.odf.exponential_isotropy(p), rtol=1e-3)
     np.testing.assert_allclose(odf.maps["entropy"], np.log(odf.maps["ei"]), rtol=1e-4)
+
+
+def test_every_sample_is_fitted_once_the_axes_are_close_enough():
+    signals, axes = pair_signal(6, 60)[0], dj.odf.dictionary_axes(600)
+    odf = dj.odf.tdf(signals, ONE_SHELL, axes=600, steps=300, keep_distribution=True)
+    atoms = np.concatenate([zeppelin(ONE_SHELL, *pair, axes) for pair in EIGENVALUES])
+    assert np.abs(odf.maps["distribution"].reshape(6, -1) @ atoms - signals).max() < 0.004
 
 
 def test_each_fibre_gets_its_own_eigenvalues():
