@@ -17,6 +17,19 @@ from diffjax.core.errors import InputError
 app = cyclopts.App(name="path", help="Find paths between regions.")
 
 
+Tensors = Annotated[Path, Parameter(help="A tensor fit's folder, or a tensor image.")]
+Paths = Annotated[File, Parameter(help="A .tck, .trk or .trx file.")]
+Start = Annotated[Path, Parameter(help="The region in which seeds fall.")]
+End = Annotated[Path, Parameter(help="The region to reach.")]
+Count = Annotated[int, Parameter(help="The number of paths.")]
+MaxSeeds = Annotated[
+    int | None, Parameter(help="The most seeds to try; by default set by --count.")
+]
+Deflection = Annotated[tuple[float, float], Parameter(help="Tensor deflection's weights F and G.")]
+Seed = Annotated[int, Parameter(help="Of the random numbers.")]
+Force = Annotated[bool, Parameter(help="Replace files that exist.")]
+
+
 @contextlib.contextmanager
 def _writing(output: Path, image: Path | None, force: bool) -> Iterator[Callable[..., None]]:
     """Check the names before the work, and yield what writes the streamlines and the image."""
@@ -40,36 +53,27 @@ def _writing(output: Path, image: Path | None, force: bool) -> Iterator[Callable
 
 @app.command
 def search(
-    source: Path,
+    source: Tensors,
     /,
     *,
-    output: File,
-    start: Path,
-    end: Path,
-    count: int = 200,
+    output: Paths,
+    start: Start,
+    end: End,
+    count: Count = 200,
     branch_fa: float = 0.35,
     branch_angle: float = 45,
     cone: float = 30,
     branches: int = 32,
-    deflection: tuple[float, float] = (1, 0),
-    seed: int = 0,
-    force: bool = False,
+    deflection: Deflection = (1, 0),
+    max_seeds: MaxSeeds = None,
+    seed: Seed = 0,
+    force: Force = False,
     limits: LimitOptions = NO_LIMITS,
 ) -> None:
     """GTRACT's graph search: rough paths that branch where the tensor is ambiguous.
 
     Parameters
     ----------
-    source
-        A tensor fit's folder, or a tensor image.
-    output
-        A .tck, .trk or .trx file.
-    start
-        The region in which seeds fall.
-    end
-        The region to reach.
-    count
-        The number of paths.
     branch_fa
         Branch below this FA.
     branch_angle
@@ -78,91 +82,68 @@ def search(
         Also try a random direction within this many degrees of the end region; 0 for none.
     branches
         The most branches on each side of a seed.
-    deflection
-        The weights F and G of tensor deflection.
-    seed
-        Of the random numbers.
-    force
-        Replace files that exist.
     """
     options: dict[str, Any] = {"branch_fa": branch_fa, "branch_angle": branch_angle, "cone": cone}
-    options |= {"branches": branches, "deflection": deflection} | limits.given()
+    options |= (
+        {"branches": branches, "deflection": deflection} | {"max_seeds": max_seeds} | limits.given()
+    )
     with _writing(output, None, force) as write:
         write(dj.tracts.graph_search(source, start, end, count=count, seed=seed, **options))
 
 
 @app.command
 def guided(
-    source: Path,
+    source: Tensors,
     /,
     *,
-    output: File,
-    start: Path,
-    end: Path,
+    output: Paths,
+    start: Start,
+    end: End,
     guide: Path | None = None,
-    count: int = 1000,
+    count: Count = 1000,
     guide_angle: float = 25,
     reach: float | None = None,
-    deflection: tuple[float, float] = (1, 0),
-    seed: int = 0,
-    force: bool = False,
+    deflection: Deflection = (1, 0),
+    max_seeds: MaxSeeds = None,
+    seed: Seed = 0,
+    force: Force = False,
     limits: LimitOptions = NO_LIMITS,
 ) -> None:
     """GTRACT's guided tracking: follow a guide wherever the tensor strays from it.
 
     Parameters
     ----------
-    source
-        A tensor fit's folder, or a tensor image.
-    output
-        A .tck, .trk or .trx file.
-    start
-        The region in which seeds fall.
-    end
-        The region to reach.
     guide
         Streamlines whose centre line is the guide; by default those of a graph search.
-    count
-        The number of paths.
     guide_angle
         The guide replaces an eigenvector that is further from it than this, in degrees.
     reach
         How far from the guide it applies, in mm; by default 5 voxels.
-    deflection
-        The weights F and G of tensor deflection.
-    seed
-        Of the random numbers.
-    force
-        Replace files that exist.
     """
     options: dict[str, Any] = {"guide_angle": guide_angle, "reach": reach, "deflection": deflection}
-    options |= limits.given()
+    options |= {"max_seeds": max_seeds} | limits.given()
     with _writing(output, None, force) as write:
         write(dj.tracts.guided_tracks(source, start, end, guide, count=count, seed=seed, **options))
 
 
 @app.command
 def march(
-    source: Path,
+    source: Tensors,
     /,
     *,
-    output: File,
+    output: Paths,
     start: Path,
     end: Path,
     cost: Path | None = None,
     anisotropy: float = 0.5,
     cutoff: float = 0.1,
     mask: Path | None = None,
-    force: bool = False,
+    force: Force = False,
 ) -> None:
     """Fast marching: the cheapest path from a region to each voxel of another.
 
     Parameters
     ----------
-    source
-        A tensor fit's folder, or a tensor image.
-    output
-        A .tck, .trk or .trx file.
     start
         Where the front begins.
     end
@@ -175,8 +156,6 @@ def march(
         The front enters no voxel with a lower FA.
     mask
         Nor one outside this image.
-    force
-        Replace files that exist.
     """
     with _writing(output, cost, force) as write:
         front = dj.tracts.fast_marching(
@@ -187,20 +166,16 @@ def march(
 
 @app.command
 def indices(
-    source: Path, /, *, output: Folder, in_plane: bool = False, force: bool = False
+    source: Tensors, /, *, output: Folder, in_plane: bool = False, force: Force = False
 ) -> None:
     """Write lattice.nii.gz and coherence.nii.gz: how well each tensor agrees with its neighbours.
 
     Parameters
     ----------
-    source
-        A tensor fit's folder, or a tensor image.
     output
         The folder to write to.
     in_plane
         Use the 8 neighbours in the slice, not all 26.
-    force
-        Replace files that exist.
     """
     runtime.start_jax()
     from diffjax.tracts.tracking.field import open_field
@@ -221,7 +196,7 @@ def bayes(
     dwi: Path,
     /,
     *,
-    output: File,
+    output: Paths,
     start: Path | None = None,
     end: Path | None = None,
     training: list[Path] | None = None,
@@ -233,8 +208,8 @@ def bayes(
     count: int = 512,
     steps: int = 1000,
     prior: Annotated[bool, Parameter(negative="--no-prior")] = True,
-    seed: int = 0,
-    force: bool = False,
+    seed: Seed = 0,
+    force: Force = False,
     scan_options: ScanOptions = ScanOptions(),
 ) -> None:
     """Sample one pathway between two regions, with a prior from training paths (Yendiki).
@@ -243,8 +218,6 @@ def bayes(
     ----------
     dwi
         The diffusion-weighted image.
-    output
-        A .tck, .trk or .trx file for the samples.
     start
         A region; by default a ball about the training paths' mean end.
     end
@@ -264,13 +237,9 @@ def bayes(
     count
         The number of samples.
     steps
-        The length of the burn-in.
+        Of each chain, in burn-in.
     prior
         Without it, the training paths only start the chains.
-    seed
-        Of the random numbers.
-    force
-        Replace files that exist.
     """
     options: dict[str, Any] = {"fit": fit, "diameter": diameter, "blur": blur, "controls": controls}
     options |= {"count": count, "steps": steps, "prior": prior, "seed": seed}
@@ -289,7 +258,7 @@ def strands(
     source: Path,
     /,
     *,
-    output: File,
+    output: Paths,
     surface: Path,
     point: Annotated[list[str] | None, Parameter(allow_leading_hyphen=True)] = None,
     template: Path | None = None,
@@ -299,8 +268,8 @@ def strands(
     beta: float = 20,
     gamma: float = 5,
     steps: int = 2000,
-    seed: int = 0,
-    force: bool = False,
+    seed: Seed = 0,
+    force: Force = False,
 ) -> None:
     """Fill a muscle with strands that share their ends and follow its fibres (Levin).
 
@@ -308,8 +277,6 @@ def strands(
     ----------
     source
         A fit's folder, or an image of tensors or directions.
-    output
-        A .tck, .trk or .trx file.
     surface
         A closed mesh in world mm (.ply, .stl, .obj or .off), or a mask.
     point
@@ -328,10 +295,6 @@ def strands(
         The weight of repulsion.
     steps
         The most steps of descent.
-    seed
-        Of the random numbers.
-    force
-        Replace files that exist.
     """
     if (template is None) == (point is None):
         raise InputError("give either --template, or --point X,Y,Z at least twice")

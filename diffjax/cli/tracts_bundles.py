@@ -2,7 +2,9 @@
 
 import contextlib
 from pathlib import Path
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
+
+from cyclopts import Parameter
 
 import diffjax as dj
 from diffjax.cli.options import ScanOptions
@@ -139,7 +141,7 @@ def match(
     output: Target,
     isotropic: bool = False,
     cones: Files | None = None,
-    voxel: float = 2.0,
+    voxel_size: Annotated[float, Parameter(name=["--voxel-size", "--voxel"])] = 2.0,
     cluster_size: float = 30,
     stiffness: float = 0.01,
     seed: int = 0,
@@ -157,7 +159,7 @@ def match(
         Use round clusters and ignore directions.
     cones
         For each subject, the image that `cone` wrote. By default all cones are 30°.
-    voxel
+    voxel_size
         The spacing of the points, in mm.
     cluster_size
         Points in a cluster.
@@ -175,7 +177,9 @@ def match(
     if cones and len(cones) != len(subjects):
         raise dj.InputError(f"there are {len(cones)} cone images for {len(subjects)} subjects")
     angles: list[Any] = cones or [30.0] * len(subjects)
-    sets = [dj.tracts.PointSet.of(s, voxel=voxel, cone=c) for s, c in zip(subjects, angles)]
+    sets = [
+        dj.tracts.PointSet.of(s, voxel_size=voxel_size, cone=c) for s, c in zip(subjects, angles)
+    ]
     for path, own in zip(subjects, sets):
         if not len(own):
             raise dj.InputError(f"{path} has no streamline with a length")
@@ -199,7 +203,7 @@ def match(
             for path, name, own in zip(subjects, files, sets)
         ]
         record(place, "match.json", subjects=met, clusters=size, sigma=found.sigma)
-    done(f"{len(sets)} subjects in {size:,} clusters, to a width of {found.sigma:.2g} mm.", output)
+    done(f"{len(sets)} subjects in {size:,} clusters, to a width of {found.width:.2g} mm.", output)
 
 
 def cone(

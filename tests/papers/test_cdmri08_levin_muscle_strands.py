@@ -1,5 +1,7 @@
 """Levin and others (2008), "A fiber tracking method for building ... musculoskeletal models"."""
 
+import functools
+
 import numpy as np
 import pytest
 import trimesh
@@ -28,6 +30,11 @@ def nodes(axes=None, surface=ELLIPSOID, template=ENDS, **options):
     return found.points.reshape(len(found), -1, 3)
 
 
+@functools.cache
+def in_the_wave(gamma):
+    return nodes(gamma=gamma)
+
+
 def alignment(points):
     moves = np.diff(points, axis=1)
     along = np.sum(moves * wave((points[:, 1:] + points[:, :-1]) / 2), -1)
@@ -42,7 +49,7 @@ def test_stiffness_alone_gives_straight_and_even_strands():
 
 
 def test_strands_follow_a_curved_field_whatever_its_signs():
-    found = nodes()
+    found = in_the_wave(5)
     assert alignment(found) > 0.9 > alignment(nodes(beta=0))
     signs = np.random.default_rng(0).choice([-1, 1], (*CENTRES.shape[:3], 1))
     np.testing.assert_array_equal(nodes(signs * wave(CENTRES)), found)
@@ -50,7 +57,7 @@ def test_strands_follow_a_curved_field_whatever_its_signs():
 
 @pytest.mark.parametrize("gamma", [5, 500])
 def test_nodes_stay_inside_and_the_ends_stay_put(gamma):
-    found = nodes(gamma=gamma)
+    found = in_the_wave(gamma)
     assert 0.7 < np.linalg.norm(found[:, 1:-1] / RADII, axis=-1).max() < 1
     np.testing.assert_allclose(found[:, [0, -1]], np.broadcast_to(ENDS, (20, 2, 3)), atol=1e-4)
 

@@ -1,3 +1,5 @@
+import functools
+
 import numpy as np
 import pytest
 from scipy import optimize, special
@@ -30,21 +32,26 @@ def ring():
     return (fitted.reshape(*GRID, 3, 3), AFFINE), truth
 
 
+@pytest.fixture(scope="module")
+def segmented(ring):
+    @functools.cache
+    def run(adapt, reorient):
+        return dj.tracts.segment_tube(ring[0], CENTRE, adapt=adapt, reorient=reorient)
+
+    return run
+
+
 @pytest.mark.parametrize("adapt", [False, True])
-def test_the_ring_is_segmented_only_with_reorientation(ring, adapt):
-    tensors, truth = ring
-    found, plain = (
-        dj.tracts.segment_tube(tensors, CENTRE, adapt=adapt, reorient=r) for r in (True, False)
-    )
+def test_the_ring_is_segmented_only_with_reorientation(ring, segmented, adapt):
+    truth, found, plain = ring[1], segmented(adapt, True), segmented(adapt, False)
     assert dice(found.mask, truth) > 0.95
     assert dice(plain.mask, truth) < 0.6
     assert (found.concentration > 30) == adapt
 
 
-def test_the_direction_of_the_line_has_no_effect_and_the_radius_is_a_limit(ring):
+def test_the_direction_of_the_line_has_no_effect_and_the_radius_is_a_limit(ring, segmented):
     tensors, _ = ring
-    found, other = (dj.tracts.segment_tube(tensors, line).mask for line in (CENTRE, CENTRE[::-1]))
-    assert (found == other).all()
+    assert (segmented(True, True).mask == dj.tracts.segment_tube(tensors, CENTRE[::-1]).mask).all()
     thin = dj.tracts.segment_tube(tensors, CENTRE, radius=2).mask
     x, y, z = world(GRID, AFFINE)[thin].T
     assert 1.8 < np.hypot(np.hypot(x, y) - 13, z).max() < 2.02
@@ -68,12 +75,12 @@ def test_the_concentration_maximises_the_likelihood(mean_square):
 
 def test_diffusion_smooths_a_jump_ignores_signs_and_keeps_frames():
     cos, sin = np.cos(0.7), np.sin(0.7)
-    frames = np.zeros((3, 3, *GRID), "f4") + np.eye(3, dtype="f4")[..., None, None, None]
+    frames = np.zeros((3, 3, 6, 6, 12), "f4") + np.eye(3, dtype="f4")[..., None, None, None]
     frames[..., 6:] = np.array([[-cos, -sin, 0], [sin, -cos, 0], [0, 0, 1]])[..., None, None, None]
-    held = np.zeros(GRID, bool)
+    held = np.zeros(frames.shape[2:], bool)
     held[..., [0, -1]] = True
     found = np.asarray(tube_kernels.diffuse_frames(frames, held, np.ones(3, "f4"), 400))[
-        :, :, 5, 5
+        :, :, 3, 3
     ].T
     np.testing.assert_allclose(
         np.arctan(found[:, 1, 0] / found[:, 0, 0]), np.linspace(0, 0.7, 12), atol=1e-3

@@ -15,6 +15,7 @@ from tracking.fibre_fields import (
     lobes,
     passing,
 )
+from tract_phantoms import world
 from truth import magnitude, tensor_signal
 
 import diffjax as dj
@@ -51,7 +52,10 @@ def test_dual_tensors_and_fods_pass_a_crossing_where_the_single_tensor_turns():
 
 def test_infact_passes_the_crossing_on_cfari_where_fact_on_tensors_does_not(tmp_path):
     phantom, single, _ = crossing()
-    dj.odf.cfari(phantom.scan, mask=single.mask, ad=1.7e-3, rd=4e-4).save(tmp_path)
+    # Enough of the other bundle for a streamline to be lost in.
+    _, y, z = np.moveaxis(world(single.mask.shape, phantom.scan.affine), -1, 0)
+    mask = single.mask & (np.abs(y) < 12) & (np.abs(z) < 4)
+    dj.odf.cfari(phantom.scan, mask=mask, ad=1.7e-3, rd=4e-4).save(tmp_path)
     assert passing(dj.tracts.track(single, ARM, method="fact")) < 0.2
     assert passing(dj.tracts.track(tmp_path, ARM, method="infact")) > 0.8
 

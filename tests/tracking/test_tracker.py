@@ -1,3 +1,5 @@
+import types
+
 import jax
 import nibabel as nib
 import numpy as np
@@ -168,6 +170,14 @@ def test_an_image_is_recognised_or_refused():
     ):
         with pytest.raises(dj.InputError, match=message):
             dj.tracts.Tracker((data, AFFINE))
+
+
+def test_a_fit_is_followed_along_its_restricted_fibre_and_not_its_hindered_tensor():
+    maps = {"tensor": ALONG_X[0], "v1": np.full(AXES.shape, [0.0, 1, 0]), "f1": 0 * X + 0.4}
+    fit = types.SimpleNamespace(maps=maps, mask=X < 99, affine=AFFINE)
+    for method, axis in ((None, 1), ("tensor", 0)):
+        (line,) = dj.tracts.track(fit, [0, 0, 0], method=method)
+        assert np.ptp(line, axis=0).argmax() == axis
 
 
 def test_the_command_streams_every_format_and_a_density_map(tmp_path, capsys):

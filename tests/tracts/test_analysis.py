@@ -144,6 +144,20 @@ def test_the_connectome_equals_tck2connectomes(mrtrix, tmp_path, monkeypatch, ou
     np.testing.assert_array_equal(compact.matrix, found.matrix[np.ix_([0, 1, 2, 6], [0, 1, 2, 6])])
 
 
+@pytest.mark.parametrize("shear", [0, 3])
+def test_an_end_takes_the_nearest_labelled_voxel_of_solid_regions(shear):
+    affine = AFFINE + shear * np.pad([[0, 1]], ((0, 3), (0, 2)))
+    centres, rng = world(affine=affine), np.random.default_rng(0)
+    labels = (np.indices(GRID)[0] // 3 + 1) * (np.abs(np.indices(GRID) - 20).max(0) < 5)
+    ends = centres[20, 20, 20] + rng.uniform(-14, 14, (200, 2, 3)).astype("f4")
+    gaps = np.linalg.norm(ends[:, :, None] - centres[labels > 0], axis=-1)
+    expected = labels[labels > 0][gaps.argmin(-1)] * (gaps.min(-1) < 6)
+    index = np.rint((ends - affine[:3, 3]) @ np.linalg.inv(affine[:3, :3]).T).astype(int)
+    outside = labels[tuple(np.moveaxis(index, -1, 0))] == 0
+    found = dj.tracts.connectome(ends, (labels, affine), radius=6).assignments
+    np.testing.assert_array_equal(found[outside], expected[outside])
+
+
 def test_saved_results_open_whole_and_other_files_are_named(tmp_path):
     series = dj.tracts.fit_cosine(SHORT)
     for saved in (series, series.mean(), series[:0]):
@@ -210,6 +224,8 @@ TENSORS = np.broadcast_to(cigars(np.ones(3)), (*GRID, 3, 3)), AFFINE
         (lambda t: t.grow_region(TENSORS, NOISE > 2), "two voxels"),
         (lambda t: t.grow_region(TENSORS, NOISE[1:] > 0.5), "another grid"),
         (lambda t: t.match_tracts([arch(2), []]), "subject 1 has no streamline"),
+        (lambda t: t.match_tracts([arch(2)], sigma=(1, 2)), "width must fall"),
+        (lambda t: t.PointSet.of(arch(2), voxel=0), "voxel_size must be"),
         (lambda t: t.match_tracts([t.PointSet(np.eye(3))]), "no directions"),
         (lambda t: t.train_classifier({"only": arch(2)}), "two bundles"),
     ],

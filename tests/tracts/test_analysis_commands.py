@@ -97,7 +97,7 @@ def test_training_labelling_and_alignment():
 
 def test_matching():
     save("other/arch.tck", [curve * 1.1 + 5 for curve in arch()])
-    run("match arch.tck other/arch.tck -o out")
+    run("match arch.tck other/arch.tck -o out --voxel 2")
     for name in ("arch_atlas", "arch_2_atlas"):
         points = dj.io.load_streamlines(f"out/{name}.tck").points
         assert np.linalg.norm(points - 2.5, axis=1).mean() == pytest.approx(31.5, abs=0.4)

@@ -1,6 +1,7 @@
 """The matrix of connections between the regions of a label image."""
 
 import dataclasses
+import itertools
 import warnings
 from typing import Any, Literal
 
@@ -11,6 +12,7 @@ from scipy.spatial import KDTree
 from diffjax.core.driver import cpu_count
 from diffjax.core.errors import DiffjaxWarning, InputError
 from diffjax.core.interpolation import transform
+from diffjax.core.numerics import unit
 from diffjax.io.files import choose, option
 from diffjax.tracts.analysis import sources
 from diffjax.tracts.analysis.curves import ends, lengths, nearest_voxels
@@ -54,6 +56,7 @@ def connectome(
     statistic: Literal["sum", "mean"] = "sum",
     weights: Any = None,
     compact: bool = False,
+    progress: bool = True,
 ) -> Connectome:
     """Count the streamlines between each pair of regions, as `tck2connectome -symmetric` does.
 
@@ -73,18 +76,19 @@ def connectome(
         raise InputError(f"radius must be 0 or more, not {radius}")
     weights, image = sources.weights_of(weights), sources.scalar_image(labels)
     values = _whole_labels(image.data, sources.name_of(labels, "the label image"))
-    voxels = np.argwhere(values)
-    present, volumes = np.unique(values[tuple(voxels.T)], return_counts=True)
+    volumes = np.bincount(values.ravel("K"))
+    present = np.flatnonzero(volumes[1:]) + 1
     if (len(present) if compact else present[-1]) > _MOST_ROWS:
         raise InputError(
             f"{len(present):,} labels up to {present[-1]:,} would need over {_MOST_ROWS:,} rows; "
             f"{option('compact')} keeps only those that occur"
         )
+    voxels = _candidates(values > 0, image.affine)
     tree = KDTree(transform(image.affine, voxels), balanced_tree=False) if radius else None
     owners = np.append(values[tuple(voxels.T)], 0)
 
     census, parts, sizes = Census(), [np.zeros((0, 2), np.int32)], [np.zeros(0)]
-    for piece in sources.pieces(tracts):
+    for piece in sources.pieces(tracts, "Connecting" if progress else None):
         census, used = census.including(piece.counts), piece.counts > 0
         points = ends(piece, used).reshape(-1, 3)
         index, inside = nearest_voxels(points, image.affine, values.shape)
@@ -108,7 +112,7 @@ def connectome(
     if scale == "inverse-length":
         amounts = 1 / np.where(amounts > 0, amounts, np.inf)
     elif scale == "inverse-volume":
-        amounts = 2 / volumes[np.searchsorted(present, pairs)].sum(1)
+        amounts = 2 / volumes[pairs].sum(1)
     shares = np.ones(len(pairs)) if weights is None else weights[joined]
     rows = present if compact else np.arange(1, present[-1] + 1)
     cells: Any = np.searchsorted(rows, pairs) @ [len(rows), 1]
@@ -118,6 +122,20 @@ def connectome(
         upper = upper / np.where(totals > 0, totals, 1)
     upper = upper.reshape(len(rows), len(rows))
     return Connectome(upper + np.triu(upper, 1).T, rows, assignments, census)
+
+
+def _candidates(labelled: np.ndarray, affine: np.ndarray) -> Int[np.ndarray, "voxel 3"]:
+    """The labelled voxels that can be the nearest to a point outside them.
+
+    If the axes are at right angles, only those with an open face can.
+    """
+    axes = unit(affine[:3, :3].T)
+    if not np.allclose(axes @ axes.T, np.eye(3), atol=1e-5):
+        return np.argwhere(labelled)
+    padded, buried = np.pad(labelled, 1), labelled.copy("K")
+    for axis, shift in itertools.product(range(3), (-1, 1)):
+        buried &= np.roll(padded, shift, axis)[1:-1, 1:-1, 1:-1]
+    return np.argwhere(labelled & ~buried)
 
 
 def _whole_labels(data: np.ndarray, name: str) -> Int[np.ndarray, "x y z"]:

@@ -180,7 +180,7 @@ def series_of(source: Any, degree: int) -> CosineSeries:
     return source
 
 
-def fit_cosine(tracts: Tracts, degree: int = 19) -> CosineSeries:
+def fit_cosine(tracts: Tracts, degree: int = 19, *, progress: bool = True) -> CosineSeries:
     """Fit each streamline's points by least squares.
 
     A streamline with a step of 1 / (degree + 1) of its length or more, as short and compressed ones
@@ -189,7 +189,7 @@ def fit_cosine(tracts: Tracts, degree: int = 19) -> CosineSeries:
     check_whole("degree", degree, 0, MOST_DEGREE)
     dtype = float_dtype()
     parts = [(np.zeros((0, degree + 1, 3), dtype), *np.zeros((2, 0), dtype), np.zeros(0, int))]
-    for piece in pieces(tracts):
+    for piece in pieces(tracts, "Fitting" if progress else None):
         found, order = run_ragged(cosine_kernel, int(degree), piece)
         back = np.argsort(order)
         parts.append((*(np.ascontiguousarray(array)[back] for array in found), piece.counts))

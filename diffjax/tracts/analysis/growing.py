@@ -19,6 +19,7 @@ from diffjax.core.measures import fractional_anisotropy, mean_diffusivity
 from diffjax.core.numerics import matmul, store
 from diffjax.core.tensor import compose, eigh
 from diffjax.core.threads import one_blas_thread
+from diffjax.odf.job import block_for
 from diffjax.tracts.analysis import sources
 
 DISTANCES = ("fa", "md", "angle", "frobenius", "affine-invariant", "log-euclidean", "kl")
@@ -171,7 +172,8 @@ def _grow(
 
 
 def _distances(a: np.ndarray, b: np.ndarray) -> Float[np.ndarray, "pair distance"]:
-    found = map_items(_pair, None, np.stack([a, b], axis=1), block_size=1040)
+    # A front is small, and on the CPU a larger block would be mostly padding to copy.
+    found = map_items(_pair, None, np.stack([a, b], axis=1), block_size=block_for(1040))
     found[:, 2] = np.arcsin(np.minimum(found[:, 2], 1))
     return np.where(found < _LEAST_DISTANCE, 0, found)
 

@@ -95,13 +95,15 @@ class BundleClassifier:
     def __repr__(self) -> str:
         return f"BundleClassifier({listing(self.names)}; {len(self.bundle):,} nodes)"
 
-    def label(self, tracts: Tracts, *, align: bool = True, seed: int = 0) -> BundleLabels:
+    def label(
+        self, tracts: Tracts, *, align: bool = True, seed: int = 0, progress: bool = True
+    ) -> BundleLabels:
         """Label streamlines. With `align=False` they must lie in the training space already."""
         tracts = tracts if is_path(tracts) else sources.streamlines(tracts)
         align = align and any((piece.counts > 1).any() for piece in sources.pieces(tracts))
         affine = align_to(tracts, self.template, seed) if align else np.eye(4)
         census, parts = Census(), [np.zeros(0, int)]
-        for piece in sources.pieces(tracts):
+        for piece in sources.pieces(tracts, "Labelling" if progress else None):
             census = census.including(piece.counts)
             for curves, counts in resampled_pieces(moved(piece, affine), self.points):
                 found = self._descend(one_way(curves).reshape(len(curves), -1))

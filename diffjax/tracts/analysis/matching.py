@@ -12,6 +12,7 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
+from diffjax.core.aliases import also_called
 from diffjax.core.checks import check_positive
 from diffjax.core.errors import InputError, dims
 from diffjax.core.progress import progress_bar
@@ -64,6 +65,11 @@ class Matching:
         clusters = f"{len(self.atlas):,} {kind} clusters"
         return f"Matching({len(self.sets)} subjects, {clusters}, σ = {self.sigma:.3g} mm)"
 
+    @property
+    def width(self) -> float:
+        """The clusters' σ at the end, in mm."""
+        return self.sigma
+
     def to_atlas(self, subject: int, source: Any) -> Any:
         """Warp a subject's points (..., 3), or streamlines, into the atlas."""
         return self._warp(self.centres[subject], self.atlas, source)
@@ -72,14 +78,15 @@ class Matching:
         """Warp from the atlas to a subject. It is fitted apart, so is not an exact inverse."""
         return self._warp(self.atlas, self.centres[subject], source)
 
+    @also_called(sigma="width")
     def memberships(
-        self, subject: int, sigma: float | None = None
+        self, subject: int, width: float | None = None
     ) -> Float[np.ndarray, "point cluster"]:
         """The share of each point in each cluster, at the final width or another in mm."""
-        sigma = self.sigma if sigma is None else sigma
-        check_positive(sigma=sigma)
+        width = self.width if width is None else width
+        check_positive(width=width)
         table, clusters = self._subject(subject)
-        found = cluster_memberships(table, clusters, sigma, self.rho, self.oriented)
+        found = cluster_memberships(table, clusters, width, self.rho, self.oriented)
         return np.array(found)[: len(self.sets[subject])]
 
     def labels(self, subject: int) -> Int[np.ndarray, " point"]:
@@ -132,13 +139,14 @@ class Matching:
         return cls(sets, *(arrays[n] if arrays[n].ndim else arrays[n].item() for n in names))
 
 
+@also_called(sigma="width")
 @one_blas_thread
 def match_tracts(
     subjects: Sequence[Any],
     *,
     oriented: bool = True,
     cluster_size: float = 30,
-    sigma: tuple[float, float] = (31.6, 1.0),
+    width: tuple[float, float] = (31.6, 1.0),
     rate: float = 0.9,
     rho: float = 1.0,
     stiffness: float = 0.01,
@@ -156,7 +164,7 @@ def match_tracts(
             roughly alike, but may lie anywhere. A single subject is only clustered.
         oriented: Stretch the clusters along the fibres, and favour points that run the same way.
         cluster_size: Points in a cluster, on average.
-        sigma: The clusters' first and last width in mm. The temperature T is σ².
+        width: The clusters' first and last σ in mm. The temperature T is σ².
         rate: What T is multiplied by at each step.
         rho: The last weight of orientation.
         stiffness: The weight of bending at the last width. It is proportional to T.
@@ -165,8 +173,8 @@ def match_tracts(
         subjects = [subjects]
     sets = tuple(s if isinstance(s, PointSet) else PointSet.of(s) for s in subjects)
     check_positive(cluster_size=cluster_size, stiffness=stiffness)
-    if not (np.shape(sigma) == (2,) and 0 < sigma[1] < sigma[0] < np.inf and 0 < rate < 1):
-        raise InputError("sigma must fall from its first value to its last, and 0 < rate < 1")
+    if not (np.shape(width) == (2,) and 0 < width[1] < width[0] < np.inf and 0 < rate < 1):
+        raise InputError("width must fall from its first value to its last, and 0 < rate < 1")
     if not 0 <= rho < np.inf:
         raise InputError(f"rho must be 0 or more, not {rho}")
     size = _cluster_count(subjects, sets, cluster_size, oriented)
@@ -181,18 +189,18 @@ def match_tracts(
     state = [Clusters(atlas, np.tile(np.eye(3), (size, 1, 1)), np.zeros((size, 3)))] * len(sets)
     splines = fit_splines(atlas, np.array([atlas] * len(sets)), 1, 1)
 
-    hottest, coldest = np.square(sigma)
+    hottest, coldest = np.square(width)
     heats = hottest * rate ** np.arange(int(np.log(coldest / hottest) / np.log(rate)) + 1)
     with progress_bar("Matching" if progress else None, len(heats)) as advance:
         for heat in heats:
-            width, gamma = float(np.sqrt(heat)), float(stiffness * heat / coldest)
+            sd, gamma = float(np.sqrt(heat)), float(stiffness * heat / coldest)
             pull = float(rho * (hottest - heat) / (hottest - coldest))
             # Centres that have merged at a high temperature could otherwise never part.
-            atlas = atlas + rng.normal(0, 0.1 * width, atlas.shape)
+            atlas = atlas + rng.normal(0, 0.1 * sd, atlas.shape)
             for _ in range(_UPDATES):
                 starts = [own._replace(centres=warp(atlas)) for own, warp in zip(state, splines)]
                 found = [
-                    cluster_sums(*one, width, pull, oriented) for one in zip(placed, chunks, starts)
+                    cluster_sums(*one, sd, pull, oriented) for one in zip(placed, chunks, starts)
                 ]
                 state = [
                     clusters_of(np.asarray(sums, np.float64), start.centres)
@@ -206,9 +214,7 @@ def match_tracts(
                 break
     centres = centres + middles[:, None]
     shapes, axes = np.array([own.shapes for own in state]), np.array([own.axes for own in state])
-    return Matching(
-        sets, centres.mean(0), centres, shapes, axes, width, pull, gamma, bool(oriented)
-    )
+    return Matching(sets, centres.mean(0), centres, shapes, axes, sd, pull, gamma, bool(oriented))
 
 
 def _cluster_count(

@@ -52,7 +52,7 @@ class Network:
         return f"Network({len(self.nodes):,} nodes, {len(self.edges):,} edges from {self.census})"
 
 
-def epsilon_network(tracts: Tracts, epsilon: float = 10.0) -> Network:
+def epsilon_network(tracts: Tracts, epsilon: float = 10.0, *, progress: bool = True) -> Network:
     """The ε-neighbour graph.
 
     Streamlines are taken from the longest to the shortest. An end joins the nearest node that is
@@ -60,7 +60,7 @@ def epsilon_network(tracts: Tracts, epsilon: float = 10.0) -> Network:
     """
     check_positive(epsilon=epsilon)
     census, parts = Census(), [(np.zeros((0, 2, 3), np.float32), np.zeros(0), np.zeros(0, int))]
-    for piece in pieces(tracts):
+    for piece in pieces(tracts, "Finding ends" if progress else None):
         used = piece.counts > 1
         parts.append((ends(piece, used), lengths(piece)[used], census.total + np.flatnonzero(used)))
         census = census.including(piece.counts)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from diffjax.core.aliases import also_called
 from diffjax.core.checks import check_positive
 from diffjax.core.errors import InputError, dims
 from diffjax.core.numerics import AnyArray, float_dtype, matmul, unit
@@ -53,21 +54,27 @@ class PointSet:
         return f"PointSet({len(self):,} points)"
 
     @classmethod
+    @also_called(voxel="voxel_size")
     @one_blas_thread
-    def of(cls, tracts: Tracts, *, voxel: float = 2.0, cone: Any = 30.0) -> "PointSet":
-        """The mean place and axis of the streamlines in each cube of `voxel` mm that they enter.
+    def of(cls, tracts: Tracts, *, voxel_size: float = 2.0, cone: Any = 30.0) -> "PointSet":
+        """The mean place and axis of the streamlines in each cube that they enter.
 
         Args:
+            voxel_size: The side of a cube, in mm.
             cone: An angle, or an image of them from `uncertainty_cone`, where 0 means unknown.
         """
-        check_positive(voxel=voxel)
+        check_positive(voxel_size=voxel_size)
         census, cubes, sums = Census(), np.zeros(0, np.int64), np.zeros((0, 10))
         for piece in sources.pieces(tracts):
             census = census.including(piece.counts)
-            places, parts = curves.subdivided(piece, voxel / 2)
+            places, parts = curves.subdivided(piece, voxel_size / 2)
             axes, length = unit(parts), np.linalg.norm(parts, axis=1, keepdims=True)
             more = length * np.column_stack([length > 0, places, axes[:, ROWS] * axes[:, COLUMNS]])
-            codes = (np.floor(places / voxel + 0.5).astype(np.int64) + 2**20) @ [2**42, 2**21, 1]
+            codes = (np.floor(places / voxel_size + 0.5).astype(np.int64) + 2**20) @ [
+                2**42,
+                2**21,
+                1,
+            ]
             cubes, owner = np.unique(np.concatenate([cubes, codes]), return_inverse=True)
             every = np.concatenate([sums, more]).T
             sums = np.stack([np.bincount(owner, column, len(cubes)) for column in every], axis=1)
@@ -107,12 +114,12 @@ def features(points: PointSet, middle: np.ndarray) -> Float[np.ndarray, "chunk p
     return table.reshape(-1, _CHUNK, table.shape[1])
 
 
-def _log_weights(chunk: Array, clusters: Clusters, sigma: Any, rho: Any, oriented: bool) -> Array:
+def _log_weights(chunk: Array, clusters: Clusters, width: Any, rho: Any, oriented: bool) -> Array:
     """ln q = −½ (x − c)ᵀ Σ⁻¹ (x − c) − ρ (1 − |v·vₐ|), as (cluster, point)."""
     x, y, z = (chunk[None, :, 1 + k] - clusters.centres[:, k, None] for k in range(3))
     if not oriented:
-        return (x * x + y * y + z * z) * (-0.5 / sigma**2)
-    xx, yy, zz, xy, xz, yz = to_six(clusters.shapes).T[..., None] * (-0.5 / sigma**2)
+        return (x * x + y * y + z * z) * (-0.5 / width**2)
+    xx, yy, zz, xy, xz, yz = to_six(clusters.shapes).T[..., None] * (-0.5 / width**2)
     form = x * (xx * x + 2 * (xy * y + xz * z)) + y * (yy * y + 2 * yz * z) + zz * z * z
     along = sum(chunk[None, :, 16 + k] * clusters.axes[:, k, None] for k in range(3))
     return form - rho * (1 - jnp.abs(along))
@@ -120,13 +127,13 @@ def _log_weights(chunk: Array, clusters: Clusters, sigma: Any, rho: Any, oriente
 
 @functools.partial(jax.jit, static_argnames="oriented")
 def cluster_sums(
-    table: Array, chunks: Any, clusters: Clusters, sigma: Any, rho: Any, oriented: bool
+    table: Array, chunks: Any, clusters: Clusters, width: Any, rho: Any, oriented: bool
 ) -> tuple[Float[Array, "cluster 16"], Array]:
     """Each cluster's sums of the features over its members, and how many points none reaches."""
 
     def add(number: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         chunk = table[number]
-        logs = _log_weights(chunk, clusters, sigma, rho, oriented)
+        logs = _log_weights(chunk, clusters, width, rho, oriented)
         top = logs.max(0)
         # The floor keeps the products clear of subnormal numbers, which are slow.
         weights = jnp.exp(jnp.maximum(logs - top[None], -50))
@@ -139,9 +146,9 @@ def cluster_sums(
 
 @functools.partial(jax.jit, static_argnames="oriented")
 def cluster_memberships(
-    table: Array, clusters: Clusters, sigma: Any, rho: Any, oriented: bool
+    table: Array, clusters: Clusters, width: Any, rho: Any, oriented: bool
 ) -> Float[Array, "point cluster"]:
-    logs = _log_weights(table.reshape(-1, table.shape[-1]), clusters, sigma, rho, oriented)
+    logs = _log_weights(table.reshape(-1, table.shape[-1]), clusters, width, rho, oriented)
     return jax.nn.softmax(logs, axis=0).T
 
 

@@ -98,9 +98,8 @@ def mean_profile(profiles: Sequence[Profile]) -> Profile:
 
 def _mean(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     known = np.isfinite(values)
-    return np.sum(values, 0, where=known) / np.where(known.any(0), known.sum(0), np.nan), known.sum(
-        0
-    )
+    count = known.sum(0)
+    return np.sum(values, 0, where=known) / np.where(count, count, np.nan), count
 
 
 def _stacked(profiles: Sequence[Profile]) -> tuple[np.ndarray, Float[np.ndarray, "subject at 4"]]:

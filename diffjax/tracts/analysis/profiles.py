@@ -60,6 +60,7 @@ def profile(
     reference: Tracts | None = None,
     weights: Any = None,
     dialect: str | None = None,
+    progress: bool = True,
 ) -> Profile:
     """The image's trilinear values at equal fractions of each streamline's length.
 
@@ -83,7 +84,7 @@ def profile(
 
     census, sums, places = Census(), np.zeros((5, points)), np.zeros((3, points))
     mass, offset = 0.0, None
-    for piece in sources.pieces(tracts):
+    for piece in sources.pieces(tracts, "Sampling" if progress else None):
         before, census = census.total, census.including(piece.counts)
         sources.check_weights(weights, census.total, finished=False)
         (here, values, length), order = run_ragged(sampling.profile_kernel, shared, piece)
@@ -96,10 +97,15 @@ def profile(
         backwards, known = odd @ direction < 0, np.isfinite(values)
         if offset is None and known.any():
             offset = values.ravel()[known.argmax()]  # keeps the squares from cancelling
-        values = np.where(known, values - (offset or 0), 0).astype(np.float64)
+        values = np.subtract(values, offset or 0, dtype=np.float64)
         ways = np.stack([share * ~backwards, share * backwards], axis=1)
-        counted = known.astype(np.float64) @ np.concatenate([ways > 0, ways, ways**2], axis=1)
-        both = np.stack([*np.split(counted, 3, axis=1), values @ ways, values**2 @ ways])
+        tallies = np.concatenate([ways > 0, ways, ways**2], axis=1)
+        if known.all():
+            counted = np.tile(tallies.sum(0), (points, 1))
+        else:
+            counted, values[~known] = known.astype(np.float64) @ tallies, 0
+        moments = values @ ways, np.square(values, out=values) @ ways
+        both = np.stack([*np.split(counted, 3, axis=1), *moments])
         sums += both[..., 0] + both[:, ::-1, 1]
         both = here @ ways.astype(here.dtype)
         places, mass = places + both[..., 0] + both[:, ::-1, 1], mass + share.sum()
@@ -135,6 +141,7 @@ def level_profile(
     axis: Literal["x", "y", "z"] = "z",
     spacing: float = 4.0,
     mask: Volume | None = None,
+    progress: bool = True,
 ) -> Profile:
     """The image's mean over a tract's voxels in slabs across a world axis.
 
@@ -151,7 +158,7 @@ def level_profile(
         raise InputError("a profile needs streamlines or a mask")
     grid = sources.scalar_image(image)
     census, own = Census(), np.zeros(grid.data.shape, bool)
-    for piece in () if tracts is None else sources.pieces(tracts):
+    for piece in () if tracts is None else sources.pieces(tracts, "Sampling" if progress else None):
         census = census.including(piece.counts)
         own |= curves.visited(piece, grid.affine, own.shape)
     index = tuple(np.nonzero(own if mask is None else own | sources.mask_on(mask, grid)))
@@ -183,7 +190,12 @@ def _warn_if_bare(found: Profile) -> None:
 
 
 def directed_diffusion(
-    tracts: Tracts, tensors: Any, *, normalise: bool = True, dialect: str | None = None
+    tracts: Tracts,
+    tensors: Any,
+    *,
+    normalise: bool = True,
+    dialect: str | None = None,
+    progress: bool = True,
 ) -> Float[np.ndarray, " point"]:
     """Fibre-directed diffusion at every point, in the order of `Streamlines.points`.
 
@@ -197,7 +209,7 @@ def directed_diffusion(
     shared = sampling.prepared(sources.tensor_image(tensors, dialect)), bool(normalise)
     parts = [
         run_blocks(sampling.directed_kernel, shared, (piece.points, curves.tangents(piece)))
-        for piece in sources.pieces(tracts)
+        for piece in sources.pieces(tracts, "Sampling" if progress else None)
         if len(piece.points)
     ]
     return np.concatenate([np.zeros(0, np.float32), *parts])

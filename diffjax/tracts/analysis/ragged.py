@@ -3,8 +3,10 @@
 Trip counts follow the longest streamline in a block, so one compiled kernel serves every file.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -17,6 +19,8 @@ from diffjax.tracts.analysis.sources import PIECE_POINTS
 
 # Fewer lanes on the CPU would leave the loops' own overhead to dominate.
 _LANES = {"cpu": 1040}
+# Lanes whose samples fit the CPU's cache.
+_TILE = 80
 
 
 class Walk(NamedTuple):
@@ -82,6 +86,27 @@ class Walk(NamedTuple):
         """Equidistant arc lengths from end to end."""
         return self.length[None] * np.linspace(0, 1, count, dtype=self.length.dtype)[:, None]
 
+    def in_tiles(self, function: Callable[["Walk"], PyTree], count: Array) -> PyTree:
+        """The function's results for the first `count` lanes, which a CPU takes a few at a time."""
+        lanes = len(self.size)
+        if lanes != _LANES["cpu"]:
+            return function(self)
+
+        @jax.jit  # traced once for both uses
+        def tile(first: Array) -> PyTree:
+            own = (lax.dynamic_slice_in_dim(a, first, _TILE, a.ndim - 1) for a in self[1:])
+            return function(Walk(self.flat, *store(list(own))))
+
+        def add(number: Array, results: PyTree) -> PyTree:
+            def put(whole: Array, part: Array) -> Array:
+                return lax.dynamic_update_slice_in_dim(whole, part, number * _TILE, whole.ndim - 1)
+
+            return jax.tree.map(put, results, tile(number * _TILE))
+
+        shapes = jax.eval_shape(tile, count)
+        blank = jax.tree.map(lambda a: jnp.zeros((*a.shape[:-1], lanes), a.dtype), shapes)
+        return lax.fori_loop(0, -(-count // _TILE), add, blank)
+
 
 def gather(values: Array, index: Array) -> Array:
     return values.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
@@ -116,4 +141,4 @@ def run_ragged(
 
 def resample_kernel(shared: Any, block: Any, count: Array) -> Float[Array, "3 many lane"]:
     walk = Walk.of(shared[0], block)
-    return walk.at(walk.evenly(shared[1]))
+    return walk.in_tiles(lambda some: some.at(some.evenly(shared[1])), count)

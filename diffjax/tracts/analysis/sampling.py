@@ -48,13 +48,18 @@ def _directed(six: Float[Array, "*many 6"], tangent: Float[Array, "3 *many"], sh
 def profile_kernel(shared: Any, block: Any, count: Array) -> tuple[Array, Array, Array]:
     """Equidistant points (3, point, lane), the measure at each, and the lengths."""
     walk, (field, points, measure) = Walk.of(shared[0], block), shared[1]
-    distance = walk.evenly(points)
-    if measure is None:
-        here = walk.at(distance)
-        return here, _sample(field, here), walk.length
-    three = walk.at(jnp.concatenate([distance, distance - _REACH, distance + _REACH]))
-    here, before, after = jnp.split(three, 3, axis=1)
-    return here, _directed(_sample(field, here), after - before, measure == "nfdd"), walk.length
+
+    def sample(some: Walk) -> tuple[Array, Array]:
+        distance = some.evenly(points)
+        if measure is None:
+            here = some.at(distance)
+            return here, _sample(field, here)
+        three = some.at(jnp.concatenate([distance, distance - _REACH, distance + _REACH]))
+        here, before, after = jnp.split(three, 3, axis=1)
+        return here, _directed(_sample(field, here), after - before, measure == "nfdd")
+
+    here, values = walk.in_tiles(sample, count)
+    return here, values, walk.length
 
 
 def directed_kernel(shared: Any, block: tuple[Array, Array], count: Array) -> Array:

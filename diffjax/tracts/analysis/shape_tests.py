@@ -23,7 +23,7 @@ from diffjax.tracts.analysis.sources import Tracts, pieces
 
 @one_blas_thread
 def choose_degree(
-    tracts: Tracts, *, alpha: float = 0.01, most: int = 50, patience: int = 2
+    tracts: Tracts, *, alpha: float = 0.01, most: int = 50, patience: int = 2, progress: bool = True
 ) -> Int[np.ndarray, " streamline"]:
     """Each streamline's degree by forward selection: the last that is significant at `alpha`.
 
@@ -42,7 +42,7 @@ def choose_degree(
     if not 0 < alpha < 1:
         raise InputError(f"alpha must lie between 0 and 1, not {alpha}")
     found = [np.zeros(0, int)]
-    for piece in pieces(tracts):
+    for piece in pieces(tracts, "Testing degrees" if progress else None):
         counts = piece.counts
         found.append(np.minimum(counts, 1) - 1)
         for size in np.unique(counts[counts > 1]):

@@ -9,10 +9,13 @@ from jaxtyping import Bool, Float
 
 from diffjax import io
 from diffjax.core.errors import InputError, dims
+from diffjax.core.progress import progress_bar
 from diffjax.core.streamlines import Streamlines
 from diffjax.core.tensor import from_six
-from diffjax.io.files import is_path
+from diffjax.io.files import existing, is_path
 from diffjax.io.image import Image, checked_affine, on_grid
+from diffjax.io.streamlines import stored_pieces
+from diffjax.io.text import read_numbers
 
 Tracts = Any
 """A .tck, .trk or .trx file, `Streamlines`, one curve (n, 3), or a list of curves."""
@@ -20,7 +23,7 @@ Volume = Any
 """An image file, a nibabel image, or (array, affine)."""
 
 PIECE_POINTS = 2**20
-_READ_AT_ONCE = 20_000
+_MOST_STREAMLINES = 20_000
 
 
 class Census(NamedTuple):
@@ -55,19 +58,32 @@ def streamlines(source: Tracts) -> Streamlines:
     return Streamlines.of(curves)
 
 
-def pieces(source: Tracts) -> Iterator[Streamlines]:
-    """The geometry in order, in pieces of at most `PIECE_POINTS` or else one streamline."""
-    parts = (
-        io.iter_streamlines(source, count=_READ_AT_ONCE)
-        if is_path(source)
-        else [streamlines(source)]
-    )
+def pieces(source: Tracts, label: str | None = None) -> Iterator[Streamlines]:
+    """The geometry in order, in pieces of at most `PIECE_POINTS` or else one streamline.
+
+    Args:
+        label: The text of a progress bar, or None for no bar.
+    """
+    if is_path(source):
+        path = existing(source)
+        # Headers do not count points, but three float32 values make up most of any such file.
+        parts, total = stored_pieces(path), path.stat().st_size // 12
+    else:
+        whole = streamlines(source)
+        parts, total = iter([whole]), len(whole.points)
+    with progress_bar(label if total > PIECE_POINTS else None, total) as advance:
+        for piece in _cut(parts):
+            yield piece
+            advance(len(piece.points))
+
+
+def _cut(parts: Iterator[Streamlines]) -> Iterator[Streamlines]:
     before = 0
     for part in parts:
         offsets, start = np.asarray(part.offsets, np.int64), 0
         while start < len(part):
             stop = int(np.searchsorted(offsets, offsets[start] + PIECE_POINTS, "right")) - 1
-            stop = min(max(stop, start + 1), start + _READ_AT_ONCE)
+            stop = min(max(stop, start + 1), start + _MOST_STREAMLINES)
             own = offsets[start : stop + 1] - offsets[start]
             points = part.points[offsets[start] : offsets[stop]]
             if not np.isfinite(points).all():
@@ -131,8 +147,6 @@ def weights_of(weights: Any) -> Float[np.ndarray, " streamline"] | None:
     """A weight for each streamline, from an array or a text file such as tcksift2's."""
     if weights is None:
         return None
-    from diffjax.io.text import read_numbers
-
     values = np.asarray(read_numbers(weights) if is_path(weights) else weights, np.float64)
     if values.squeeze().ndim > 1 or not (np.isfinite(values) & (values >= 0)).all():
         raise InputError("the weights must be one list of finite numbers, none negative")

@@ -10,12 +10,15 @@ from diffjax.core.errors import InputError
 from diffjax.core.streamlines import Reference, Streamlines
 from diffjax.io import iter_streamlines
 from diffjax.io.files import is_path
+from diffjax.io.images import reference_of
 from diffjax.tracts.analysis.curves import steps
-from diffjax.tracts.analysis.sources import Tracts, image, pieces
+from diffjax.tracts.analysis.sources import Tracts, pieces
 from diffjax.tracts.tracking.regions import voxel_numbers
 
 
-def density_map(tracts: Tracts, reference: Any = None) -> Float[np.ndarray, "x y z"]:
+def density_map(
+    tracts: Tracts, reference: Any = None, *, progress: bool = True
+) -> Float[np.ndarray, "x y z"]:
     """The number of streamlines through each voxel. One that comes back counts once.
 
     Args:
@@ -25,7 +28,7 @@ def density_map(tracts: Tracts, reference: Any = None) -> Float[np.ndarray, "x y
     """
     grid = _grid(tracts, reference)
     total = np.zeros(grid.grid, np.int64)
-    for piece in pieces(tracts):
+    for piece in pieces(tracts, "Counting" if progress else None):
         total += visits(piece, grid)
     return total.astype(np.float32)
 
@@ -56,9 +59,4 @@ def _grid(tracts: Any, reference: Any) -> Reference:
         reference = getattr(first, "reference", None)
         if reference is None or reference.grid == (1, 1, 1):
             raise InputError("these streamlines record no grid: give a reference image")
-    if isinstance(reference, Reference):
-        return reference
-    if hasattr(reference, "mask") and getattr(reference, "affine", None) is not None:
-        return Reference(reference.affine, getattr(reference, "grid", None) or reference.mask.shape)
-    found = image(reference)
-    return Reference(found.affine, found.data.shape[:3])
+    return reference_of(reference)

@@ -84,11 +84,13 @@ class _Lanes(NamedTuple):
     """Whether the point is part of a walker. `here.ok` says whether one may follow it."""
 
 
-def start_kernel(course: Course, block: tuple[Vectors, Array], count: Array) -> tuple[Array, Array]:
+def start_kernel(
+    shared: tuple[Rule, Volume], block: tuple[Vectors, Array], count: Array
+) -> tuple[Array, Array]:
     """Each seed's value and direction, and whether a streamline can start there."""
-    points, key = block
-    found = course.rule.start(points, (key[0], key[1]))
-    ok = found.ok & course.mask.holds(points) & course.rule.volume.covers(points)
+    (rule, mask), (points, key) = shared, block
+    found = rule.start(points, (key[0], key[1]))
+    ok = found.ok & mask.holds(points) & rule.volume.covers(points)
     return jnp.concatenate([found.value[None], found.direction]), ok
 
 

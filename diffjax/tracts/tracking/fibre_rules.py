@@ -1,5 +1,6 @@
 """Direction rules on a few fibres in each voxel: a multi-fibre fit, or the peaks of an ODF."""
 
+import dataclasses
 import math
 
 import equinox as eqx
@@ -48,6 +49,9 @@ class BestAligned(Rule):
     @property
     def forks(self) -> int:
         return int(self.branching)
+
+    def for_seeds(self) -> Rule:
+        return dataclasses.replace(self, branching=False)
 
     def start(self, points: Vectors, key: draws.Key) -> Probe:
         voxel = self.volume.nearest(points)

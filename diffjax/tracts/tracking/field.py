@@ -18,7 +18,7 @@ from diffjax.core.streamlines import Reference
 from diffjax.core.tensor import eigh, from_six
 from diffjax.io import load_tensors
 from diffjax.io.files import choose, is_path
-from diffjax.io.image import Image, checked_affine
+from diffjax.io.image import Image, checked_affine, finite
 from diffjax.solvers.reopen import load_fit
 from diffjax.tracts.analysis.sources import image
 from diffjax.tracts.tracking.kinds import KINDS, kind_of
@@ -66,6 +66,7 @@ class Field:
         mask: The voxels that have an estimate.
         spread: Each fibre's root mean square angular error in degrees.
         cutoff: The default one.
+        is_tensor: Whether the fibres are only the tensors' axes, so that tensors are the default.
     """
 
     name: str
@@ -76,6 +77,7 @@ class Field:
     sh: Callable[[], Float[np.ndarray, "x y z size"]] | None = None
     spread: Callable[[], Float[np.ndarray, "x y z k"]] | None = None
     cutoff: float = CUTOFF
+    is_tensor: bool = False
 
     def need_tensors(self, purpose: str) -> Tensors:
         if self.tensors is None:
@@ -113,7 +115,7 @@ def open_field(source: Any, kind: str | None = None) -> Field:
 def _open_folder(folder: Path, kind: str | None) -> Any:
     has_fit, has_odf = ((folder / name).is_file() for name in ("fit.json", "odf.json"))
     if has_odf and not (has_fit and kind == "tensor"):
-        return odf.load(folder)
+        return odf.load_odf(folder)
     if not has_fit:
         raise InputError(
             f"{folder} has neither fit.json nor odf.json: give a folder that diffjax fit or "
@@ -131,7 +133,7 @@ def _from_image(source: Any, name: str, kind: str | None) -> Field:
 
 def _from_array(data: np.ndarray, affine: np.ndarray, name: str, kind: str | None) -> Field:
     kind, reference = kind_of(data, name, kind), Reference(affine, data.shape[:3])
-    data = _finite(data)
+    data = finite(data, float_dtype())
     mask = _present(data.reshape(*data.shape[:3], -1).any(axis=-1), name)
     if kind == "fod":
         return Field(
@@ -149,10 +151,12 @@ def _from_odf(source: odf.Odf, affine: np.ndarray, name: str) -> Field:
         raise InputError(f"the maxima of {name} ({source.method}) are not fibres: use csd or csa")
     if source.method in _DECONVOLUTIONS:
         return dataclasses.replace(
-            field, fibres=lambda: _peaks(_finite(source.peaks)), sh=lambda: _finite(source.sh)
+            field,
+            fibres=lambda: _peaks(finite(source.peaks, float_dtype())),
+            sh=lambda: finite(source.sh, float_dtype()),
         )
     # Other ODFs have no fixed scale, and are far from zero where there is no fibre.
-    sh, peaks = _finite(source.sh).copy(), _peaks(_finite(source.peaks))
+    sh, peaks = finite(source.sh, float_dtype()).copy(), _peaks(finite(source.peaks, float_dtype()))
     sh[..., 0] = 0
     heights = np.zeros_like(peaks.shares)
     for k, there in enumerate(np.moveaxis(peaks.shares > 0, -1, 0)):
@@ -180,8 +184,13 @@ def _from_fit(fit: Any, affine: np.ndarray, name: str) -> Field:
 
     field = Field(name, Reference(affine, fit.mask.shape), _present(fit.mask, name), spread=spread)
     if "tensor" in maps and len(axes) < 2:
-        return _of_tensors(field, lambda: _finite(maps["tensor"]))
-    return dataclasses.replace(field, fibres=lambda: _fitted_fibres(maps, len(axes)))
+        field = _of_tensors(field, lambda: finite(maps["tensor"], float_dtype()))
+        # With a fraction of its own, v1 is another compartment than the tensor, as in CHARMED.
+        if not axes or "f1" not in maps:
+            return field
+    return dataclasses.replace(
+        field, fibres=lambda: _fitted_fibres(maps, len(axes)), is_tensor=False
+    )
 
 
 def _of_tensors(field: Field, read: Callable[[], np.ndarray]) -> Field:
@@ -198,7 +207,7 @@ def _of_tensors(field: Field, read: Callable[[], np.ndarray]) -> Field:
         fa = found.fa[..., None]
         return Fibres(found.vectors[..., None, :, 0], fa, fa, fa, "fa")
 
-    return dataclasses.replace(field, tensors=tensors, fibres=fibres)
+    return dataclasses.replace(field, tensors=tensors, fibres=fibres, is_tensor=True)
 
 
 def _eigensystem(_: Any, tensor: Float[Array, "3 3"]) -> tuple[Array, Array]:
@@ -217,7 +226,7 @@ def _fitted_fibres(maps: Any, count: int) -> Fibres:
         names = [f"{role}{i + 1}" for i in range(count)]
         if not all(name in maps for name in names):
             return None
-        return np.stack([_finite(maps[name]) for name in names], axis=3)
+        return np.stack([finite(maps[name], float_dtype()) for name in names], axis=3)
 
     vectors, fractions, fa = each("v"), each("f"), each("fa")
     assert vectors is not None
@@ -229,8 +238,8 @@ def _fitted_fibres(maps: Any, count: int) -> Fibres:
     name = next((name for name in ("fa", "ndi") if count == 1 and name in maps), None)
     if name is None:
         return Fibres(axes, shares, shares, shares, "fraction")
-    values = _finite(maps[name])[..., None]
-    coherent = 1 - _finite(maps["odi"])[..., None] if "odi" in maps else 1
+    values = finite(maps[name], float_dtype())[..., None]
+    coherent = 1 - finite(maps["odi"], float_dtype())[..., None] if "odi" in maps else 1
     return Fibres(axes, shares, values, values * coherent, name)
 
 
@@ -238,9 +247,9 @@ def _apparent_fa(maps: Any, axes: np.ndarray, shares: np.ndarray, rd: np.ndarray
     """About the FA of one tensor at b = 1000: the compartments' mean, weighted by their signals."""
     if rd is None or "ad" not in maps:
         return 1
-    ad = _finite(maps["ad"])[..., None]
+    ad = finite(maps["ad"], float_dtype())[..., None]
     weights = shares * np.exp(-1000 * (ad + 2 * rd) / 3)
-    water = _finite(maps["f_iso"]) * 3e-3 * np.exp(-3) if "f_iso" in maps else 0
+    water = finite(maps["f_iso"], float_dtype()) * 3e-3 * np.exp(-3) if "f_iso" in maps else 0
     ball, sticks = np.sum(weights * rd, -1) + water, weights * (ad - rd)
     overlaps = np.einsum("...ia,...ja->...ij", axes, axes) ** 2
     square = np.einsum("...i,...j,...ij->...", sticks, sticks, overlaps)
@@ -251,13 +260,6 @@ def _apparent_fa(maps: Any, axes: np.ndarray, shares: np.ndarray, rd: np.ndarray
 def _anisotropy(trace: np.ndarray, square: np.ndarray) -> np.ndarray:
     """FA from tr D and tr D²."""
     return np.sqrt((1.5 * square - trace**2 / 2).clip(0) / np.maximum(square, 1e-36))
-
-
-def _finite(data: np.ndarray) -> np.ndarray:
-    data = np.asarray(data, float_dtype())
-    if (good := np.isfinite(data)).all():
-        return data
-    return np.where(good, data, 0)
 
 
 def _present(mask: Any, name: str) -> np.ndarray:

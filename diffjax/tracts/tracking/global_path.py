@@ -18,11 +18,13 @@ from diffjax.core.errors import InputError, dims
 from diffjax.core.interpolation import transform
 from diffjax.core.noise import Gaussian
 from diffjax.core.numerics import float_dtype
+from diffjax.core.progress import progress_bar
 from diffjax.core.scan import Scan
 from diffjax.core.streamlines import Reference, Streamlines
 from diffjax.io import load
 from diffjax.io.files import is_path
 from diffjax.models import BallSticks
+from diffjax.odf.job import block_for
 from diffjax.solvers import fit as fit_model
 from diffjax.solvers.reopen import load_fit
 from diffjax.tracts.analysis.curves import mean_curve, resampled
@@ -80,6 +82,7 @@ def bayesian_path(
     prior: bool = True,
     likelihood: bool = True,
     seed: int = 0,
+    progress: bool = True,
 ) -> PathPosterior:
     """Sample Catmull-Rom splines that join two regions, by how well they explain the signals.
 
@@ -121,16 +124,16 @@ def bayesian_path(
     if curves is not None and prior:
         log_prior = log_visits(curves, reference, blur)
     problem = Problem(
-        *_evidence_rows(scan, fit),
+        *_evidence_rows(scan, fit, progress),
         scalar(log_prior),
         np.stack([first.mask, last.mask]),
         *map(scalar, (np.linalg.inv(scan.affine), spline, slope, side)),
     )
 
-    def run(points: np.ndarray, power: float, many: int, label: str | None = None) -> Any:
+    def run(points: np.ndarray, power: float, many: int) -> Any:
         stage = problem._replace(power=scalar(power * likelihood), steps=np.asarray(many, np.int32))
         keys = rng.integers(2**32, size=(len(points), 2), dtype=np.uint32)
-        return run_blocks(chain_kernel, stage, (points, keys), block_size=_BLOCK, label=label)
+        return run_blocks(chain_kernel, stage, (points, keys), block_size=block_for(_BLOCK))
 
     points, density, _ = run(guesses, _POWERS[0], 0)
     if not (usable := np.count_nonzero(np.isfinite(density))):
@@ -139,11 +142,13 @@ def bayesian_path(
             "ends of any training paths; a sharply bent pathway needs more control points"
         )
     points = points[np.resize(np.argsort(-density, kind="stable")[:usable], _CHAINS)]
-    for stage, power in enumerate(_POWERS):
-        points, density, _ = run(points, power, steps // len(_POWERS), "Searching")
-        # The worse half restarts from the better, except at the end, when the chains must part.
-        if stage < len(_POWERS) - 2:
-            points = np.tile(points[np.argsort(-density)[: _CHAINS // 2]], (2, 1, 1))
+    with progress_bar("Searching" if progress else None, len(_POWERS)) as advance:
+        for stage, power in enumerate(_POWERS):
+            points, density, _ = run(points, power, steps // len(_POWERS))
+            # The worse half restarts from the better, except at the end, when the chains must part.
+            if stage < len(_POWERS) - 2:
+                points = np.tile(points[np.argsort(-density)[: _CHAINS // 2]], (2, 1, 1))
+            advance(1)
     rounds = [run(points, 1, steps // 20)]
     while len(rounds) * _CHAINS < count:
         rounds.append(run(rounds[-1][0], 1, steps // 20))
@@ -154,7 +159,10 @@ def bayesian_path(
         per_streamline={"log_density": density[:, None].astype(np.float32)},
         reference=reference,
     )
-    visits, acceptance = density_map(paths, reference) / count, float(moves.mean() / (steps // 20))
+    visits, acceptance = (
+        density_map(paths, reference, progress=False) / count,
+        float(moves.mean() / (steps // 20)),
+    )
     return PathPosterior(paths, points, visits, scan.affine, acceptance)
 
 
@@ -172,7 +180,8 @@ def log_visits(curves: np.ndarray, reference: Reference, blur: float) -> Float[n
     Raw frequencies are 0 almost everywhere and below 1 elsewhere, so their product would forbid
     most paths and shorten the rest. Hence the blur, the floor, and 0 for a typical voxel on a path.
     """
-    sides, counts = voxel_sizes(reference.affine), density_map(list(curves), reference)
+    sides = voxel_sizes(reference.affine)
+    counts = density_map(list(curves), reference, progress=False)
     smooth = gaussian_filter(counts, blur * sides.min() / sides, mode="constant")
     typical = np.median(np.repeat(smooth.ravel(), counts.ravel().astype(int)))
     return np.log(np.clip(smooth / typical, LEAST_PRIOR, 1))
@@ -240,12 +249,12 @@ def _arcs(first: Region, last: Region, controls: int, rng: np.random.Generator) 
     return (a + b) / 2 + (np.sin(angle) * (b - a) + bow) / (2 * np.sin(turn))
 
 
-def _evidence_rows(scan: Scan, fit: Any) -> tuple[np.ndarray, Table, np.ndarray]:
+def _evidence_rows(scan: Scan, fit: Any, progress: bool) -> tuple[np.ndarray, Table, np.ndarray]:
     """The first three fields of `Problem`."""
     if scan.acq.grid:
         raise InputError("a global path needs one gradient table, not one for each voxel")
     if fit is None:
-        fit = fit_model(BallSticks(), scan, noise=Gaussian())
+        fit = fit_model(BallSticks(), scan, noise=Gaussian(), progress=progress)
     fit = load_fit(fit) if is_path(fit) else fit
     if not {"d", "f1", "v1"} <= set(fit.maps):
         raise InputError("the fit must be of ball-sticks, with its maps d, f1, v1, ...")
@@ -262,7 +271,8 @@ def _evidence_rows(scan: Scan, fit: Any) -> tuple[np.ndarray, Table, np.ndarray]
     voxels = Voxels(signal, fit.maps["d"][mask], fractions, axes)
     bvecs = np.asarray(scan.acq.bvecs)
     table = Table(scalar(scan.acq.bvals * bvecs.any(axis=1)), scalar(bvecs))
-    means = run_blocks(mean_evidence, table, voxels, block_size=256, label="Weighing voxels")
+    label = "Weighing voxels" if progress else None
+    means = run_blocks(mean_evidence, table, voxels, block_size=block_for(256), label=label)
     rows = np.hstack([part.reshape(len(signal), -1) for part in (*voxels, means)])
     number = np.full(scan.grid, -1, np.int32)
     number[mask] = np.arange(len(rows))

@@ -72,6 +72,7 @@ def graph_search(
     deflection: Sequence[float] = (1, 0),
     max_seeds: int | None = None,
     seed: int = 0,
+    progress: bool = True,
     **options: Any,
 ) -> Streamlines:
     """Rough paths from one region to another, which branch wherever the tensor is ambiguous.
@@ -106,11 +107,9 @@ def graph_search(
 
     # A step's later stages would turn a branch back to the eigenvector that it left.
     tracker = _Between(field, target, rule, branches, options | {"integrator": "euler"})
-    seeds, most = (
-        as_region(start, field.reference, "start region"),
-        max_seeds or max(50 * count, 5000),
-    )
-    return tracker.track(seeds, count=count, max_seeds=most, seed=seed)
+    seeds = as_region(start, field.reference, "start region")
+    most = max_seeds or max(50 * count, 5000)
+    return tracker.track(seeds, count=count, max_seeds=most, seed=seed, progress=progress)
 
 
 def guided_tracks(
@@ -125,6 +124,7 @@ def guided_tracks(
     deflection: Sequence[float] = (1, 0),
     max_seeds: int | None = None,
     seed: int = 0,
+    progress: bool = True,
     **options: Any,
 ) -> Streamlines:
     """Streamlines between regions that follow a guide wherever the tensor strays from it.
@@ -146,14 +146,16 @@ def guided_tracks(
     check_angles(guide_angle=guide_angle)
     check_positive(reach=reach)
     if guide is None:
-        guide = graph_search(field, first, last, deflection=deflection, seed=seed, **options)
+        guide = graph_search(
+            field, first, last, deflection=deflection, seed=seed, progress=progress, **options
+        )
     tangents = _tangents(guide, Region(field.mask, affine, field.name), reach)
 
     def rule(tensors: TensorParts, angle: float) -> Rule:
         return Guided(*tensors, *weights, tangents, cosine(guide_angle))
 
     tracker = _Between(field, last, rule, 0, options)
-    return tracker.track(first, count=count, max_seeds=max_seeds, seed=seed)
+    return tracker.track(first, count=count, max_seeds=max_seeds, seed=seed, progress=progress)
 
 
 def _tangents(guide: Tracts, voxels: Region, reach: float) -> Volume:

@@ -44,7 +44,7 @@ _UNCERTAIN = Method(0.5, 60, "rk2", ("step", "integrator"))
 
 def choose_method(field: Field, name: str | None) -> tuple[str, Method]:
     choose("the method", name, [None, *METHODS])
-    name = name or ("tensor" if field.tensors else "fibres")
+    name = name or ("tensor" if field.is_tensor else "fibres")
     return name, _UNCERTAIN if name == "probabilistic" and not field.sh else METHODS[name]
 
 

@@ -11,6 +11,7 @@ from diffjax.core.errors import InputError, dims
 from diffjax.core.interpolation import transform
 from diffjax.core.streamlines import Reference
 from diffjax.io.files import is_path
+from diffjax.io.image import is_placed
 from diffjax.tracts.analysis.sources import image
 
 
@@ -75,8 +76,9 @@ def as_region(
 
 def as_regions(sources: Any, reference: Reference, role: str, **options: bool) -> list[Region]:
     """None, one region or a list of them."""
-    placed = isinstance(sources, tuple) and len(sources) == 2 and np.shape(sources[1]) == (4, 4)
-    many = isinstance(sources, Sequence) and not (placed or isinstance(sources, str | Region))
+    many = isinstance(sources, Sequence) and not (
+        is_placed(sources) or isinstance(sources, str | Region)
+    )
     listed = sources if many else [] if sources is None else [sources]
     return [as_region(source, reference, role, **options) for source in listed]
 

@@ -126,6 +126,10 @@ class Rule(eqx.Module):
     ) -> Probe:
         """`key` belongs to the seed, and `tick` differs at every step of its streamlines."""
 
+    def for_seeds(self) -> "Rule":
+        """The simplest rule that starts as this one does."""
+        return self
+
     @property
     def forks(self) -> int:
         """The number of forks in each probe."""

@@ -57,6 +57,7 @@ class Plan(NamedTuple):
     patience: int
     branches: int
     block_size: int | None
+    progress: bool
 
 
 class _Block(NamedTuple):
@@ -70,7 +71,7 @@ class _Block(NamedTuple):
 def stream(course: Course, criteria: Criteria, plan: Plan, tally: Tally) -> Iterator[Streamlines]:
     """The accepted streamlines, a block at a time. `tally` is kept up to date."""
     with (
-        progress_bar("Tracking", plan.wanted or plan.most) as advance,
+        progress_bar("Tracking" if plan.progress else None, plan.wanted or plan.most) as advance,
         contextlib.closing(_blocks(course, criteria, plan, tally)) as blocks,
     ):
         for piece, seed, verdict, size, _ in blocks:

@@ -84,6 +84,9 @@ class Deflection(Principal):
     f: AnyArray
     g: AnyArray
 
+    def for_seeds(self) -> Rule:
+        return Principal(self.volume, self.cutoff, self.logarithmic)
+
     def probe(self, points: Vectors, heading: Vectors, key: draws.Key, tick: Array) -> Probe:
         return self.deflect(points, heading)[0]
 
@@ -147,6 +150,9 @@ class Guided(Deflection):
 
     guide: Volume
     least_cosine: AnyArray
+
+    def for_seeds(self) -> Rule:
+        return self
 
     def start(self, points: Vectors, key: draws.Key) -> Probe:
         found = super().start(points, key)

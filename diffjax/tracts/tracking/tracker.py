@@ -36,7 +36,7 @@ class Tracker:
     Args:
         source: A fit or an `Odf`, or its folder; an image of tensors, peaks or an FOD in MRtrix's
             layout; or (array, affine).
-        method: By default "tensor" for tensors and "fibres" for all else.
+        method: By default "tensor" for one tensor in a voxel, and "fibres" for all else.
             "tensor": the first eigenvector of the interpolated tensor.
             "tend": tensor deflection.
             "fact": straight across each voxel along its best-aligned fibre.
@@ -169,6 +169,7 @@ class Tracker:
         max_seeds: int | None = None,
         seed: int = 0,
         block_size: int | None = None,
+        progress: bool = True,
     ) -> Streamlines:
         """All the streamlines, in the order of their seeds.
 
@@ -187,7 +188,7 @@ class Tracker:
         Raises:
             InputError: If no streamline is accepted; the message says what became of the seeds.
         """
-        plan = self._plan(seeds, count, per_voxel, max_seeds, seed, block_size)
+        plan = self._plan(seeds, count, per_voxel, max_seeds, seed, block_size, progress)
         return Streamlines.join(stream(self._course, self._criteria, plan, Tally()))
 
     def save(
@@ -229,6 +230,7 @@ class Tracker:
         max_seeds: int | None = None,
         seed: int = 0,
         block_size: int | None = None,
+        progress: bool = True,
     ) -> Plan:
         sizes = {
             "count": count,
@@ -250,7 +252,9 @@ class Tracker:
         else:
             patience = most = min(len(places) * (per_voxel or 1), max_seeds or 2**62)
         source = Seeds(places, cell, per_voxel or int(given), int(seed))
-        return Plan(source, count, most, patience, self.settings.get("branches", 0), block_size)
+        return Plan(
+            source, count, most, patience, self.settings.get("branches", 0), block_size, progress
+        )
 
     def _places(self, seeds: Any, centred: bool) -> tuple[np.ndarray, np.ndarray]:
         """Where seeds lie, and the box about each place in which they fall."""
@@ -301,6 +305,7 @@ def track(
     max_seeds: int | None = None,
     seed: int = 0,
     block_size: int | None = None,
+    progress: bool = True,
     **options: Any,
 ) -> Streamlines:
     """Streamlines from a fit or an ODF: `Tracker(source, method, **options).track(seeds, ...)`.
@@ -314,4 +319,5 @@ def track(
         max_seeds=max_seeds,
         seed=seed,
         block_size=block_size,
+        progress=progress,
     )

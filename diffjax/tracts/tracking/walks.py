@@ -65,8 +65,10 @@ def grow(
     one_way: bool,
 ) -> Halves:
     """Follow each usable seed both ways, with up to `branches` branches on each side."""
+    # With no more than it needs, one compiled start serves every integrator and length.
+    shared = course.rule.for_seeds(), course.mask
     begun, ok = run_blocks(
-        start_kernel, course, (points, keys), block_size=4 * course.lanes, devices=[device]
+        start_kernel, shared, (points, keys), block_size=4 * course.lanes, devices=[device]
     )
     seeds = np.flatnonzero(ok)
     state = np.repeat(np.hstack([points, begun])[seeds].astype(float_dtype()), 2, axis=0)
