@@ -58,15 +58,16 @@ def denoise(
     extent
         For mppca, the patch's side in voxels, as 5 or 7,7,3.
     sigma
-        For nlm and lmmse, a number or an image. By default it is estimated.
+        For nlm and lmmse, the noise's standard deviation as a number or an image; by default
+        estimated.
     form
         For nlm, how to treat the noise floor; by default unbiased.
     radius
         Of the window in voxels, as 2 or 3,3,0. By default 2 for nlm, and otherwise 1.
     patch
-        For nlm, the patch's radius; by default 1.
+        For nlm, the patch's radius in voxels; by default 1.
     strength
-        For nlm, h in the image's units. More smooths more.
+        For nlm, h in the image's units; by default 0.85 sigma. More smooths more.
     force
         Replace files that exist.
     """
@@ -94,7 +95,7 @@ def denoise(
 
     sizes = given.keys() & {"extent", "radius", "patch"}
     options: dict[str, Any] = {name: _whole(name, given[name]) for name in sizes}
-    options |= {key: given[n] for n, key in (("form", "form"), ("strength", "h")) if n in given}
+    options |= {name: given[name] for name in given.keys() & {"form", "strength"}}
     if sigma not in (None, "auto"):
         options["sigma"] = number_or_map(str(sigma), scan)
     result = getattr(dj.imaging, method)(scan, **options)

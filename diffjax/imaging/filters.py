@@ -7,12 +7,13 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, Float
 from scipy import ndimage
 
 from diffjax.core.driver import cpu_count, run_blocks
 from diffjax.core.errors import dims
 from diffjax.core.numerics import safe_divide, safe_sqrt, store
+from diffjax.core.progress import progress_bar
 from diffjax.imaging.level import estimate_sigma
 from diffjax.imaging.series import Series, Source, fill
 
@@ -21,10 +22,10 @@ Volume = Float[Array, "x y z"]
 
 def lmmse(
     data: Source,
-    sigma: Float[ArrayLike, "*#grid"] | None = None,
+    sigma: Any = None,
     *,
     radius: int | Sequence[int] = 1,
-    mask: Bool[ArrayLike, "*grid"] | None = None,
+    mask: Any = None,
     progress: bool = True,
 ) -> Source:
     """The linear minimum mean square error estimate of the squared signal under Rician noise.
@@ -34,7 +35,7 @@ def lmmse(
     estimation in magnitude MRI and Rician distributed images: a LMMSE approach" (2008).
 
     Args:
-        data: A scan, an image of up to three axes, or a series (x, y, z, n).
+        data: A scan, an image, or an array: one volume of up to three axes, or (x, y, z, n).
         sigma: A number or a map, in the image's units; by default from `estimate_sigma`.
         radius: Of the window, in voxels; or one for each axis.
         mask: The result is 0 outside it. By default a scan's own, if it has one.
@@ -64,12 +65,12 @@ def lmmse_volume(settings: tuple[tuple[int, ...], Volume], image: Volume) -> Vol
 
 
 def median(
-    data: Source, *, radius: int | Sequence[int] = 1, mask: Bool[ArrayLike, "*grid"] | None = None
+    data: Source, *, radius: int | Sequence[int] = 1, mask: Any = None, progress: bool = True
 ) -> Source:
     """The median over a window in each volume, which removes spikes and needs no sigma.
 
     Args:
-        data: A scan, an image of up to three axes, or a series (x, y, z, n).
+        data: A scan, an image, or an array: one volume of up to three axes, or (x, y, z, n).
         radius: Of the window, in voxels; or one for each axis.
         mask: The result is 0 outside it. By default a scan's own, if it has one.
     """
@@ -81,8 +82,10 @@ def median(
         image = series.data[..., number]
         values[..., number] = ndimage.median_filter(fill(image, np.isfinite(image)), size)
 
-    with ThreadPoolExecutor(cpu_count()) as pool:
-        list(pool.map(one, range(values.shape[-1])))
+    count, label = values.shape[-1], "Denoising" if progress else None
+    with ThreadPoolExecutor(cpu_count()) as pool, progress_bar(label, count) as advance:
+        for _ in pool.map(one, range(count)):
+            advance(1)
     return series.result(values, f"Median-filtered over {dims(size)} voxels.")
 
 

@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-from jaxtyping import ArrayLike, Bool
 
 from diffjax.core.errors import InputError
 from diffjax.imaging.pca import Patches
@@ -16,9 +15,7 @@ _PATCHES = 400
 _MEDIAN_OF_SQUARED_NORMAL = 0.4549364
 
 
-def estimate_sigma(
-    data: Any, *, mask: Bool[ArrayLike, "*grid"] | None = None, rician: bool = True
-) -> float:
+def estimate_sigma(data: Any, *, mask: Any = None, rician: bool = True) -> float:
     """One sigma for a scan or an image, from the brighter half of it.
 
     A series of 20 volumes or more gives it by MP-PCA in a sample of patches. Otherwise it is the

@@ -12,8 +12,9 @@ from typing import Any, Literal, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, Float
 
+from diffjax.core.aliases import also_called
 from diffjax.core.errors import InputError, listing
 from diffjax.core.numerics import AnyArray, safe_sqrt, store
 from diffjax.imaging.filters import each_volume, gaussian, mend
@@ -40,17 +41,18 @@ class Search(NamedTuple):
     h: Float[AnyArray, "x y z"]
 
 
+@also_called(h="strength")
 def nlm(
     data: Source,
-    sigma: Float[ArrayLike, "*#grid"] | None = None,
+    sigma: Any = None,
     *,
     form: Literal["plain", "unbiased", "conventional", "fast"] = "unbiased",
     radius: int | Sequence[int] = 2,
     patch: int | Sequence[int] = 1,
-    h: float | None = None,
+    strength: float | None = None,
     smoothing: float = 0.8,
     keep_isolated: bool = True,
-    mask: Bool[ArrayLike, "*grid"] | None = None,
+    mask: Any = None,
     progress: bool = True,
 ) -> Source:
     """Replace each voxel of each volume by a mean ⟨·⟩ of those nearby that look like it.
@@ -64,10 +66,10 @@ def nlm(
     - "fast": that, with d from single voxels of a smoothed copy and own weight 1 (Algorithm 2).
 
     Args:
-        data: A scan, an image of up to three axes, or a series (x, y, z, n).
+        data: A scan, an image, or an array: one volume of up to three axes, or (x, y, z, n).
         sigma: A number or a map, in the image's units; by default from `estimate_sigma`.
         radius, patch: Of the search window (t) and the patch (f), in voxels; or one for each axis.
-        h: In the image's units; by default 0.85 sigma, or 0.5 sigma for "fast".
+        strength: h, in the image's units; by default 0.85 sigma, or 0.5 sigma for "fast".
         smoothing: For "fast", the Gaussian's standard deviation in voxels.
         keep_isolated: Spare a voxel whose patch differs from all others by more than noise. False
             follows the paper, which averages it with its best match, however poor.
@@ -80,8 +82,9 @@ def nlm(
     if sigma is None:
         sigma = estimate_sigma(series.data, mask=series.mask)
     level = series.sigma(sigma)
-    width = level * (_FAST_H if fast else _H) if h is None else 0 * level + positive("h", h)
-    search = Search(form, *radii, positive("smoothing", smoothing), keep_isolated, level, width)
+    h = level * (_FAST_H if fast else _H)
+    h = h if strength is None else np.full_like(h, positive("strength", strength))
+    search = Search(form, *radii, positive("smoothing", smoothing), keep_isolated, level, h)
     note = f"Denoised by {form} non-local means, with sigma {np.median(level):.4g}."
     return series.result(each_volume(filter_volume, search, series, progress), note)
 

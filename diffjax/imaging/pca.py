@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 from scipy import ndimage
 
 from diffjax.core.driver import local_devices, run_blocks
@@ -21,7 +21,7 @@ from diffjax.imaging.series import Series, fill
 
 # A patch with fewer voxels or volumes cannot tell noise from signal.
 FEWEST = 4
-# Samples cut out of the image at once, and in one block.
+# Samples cut out of the image at once, and in one block on the CPU.
 _CHUNK, _BLOCK = 2**23, 2**19
 
 
@@ -29,7 +29,7 @@ class Denoised(NamedTuple):
     """What `mppca` returns."""
 
     denoised: Any
-    """A scan or an array, like the input."""
+    """A scan or an array, like the input; (array, affine) for an image."""
     sigma: Float[np.ndarray, "*grid"]
     """The noise's standard deviation: positive wherever there are data, within the mask."""
 
@@ -39,7 +39,7 @@ def mppca(
     *,
     extent: int | Sequence[int] | None = None,
     stride: int | None = None,
-    mask: Bool[ArrayLike, "*grid"] | None = None,
+    mask: Any = None,
     progress: bool = True,
 ) -> Denoised:
     """Keep, in each patch, the principal components that rise above those of pure noise.
@@ -55,7 +55,7 @@ def mppca(
     stay as they are and do not count in a patch.
 
     Args:
-        data: A scan, or an array with the volumes on its last axis, before any interpolation.
+        data: A scan, an image, or an array with the volumes last; before any interpolation.
         extent: A patch's side in voxels, or one for each axis. By default the smallest odd side
             that gives a patch as many voxels as there are volumes.
         stride: Voxels from one patch to the next; by default half the side.
@@ -131,8 +131,9 @@ class Patches:
     @one_blas_thread
     def decompose(self, index: Int[np.ndarray, "patch voxel"]) -> tuple[np.ndarray, ...]:
         """Each patch denoised, its sigma (0 if unknown) and the number of components kept."""
-        size = int(np.clip(_BLOCK // (index.shape[1] * self.rows.shape[1]), 4, 256))
         on_cpu = local_devices()[0].platform == "cpu"
+        samples, most = (_BLOCK, 256) if on_cpu else (_CHUNK // len(local_devices()), 4096)
+        size = int(np.clip(samples // (index.shape[1] * self.rows.shape[1]), 4, most))
         return run_blocks(pca_kernel, on_cpu, self.rows[index], block_size=size)
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from diffjax.core import spd
+from diffjax.core.aliases import also_called
 from diffjax.core.driver import map_items
 from diffjax.core.errors import DiffjaxWarning, InputError, dims, listing
 from diffjax.core.grid import Rows
@@ -17,6 +18,8 @@ from diffjax.core.tensor import eigh
 from diffjax.imaging import clear
 from diffjax.imaging.series import positive
 from diffjax.imaging.subdivision import subdivide
+from diffjax.io.image import is_placed
+from diffjax.io.images import reference_of
 
 Method = Literal["log-euclidean", "euclidean", "clear", "subdivision"]
 METHODS = ("log-euclidean", "euclidean", "clear", "subdivision")
@@ -32,30 +35,40 @@ class TensorField(NamedTuple):
     affine: Float[np.ndarray, "4 4"]
 
 
+@also_called(onto="reference")
 def resample_tensors(
-    tensors: Float[ArrayLike, "x y z 3 3"],
-    affine: Float[ArrayLike, "4 4"],
+    tensors: Any,
+    affine: Float[ArrayLike, "4 4"] | None = None,
     *,
     voxel_size: float | Sequence[float] | None = None,
-    onto: tuple[Sequence[int], Float[ArrayLike, "4 4"]] | None = None,
+    reference: Any = None,
     method: Method = "log-euclidean",
 ) -> TensorField:
     """The same field on another grid. Tensors are in the world frame, so none is turned.
 
     Args:
+        tensors: An array (x, y, z, 3, 3) with `affine`; or the pair, as `io.load_tensors` gives.
         voxel_size: New sides in mm, for a grid with the same axes, centre and field of view.
-        onto: In place of that, the (shape, affine) of any grid in the same world.
+        reference: In place of that, any grid in the same world: an image, a scan, a fit, or
+            (shape, affine).
         method: See `interpolate_tensors`.
     """
+    if is_placed(tensors):
+        tensors, affine = tensors[0], tensors[1] if affine is None else affine
+    if affine is None:
+        raise InputError("the tensors do not say where they lie: give (array, affine)")
     field, source = _field(tensors), _affine(affine)
     if field.ndim != 5:
         raise InputError(f"the tensors must have shape (x, y, z, 3, 3), not {dims(field.shape)}")
-    if (voxel_size is None) == (onto is None):
-        raise InputError("give either voxel_size or onto=(shape, affine)")
-    if onto is not None:
-        shape, target = np.asarray(onto[0]), _affine(onto[1])
+    if (voxel_size is None) == (reference is None):
+        raise InputError("give either voxel_size or reference")
+    if isinstance(reference, tuple | list) and len(reference) == 2 and np.ndim(reference[0]) < 2:
+        shape, target = np.asarray(reference[0]), _affine(reference[1])
         if shape.shape != (3,) or shape.dtype.kind not in "iu" or (shape < 1).any():
-            raise InputError(f"the new grid's shape is three whole numbers, not {onto[0]!r}")
+            raise InputError(f"the new grid's shape is three whole numbers, not {reference[0]!r}")
+    elif reference is not None:
+        grid = reference_of(reference)
+        shape, target = np.asarray(grid.grid), _affine(grid.affine)
     else:
         if np.asarray(voxel_size).shape not in ((), (3,)):
             raise InputError(f"voxel_size is one length or three, not {voxel_size!r}")

@@ -36,6 +36,11 @@ def test_non_local_means_is_no_worse_than_dipys():
 def test_mppca_has_the_sigma_of_dwidenoise_and_no_more_error(mrtrix, data, tmp_path):
     nib.save(nib.Nifti1Image(NOISY, np.eye(4)), tmp_path / "phantom.nii")
     real = [next((data / name).glob("d[mw]*.nii.gz")) for name in ("spinal-cord", "brain-b1000")]
+    # A dozen slices of each hold thousands of patches, and the rim.
+    for k, image in enumerate(map(nib.load, real)):
+        first = max(image.shape[2] // 2 - 6, 0)
+        nib.save(image.slicer[:, :, first : first + 12], tmp_path / f"{k}.nii")
+        real[k] = tmp_path / f"{k}.nii"
     for path in (*real, tmp_path / "phantom.nii"):
         mrtrix("dwidenoise", path, tmp_path / "out.nii", "-noise", tmp_path / "sigma.nii")
         noisy, theirs, sigma = (
@@ -49,7 +54,7 @@ def test_mppca_has_the_sigma_of_dwidenoise_and_no_more_error(mrtrix, data, tmp_p
     assert error(ours.denoised) < error(theirs)
 
 
-def test_mppca_follows_a_varying_sigma_up_to_a_zeroed_background():
+def test_mppca_follows_a_varying_sigma_up_to_a_zeroed_background(mrtrix, tmp_path):
     sigma = np.broadcast_to(np.linspace(10, 30, 24)[:, None, None], CLEAN.shape[:3])
     inside = np.hypot(*(np.indices(sigma.shape)[:2] - 11.5)) < 11
     noisy = magnitude(CLEAN, sigma[..., None]) * inside[..., None]
@@ -60,6 +65,11 @@ def test_mppca_follows_a_varying_sigma_up_to_a_zeroed_background():
     for region in (inside, rim):
         assert 0.9 < np.median(found[region] / sigma[region]) < 1.03
     assert np.corrcoef(found[inside], sigma[inside])[0, 1] > 0.98
+    # Where the two differ, it is dwidenoise that is off.
+    mrtrix("dwidenoise", dj.io.save_image(tmp_path / "a.nii", noisy, np.eye(4)), tmp_path / "b.nii",
+           "-extent", 5, "-noise", tmp_path / "sigma.nii")  # fmt: skip
+    theirs = dj.io.load_image(tmp_path / "sigma.nii").data
+    assert np.median(theirs[rim] / sigma[rim]) < np.median(found[rim] / sigma[rim]) - 0.05
 
 
 def test_mppca_takes_one_slice_small_patches_and_any_flip():
@@ -105,6 +115,15 @@ def test_another_scale_gives_the_same_result_and_compiles_nothing(name, caplog):
             found = DENOISERS[name](scale * NOISY, np.full(CLEAN.shape[:3], scale * SIGMA))
             np.testing.assert_allclose(found / scale, usual, atol=0.05)
     assert "ompil" not in caplog.text
+
+
+def test_an_image_is_taken_in_any_form_with_its_mask_and_sigma(tmp_path):
+    affine, mask = np.diag([2.0, 2, 2, 1]), np.indices(CLEAN.shape[:3])[0] > 3
+    flipped = affine @ [[-1, 0, 0, len(mask) - 1], [0, 1, 0, 0], [0, 0, 1, 0], [0, 0, 0, 1]]
+    sigma = dj.io.save_image(tmp_path / "sigma.nii", np.full(mask.shape, SIGMA), affine)
+    for image in (dj.io.save_image(tmp_path / "a.nii", NOISY, affine), (NOISY, affine)):
+        found = lmmse(image, sigma, mask=(mask[::-1], flipped))
+        np.testing.assert_equal(found, (lmmse(NOISY, SIGMA, mask=mask), affine))
 
 
 def test_a_lone_bright_voxel_survives_non_local_means():

@@ -23,6 +23,8 @@ def test_the_same_voxels_in_another_storage_order_are_unchanged(method):
     flip = AFFINE @ [[0, -1, 0, 4], [1, 0, 0, 0], [0, 0, 1, 0], [0, 0, 0, 1]]
     found = resample_tensors(FIELD, AFFINE, onto=((4, 5, 3), flip), method=method).tensors
     np.testing.assert_allclose(found, FIELD[::-1].swapaxes(0, 1), atol=3e-8)
+    again = resample_tensors((FIELD, AFFINE), reference=(np.zeros((4, 5, 3)), flip), method=method)
+    np.testing.assert_array_equal(again.tensors, found)
 
 
 @pytest.mark.parametrize(("method", "make"), [("euclidean", np.asarray), ("log-euclidean", expm)])
