@@ -4,12 +4,26 @@ Each drawing function takes an optional `ax` and returns the axes that it drew o
 a slice's axes afterwards, such as peaks or streamlines, follows that slice.
 """
 
-from diffjax.plot.charts import bound_matrix, bound_surface, gradients, profile, voxel
-from diffjax.plot.glyphs import Glyphs, odf_glyphs, odfs, shape_index, tensor_glyphs, tensors
-from diffjax.plot.images import colour_fa, mosaic, slice
-from diffjax.plot.lines import peaks, streamlines
-from diffjax.plot.reports import report
-from diffjax.plot.substrates import substrate
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from diffjax.plot.charts import bound_matrix, bound_surface, gradients, profile, voxel
+    from diffjax.plot.glyphs import Glyphs, odf_glyphs, odfs, shape_index, tensor_glyphs, tensors
+    from diffjax.plot.images import colour_fa, mosaic, slice
+    from diffjax.plot.lines import peaks, streamlines
+    from diffjax.plot.reports import report
+    from diffjax.plot.substrates import substrate
+
+# Imported on first use: all but the report need matplotlib, which takes half a second.
+_HOMES = {
+    "charts": ("bound_matrix", "bound_surface", "gradients", "profile", "voxel"),
+    "glyphs": ("Glyphs", "odf_glyphs", "odfs", "shape_index", "tensor_glyphs", "tensors"),
+    "images": ("colour_fa", "mosaic", "slice"),
+    "lines": ("peaks", "streamlines"),
+    "reports": ("report",),
+    "substrates": ("substrate",),
+}
 
 __all__ = [
     "Glyphs",
@@ -31,3 +45,14 @@ __all__ = [
     "tensors",
     "voxel",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _HOMES.items():
+        if name in names:
+            return getattr(importlib.import_module(f"{__name__}.{module}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -16,6 +16,7 @@ from diffjax.core.errors import InputError, dims
 from diffjax.core.sphere import hemisphere
 from diffjax.core.tensor import from_six
 from diffjax.io.files import PathLike, is_path
+from diffjax.io.image import is_placed
 from diffjax.io.meshes import write_ply
 from diffjax.plot import canvas, raster, sources
 from diffjax.plot.shapes import Harmonics, Shapes, Superquadrics
@@ -140,7 +141,8 @@ def tensor_glyphs(
         mask, region: Draw only these voxels, or those of a box such as `np.s_[30:50, 40:60]`.
         over: Axes whose slice to follow. The other arguments are those of `slice`.
     """
-    is_square = np.shape(source)[-2:] == (3, 3) if isinstance(source, np.ndarray) else False
+    array = source[0] if is_placed(source) else source
+    is_square = isinstance(array, np.ndarray) and array.shape[-2:] == (3, 3)
     image = sources.volume(source, name, affine, 2 if is_square else 1)
     if image.data.shape[3:] not in ((6,), (3, 3)):
         raise InputError(f"tensors have 3x3 or 6 values in a voxel, not {dims(image.data.shape)}")

@@ -4,21 +4,17 @@ import math
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.colors import Colormap
 
-from diffjax import odf
-from diffjax.core.errors import InputError, dims
-from diffjax.core.numerics import unit
+from diffjax.core.errors import InputError
 from diffjax.plot import canvas, sources
+from diffjax.plot.colors import NO_ESTIMATE, color_limits, colored, direction_colors, scale_of
 from diffjax.plot.sources import Volume
-from diffjax.plot.views import Plane, View, bounding_box, label_sides
+from diffjax.plot.views import Plane, View, cropped_slices, label_sides
 
 COLOUR_FA = "colour_fa"
-# What brightens the colours of a fit's main axis, in order of preference.
-_ANISOTROPIES = ("fa", "fa1", "f1", "ndi", "f_restricted")
 
 
 def slice(
@@ -39,7 +35,7 @@ def slice(
     """One slice of a map, in anatomical orientation and true aspect.
 
     Args:
-        source: A fit or an `Odf`, or its folder; a scan; an image or its path; or an array.
+        source: A fit or an `Odf`, or its folder; a scan; an image; or an array.
         name: Which of a result's maps, such as "md", "fa_sd" or "colour_fa"; otherwise a label.
         view: By default axial, or the plane of an image with one slice.
         index: Along the storage axis that crosses the view; by default the middle of the mask.
@@ -108,32 +104,8 @@ def colour_fa(source: Any, v1: Any = None, *, ax: Axes | None = None, **options:
     if v1 is None:
         return slice(source, COLOUR_FA, ax=ax, **options)
     fa = sources.volume(source, affine=options.pop("affine", None))
-    colors = _colored(fa, sources.volume(v1, rank=1))
+    colors = colored(fa, sources.volume(v1, rank=1))
     return slice(colors.data, affine=fa.affine, ax=ax, **options)
-
-
-def direction_colors(source: Any) -> Volume:
-    """A result's colour FA. With no FA, its nearest kin sets the brightness."""
-    source = sources.opened(source)
-    if isinstance(source, odf.Odf):
-        peaks = sources.volume(source, "peaks")
-        # Fibre density says more than GFA, which is high wherever a deconvolution meets noise.
-        size = np.linalg.norm(peaks.data[..., 0, :], axis=-1)
-        weight = size if source.responses else sources.volume(source, "gfa").data
-        weight = weight / color_limits(weight[peaks.mask])[1]
-        return _colored(peaks._replace(data=weight), peaks._replace(data=peaks.data[..., 0, :]))
-    names = sources.names_of(source) if sources.is_result(source) else []
-    weight = sources.first_of(names, _ANISOTROPIES)
-    if weight is None or "v1" not in names:
-        raise InputError("colour FA needs a fit with fa and v1, or those two maps")
-    return _colored(sources.volume(source, weight), sources.volume(source, "v1"))
-
-
-def _colored(weight: Volume, axes: Volume) -> Volume:
-    if axes.data.shape != (*weight.data.shape, 3):
-        raise InputError(f"v1 is {dims(axes.data.shape)}, but FA is {dims(weight.data.shape)}")
-    colors = np.abs(unit(np.nan_to_num(axes.data))) * np.nan_to_num(weight.data)[..., None]
-    return weight._replace(data=colors, name=f"v1 × {weight.name}", unit="")
 
 
 def drawable(
@@ -158,28 +130,9 @@ def drawable(
     return image if label is None else image._replace(unit=label)
 
 
-def cropped_slices(
-    data: np.ndarray, mask: np.ndarray, view: View, indices: list[int]
-) -> Float[np.ndarray, "slice row column *channel"]:
-    """These slices, all cut to the box that holds the mask in any of them."""
-    box = bounding_box(np.any([view.at(index).cut(mask) for index in indices], axis=0))
-    return np.stack([view.at(index).cut(data)[box] for index in indices])
-
-
-def color_limits(values: np.ndarray) -> tuple[float, float]:
-    """A scale that a few wild values do not set; symmetric if many values are negative."""
-    values = values[np.isfinite(values)].astype(np.float64)
-    if not values.any():
-        return 0.0, 1.0
-    high = float(np.percentile(np.abs(values), 99)) or float(np.abs(values).max())
-    high = 1.0 if 0.75 < high <= 1 else high
-    return (-high if np.mean(values < -0.05 * high) > 0.05 else 0.0), high
-
-
 def color_map(name: str, limits: tuple[float, float], cmap: Any = None) -> Colormap:
     """The map's colours, in which a voxel without an estimate is teal."""
-    default = "RdBu_r" if limits[0] < 0 else "magma" if name.endswith("_sd") else "gray"
-    return colormaps.get_cmap(cmap or default).with_extremes(bad="#1b6f6f")
+    return colormaps.get_cmap(cmap or scale_of(name, limits[0])).with_extremes(bad=NO_ESTIMATE)
 
 
 def _show(

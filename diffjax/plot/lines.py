@@ -7,12 +7,13 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 
 from diffjax import io, odf
+from diffjax.core.aliases import also_called
 from diffjax.core.errors import InputError, dims, listing
 from diffjax.core.numerics import unit
 from diffjax.core.streamlines import Streamlines
 from diffjax.io.files import is_path
 from diffjax.plot import canvas, sources
-from diffjax.plot.images import color_limits
+from diffjax.plot.colors import color_limits
 from diffjax.plot.sources import Volume
 from diffjax.plot.views import Plane, View, bounding_box, shown_on
 
@@ -76,8 +77,9 @@ def _vectors(source: Any, affine: Any) -> Volume:
     return image._replace(data=image.data.reshape(*image.mask.shape, -1, 3))
 
 
+@also_called(source="tracts")
 def streamlines(
-    source: Any,
+    tracts: Any,
     *,
     view: Plane | None = None,
     slab: float | None = None,
@@ -90,13 +92,13 @@ def streamlines(
     """Streamlines projected on a plane, the nearer over the farther.
 
     Args:
-        source: `Streamlines`, a file of them, or a list of arrays of points in world mm.
+        tracts: `Streamlines`, a file of them, or a list of arrays of points in world mm.
         slab: Keep only the parts in a layer this thick, in mm, about the slice on `ax`.
         color: The name of a value that they carry for each point, or one colour; by default the
             direction.
         count: The most to draw, taken evenly from all.
     """
-    lines = _some(source, count)
+    lines = _some(tracts, count)
     place = shown_on(ax)
     is_overlay = place is not None
     if place is None or view not in (None, place.plane):

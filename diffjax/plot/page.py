@@ -5,16 +5,17 @@ import hashlib
 import html
 import io
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 from PIL import Image
 
-from diffjax.plot.images import color_limits, color_map, cropped_slices
+from diffjax.plot import colors
 from diffjax.plot.sources import Volume
-from diffjax.plot.views import View
+from diffjax.plot.views import View, cropped_slices
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _MOST_SLICES, _MOST_PIXELS = 48, 192
 
@@ -54,7 +55,8 @@ def _embedded(png: io.BytesIO) -> str:
     return "data:image/png;base64," + base64.b64encode(png.getvalue()).decode()
 
 
-def _png(pixels: np.ndarray, palette: np.ndarray | None = None) -> str:
+def png_source(pixels: np.ndarray, palette: np.ndarray | None = None) -> str:
+    """A picture as the address that holds it."""
     image, png = Image.fromarray(np.ascontiguousarray(pixels)), io.BytesIO()
     if palette is not None:
         image.putpalette(palette.tobytes())
@@ -83,6 +85,11 @@ class Page:
             kind = ' class="warnings"' if warn else ""
             self._parts.append(f"<ul{kind}>{lines}</ul>")
 
+    def add(self, other: "Page") -> None:
+        """All that another page has under its title, with its slider."""
+        self._parts += other._parts[1:]
+        self._slices = other._slices
+
     def table(self, rows: Iterable[Sequence[Any]], header: Sequence[str] = ()) -> None:
         def line(cells: Sequence[Any], tag: str) -> str:
             return "<tr>" + "".join(f"<{tag}>{_text(cell)}</{tag}>" for cell in cells) + "</tr>"
@@ -90,12 +97,19 @@ class Page:
         body = "".join(line(row, "td") for row in rows)
         self._parts.append(f"<table>{line(header, 'th') if header else ''}{body}</table>")
 
-    def chart(self, draw: Callable[[Axes], Any], alt: str, size: tuple[float, float]) -> None:
+    def chart(self, draw: Callable[["Axes"], Any], alt: str, size: tuple[float, float]) -> None:
         """A matplotlib picture, made without pyplot so that the user's figures are untouched."""
+        from matplotlib.figure import Figure
+
         figure, png = Figure(size, layout="constrained"), io.BytesIO()
         draw(figure.add_subplot())
         figure.savefig(png, format="png", dpi=110, pil_kwargs={"compress_level": 3})
         self._parts.append(f'<img alt="{_text(alt)}" src="{_embedded(png)}">')
+
+    def drawing(self, svg: str, alt: str) -> None:
+        """An SVG picture. As an image, it can run no script."""
+        source = "data:image/svg+xml;base64," + base64.b64encode(svg.encode()).decode()
+        self._parts.append(f'<img alt="{_text(alt)}" src="{source}">')
 
     def maps(self, images: Iterable[Volume]) -> None:
         """Maps on one grid, which all follow one slider."""
@@ -122,22 +136,17 @@ class Page:
         step = -(-max(inside.shape[1:]) // _MOST_PIXELS)
         tiles, inside = (np.concatenate(a[:, ::-step, ::step]) for a in (tiles, inside))
         if tiles.ndim == 3:
-            source = _png((255 * np.clip(np.nan_to_num(tiles), 0, 1)).astype(np.uint8))
+            source = png_source((255 * np.clip(np.nan_to_num(tiles), 0, 1)).astype(np.uint8))
             scale = '<div class="ends">red L-R, green A-P, blue S-I</div>'
         else:
-            low, high = color_limits(tiles[inside])
+            low, high = colors.color_limits(tiles[inside])
             if image.name in ("status", "n_fibres"):
                 high = max(float(tiles.max()), 1)
-            colors = color_map(
-                image.name, (low, high), "inferno" if image.name == "status" else None
-            )
-            # 254 levels; then a voxel without an estimate, and the background.
-            palette = colors(np.append(np.linspace(0, 1, 254), [np.nan] * 2), bytes=True)[:, :3]
-            palette[255] = 0
-            levels = np.nan_to_num(np.clip((tiles - low) / (high - low), 0, 1) * 253 + 0.5, nan=254)
-            source = _png(np.where(inside, levels, 255).astype(np.uint8), palette)
+            is_status = image.name == "status"
+            palette = colors.palette("magma" if is_status else colors.scale_of(image.name, low))
+            source = png_source(np.where(inside, colors.levels_of(tiles, low, high), 255), palette)
             scale = (
-                f'<img class="bar" alt="" src="{_png(palette[None, :254])}">'
+                f'<img class="bar" alt="" src="{png_source(palette[None, :254])}">'
                 f'<div class="ends"><span>{low:.3g}</span><span>{high:.3g}</span></div>'
             )
         return (

@@ -1,24 +1,31 @@
-"""What the report of each kind of result holds."""
+"""What the report of each kind of result holds.
+
+Each imports what it alone needs, so that a fit's report does not wait for matplotlib.
+"""
 
 import contextlib
 from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from matplotlib.axes import Axes
 
-from diffjax import io, odf
+from diffjax import io
 from diffjax.core.errors import InputError, dims, listing
 from diffjax.core.status import MEANINGS, NO_ESTIMATE, Status, count_flags
 from diffjax.io.files import PathLike
-from diffjax.plot import canvas, charts, glyphs, images, methods, sources, substrates
+from diffjax.plot import colors, methods, sources
 from diffjax.plot.page import Page
+from diffjax.plot.residuals import residual_chart
 from diffjax.plot.sources import Volume
 from diffjax.plot.views import View
 from diffjax.solvers.protocol import Design
 from diffjax.solvers.residuals import Residuals
 from diffjax.solvers.result import Fit, axis_names, sd_names
+
+if TYPE_CHECKING:
+    from diffjax.odf import Odf
 
 _MOST_MAPS = 9
 _FIRST = ("fa", "md", "fa1", "fa2", "f_iso", "ndi", "odi", "mk", "ak", "rk")
@@ -53,7 +60,7 @@ def report(
     output = io.Output(path.parent, [path.name], force)
     if isinstance(result, Fit):
         page = _fit(result, [maps] if isinstance(maps, str) else maps)
-    elif isinstance(result, odf.Odf):
+    elif sources.is_odf(result):
         page = _odf(result)
     elif isinstance(result, Design):
         page = _design(result)
@@ -91,27 +98,29 @@ def _closing(page: Page, notes: Sequence[str], paragraph: str) -> None:
 
 
 def _fit(fit: Fit, wanted: Sequence[str] | None) -> Page:
-    page, scan, status = (
-        Page(f"diffjax fit: {fit.model.name}"),
-        fit.voxels.scan,
-        fit.estimate.status,
-    )
+    page = Page(f"diffjax fit: {fit.model.name}")
+    scan, status = fit.voxels.scan, fit.estimate.status
     is_image = fit.mask.ndim <= 3
     view = View.of(sources.volume(fit, "status")) if is_image else None
-    residuals = Residuals.of(fit, view.axes[2] if view and fit.mask.ndim == 3 else None)
+    across, maps = view.axes[2] if view and fit.mask.ndim == 3 else None, Page("")
+    # The maps are drawn while the prediction compiles.
+    with ThreadPoolExecutor(1) as pool:
+        pending = pool.submit(Residuals.of, fit, across)
+        if is_image:
+            _fit_maps(maps, fit, wanted)
+    residuals = pending.result()
     page.bullets([*fit.run.warnings, *_status_warnings(status), *residuals.doubts()], warn=True)
     rows = [*(scan.files.items() if scan else ()), ("grid", dims(fit.mask.shape))]
     rows += [("table", fit.acq.describe()), ("fit", fit.summary().splitlines()[0])]
     page.table([*rows, ("time", f"{fit.run.seconds:.1f} s on {fit.run.device}")])
-    if is_image:
-        _fit_maps(page, fit, wanted)
+    page.add(maps)
     if residuals.rms.size:
         page.heading("Residuals")
         page.paragraph(
             "The root mean square of data minus fit, in units of sigma. Noise alone gives just "
             "under 1. A bright column is a bad volume, and a bright spot a slice that lost signal."
         )
-        page.chart(lambda ax: _residuals(ax, residuals), "residuals by volume and slice", (10, 4.5))
+        page.drawing(residual_chart(residuals), "residuals by volume and slice")
     _status_table(page, status)
     if fit.sd_withheld:
         page.paragraph(f"There are no error bars: {fit.sd_withheld}.")
@@ -120,15 +129,15 @@ def _fit(fit: Fit, wanted: Sequence[str] | None) -> Page:
 
 
 def _fit_maps(page: Page, fit: Fit, wanted: Sequence[str] | None) -> None:
-    axes, model = axis_names(fit.model), fit.model
+    axes, model, known = axis_names(fit.model), fit.model, fit.image_names()
     scalars = [name for name in sd_names(model) if name not in axes]
     if wanted is None:
         free = [name for name in scalars if name not in (*model.fixed, *_RARE)]
         chosen = list(dict.fromkeys([*(n for n in _FIRST if n in free), *free]))[: _MOST_MAPS - 1]
         errors = [] if fit.sd_withheld else [f"{name}_sd" for name in (*chosen, *axes[:2])]
-        chosen += [name for name in ("s0", "n_fibres") if name in fit.image_names()]
+        chosen += [name for name in ("s0", "n_fibres") if name in known]
     else:
-        if unknown := [name for name in wanted if name not in fit.image_names()]:
+        if unknown := [name for name in wanted if name not in known]:
             raise InputError(f"{model.name} has no map {listing(unknown)}")
         chosen = [name for name in wanted if name in (*scalars, "n_fibres")]
         errors = [name for name in wanted if name.endswith("_sd")]
@@ -136,7 +145,7 @@ def _fit_maps(page: Page, fit: Fit, wanted: Sequence[str] | None) -> None:
     def volumes() -> Iterator[Volume]:
         if wanted is None or "v1" in wanted:
             with contextlib.suppress(InputError):  # the model may have no axis
-                yield images.direction_colors(fit)
+                yield colors.direction_colors(fit)
         yield from (sources.volume(fit, name) for name in (*chosen, "status"))
 
     page.heading("Maps")
@@ -148,23 +157,9 @@ def _fit_maps(page: Page, fit: Fit, wanted: Sequence[str] | None) -> None:
         page.maps(sources.volume(fit, name) for name in errors)
 
 
-def _residuals(ax: Axes, residuals: Residuals) -> None:
-    count = len(residuals.by_volume)
-    top = max(2.0, 2 * float(np.nanmedian(residuals.by_volume)))
-    extent = (-0.5, count - 0.5, -0.5, len(residuals.rms) - 0.5)
-    style: Any = {"aspect": "auto", "origin": "lower", "interpolation": "nearest", "cmap": "magma"}
-    rows = ax.figure.add_gridspec(2, 1, height_ratios=(1, 3))
-    ax.set_subplotspec(rows[1])
-    canvas.color_bar(ax, ax.imshow(residuals.rms, vmin=0, vmax=top, extent=extent, **style), "σ")
-    ax.set(xlabel="volume", ylabel="slice", facecolor="0.9")
-    ax.locator_params(integer=True, min_n_ticks=1)
-    above = ax.figure.add_subplot(rows[0], sharex=ax)
-    above.plot(residuals.by_volume, "k.", ms=4)
-    above.set(ylabel="all slices", ylim=(0, None))
-    above.tick_params(labelbottom=False)
+def _odf(result: "Odf") -> Page:
+    from diffjax.plot import glyphs
 
-
-def _odf(result: odf.Odf) -> Page:
     page, record = Page(f"diffjax odf: {result.method}"), result.record
     status = result.maps.get("status", np.zeros(result.mask.shape, np.uint8))[result.mask]
     page.bullets([*record.get("warnings", ()), *_status_warnings(status)], warn=True)
@@ -176,7 +171,7 @@ def _odf(result: odf.Odf) -> Page:
         names = ["gfa", *(n for n, m in result.maps.items() if m.ndim == result.mask.ndim)]
         page.heading("Maps")
         page.maps(
-            [images.direction_colors(result), count, *(sources.volume(result, n) for n in names)]
+            [colors.direction_colors(result), count, *(sources.volume(result, n) for n in names)]
         )
         # Glyphs are legible only some forty across.
         middle = np.median(np.argwhere(peaks.mask), axis=0).astype(int)
@@ -194,6 +189,8 @@ def _odf(result: odf.Odf) -> Page:
 
 
 def _design(design: Design) -> Page:
+    from diffjax.plot import charts
+
     page = Page(f"diffjax design: {design.bound.layout.model}")
     page.bullets(design.bound.doubts(), warn=True)
     page.verbatim(design.summary())
@@ -206,7 +203,7 @@ def _design(design: Design) -> Page:
 
 
 def _simulated(result: Any, substrate: Any) -> Page:
-    from diffjax import sims  # slow to import, and a fit's report does without it
+    from diffjax import sims
 
     if isinstance(result, sims.Simulation):
         is_blank = isinstance(substrate, sims.Free) and result.trajectories is None
@@ -220,6 +217,8 @@ def _simulated(result: Any, substrate: Any) -> Page:
 
 
 def _simulation(simulation: Any, substrate: Any) -> Page:
+    from diffjax.plot import charts, substrates
+
     page = Page("diffjax simulate")
     troubles = {
         f"{simulation.leaked:,} walkers leaked through a wall.": simulation.leaked,
@@ -229,7 +228,7 @@ def _simulation(simulation: Any, substrate: Any) -> Page:
     page.paragraph(simulation.summary())
     page.table((name, str(value)[:200]) for name, value in simulation.settings["substrate"].items())
 
-    def signals(ax: Axes) -> None:
+    def signals(ax: Any) -> None:
         parts = simulation.compartments if len(simulation.compartments) > 1 else {}
         for name, part in {"all walkers": simulation, **parts}.items():
             ax.errorbar(simulation.bvals, part.signal, part.standard_error, fmt=".", label=name)

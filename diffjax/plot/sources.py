@@ -6,10 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from diffjax import io, odf
+from diffjax import io
 from diffjax.core.errors import InputError, dims, listing
 from diffjax.core.scan import Scan
 from diffjax.io.files import is_path
+from diffjax.io.image import Image, is_placed, on_grid
+from diffjax.io.images import image_path, is_image
 from diffjax.solvers.population import is_fit
 from diffjax.solvers.reopen import SavedFit, load_fit
 from diffjax.solvers.result import axis_names
@@ -33,13 +35,22 @@ class Volume(NamedTuple):
 def opened(source: Any) -> Any:
     """The result in a folder that `fit` or `odf` wrote; anything else as it is."""
     if is_path(source) and Path(source).is_dir():
-        return odf.load(source) if (Path(source) / "odf.json").is_file() else load_fit(source)
+        if not (Path(source) / "odf.json").is_file():
+            return load_fit(source)
+        from diffjax.odf import load_odf
+
+        return load_odf(source)
     return source
+
+
+def is_odf(source: Any) -> bool:
+    """By its attributes, as a fit's report should not wait for `diffjax.odf` to be imported."""
+    return hasattr(source, "sh") and hasattr(source, "responses")
 
 
 def names_of(source: Any) -> list[str]:
     """The maps of a result."""
-    if isinstance(source, odf.Odf):
+    if is_odf(source):
         return ["gfa", *source.maps, "sh", "peaks"]
     return list(source.record["maps"]) if isinstance(source, SavedFit) else source.image_names()
 
@@ -52,7 +63,7 @@ def volume(source: Any, name: str | None = None, affine: Any = None, rank: int =
         rank: How many of a bare array's axes follow the grid's.
     """
     source, unit, mask = opened(source), "", None
-    if is_fit(source) or isinstance(source, odf.Odf):
+    if is_result(source):
         name, data, unit = _map_of(source, name)
         own, mask = source.affine, source.mask
         rank = data.ndim - mask.ndim
@@ -67,7 +78,8 @@ def volume(source: Any, name: str | None = None, affine: Any = None, rank: int =
         if name is None and is_path(source):
             name = Path(source).name.split(".")[0]
     else:
-        data, own = np.asarray(source), None
+        source, own = source if is_placed(source) else (source, None)
+        data = np.asarray(source)
         if data.dtype.kind not in "biuf":
             raise InputError(f"cannot draw a {type(source).__name__}: give an image or a result")
         rank = max(rank, data.ndim - 3)
@@ -88,7 +100,7 @@ def _map_of(result: Any, name: str | None) -> tuple[str, np.ndarray, str]:
     name = name or first_of(names, ("fa", "fa1", "ndi", "gfa")) or names[0]
     if name not in names:
         raise InputError(f"there is no map {name!r}; there are {listing(names, 99)}")
-    if isinstance(result, odf.Odf):
+    if is_odf(result):
         return name, result.maps[name] if name in result.maps else getattr(result, name), ""
     return name, result.image(name), unit_of(result, name)
 
@@ -106,17 +118,19 @@ def first_of(names: list[str], wanted: tuple[str, ...]) -> str | None:
 
 
 def is_result(source: Any) -> bool:
-    return is_fit(source) or isinstance(source, odf.Odf)
+    return is_fit(source) or is_odf(source)
 
 
 def restricted(image: Volume, mask: Any, region: Any) -> Volume:
     """With only the voxels of a mask, and of a box such as `np.s_[30:50, 40:60]`."""
     kept = image.mask
     if mask is not None:
-        other = volume(mask, affine=None if is_path(mask) else image.affine)
-        if other.data.shape != kept.shape or not np.allclose(other.affine, image.affine, atol=1e-2):
-            raise InputError(f"the mask ({dims(other.data.shape)}) is not on the image's grid")
-        kept = kept & (other.data > 0)
+        other = volume(mask, affine=None if is_image(mask) else image.affine)
+        name = image_path(mask) or "the mask"
+        if other.data.ndim != 3:
+            raise InputError(f"{name} must be one volume, but it is {dims(other.data.shape)}")
+        values = on_grid(Image(*other[:2]), name, kept.shape, image.affine, "the image")[0]
+        kept = kept & (values > 0)
     if region is not None:
         box = np.zeros(kept.shape, bool)
         try:

@@ -26,7 +26,7 @@ def substrate(
         paths: A simulation that kept `trajectories`, or an array (walker, time, 3) in µm.
         count: The most paths to draw.
     """
-    from diffjax import sims  # slow to import, and a fit's report does without it
+    from diffjax import sims  # slow to import
 
     if not isinstance(substrate, sims.Substrate):
         raise InputError(f"this needs a substrate of diffjax.sims, not {type(substrate).__name__}")

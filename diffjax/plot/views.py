@@ -6,17 +6,18 @@ streamlines overlay. An oblique scan is shown along its own slices, without resa
 
 import dataclasses
 import weakref
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 from jaxtyping import Bool, Float
-from matplotlib.axes import Axes
-from matplotlib.patheffects import withStroke
 from nibabel.orientations import io_orientation
 
 from diffjax.core.errors import InputError
 from diffjax.core.numerics import unit
 from diffjax.plot.sources import Volume
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 Plane = Literal["axial", "coronal", "sagittal"]
 # The world axes that run to the right, upwards, and through the slices.
@@ -50,7 +51,7 @@ class View:
         plane: str | None = None,
         index: int | None = None,
         radiological: bool | None = None,
-        ax: Axes | None = None,
+        ax: "Axes | None" = None,
     ) -> "View":
         """What is not given follows the slice on `ax`; else it is the middle of the mask."""
         shown, grid = shown_on(ax), image.mask.shape
@@ -127,7 +128,7 @@ class View:
         places = np.unique(((np.arange(count) + 0.5) * len(used) / count).astype(int))
         return used[places][:: 1 if rising else -1].tolist()
 
-    def dress(self, ax: Axes, extent: Any = None) -> None:
+    def dress(self, ax: "Axes", extent: Any = None) -> None:
         """True aspect and the sides' letters; and what is drawn later follows this slice."""
         if ax not in _SHOWN:
             label_sides(ax, self.sides)
@@ -140,7 +141,7 @@ class View:
 _SHOWN: "weakref.WeakKeyDictionary[Axes, View]" = weakref.WeakKeyDictionary()
 
 
-def shown_on(ax: Axes | None) -> View | None:
+def shown_on(ax: "Axes | None") -> View | None:
     if ax is None or not ax.has_data():  # it may have been cleared
         if ax is not None:
             _SHOWN.pop(ax, None)
@@ -148,7 +149,9 @@ def shown_on(ax: Axes | None) -> View | None:
     return _SHOWN.get(ax)
 
 
-def label_sides(ax: Axes, sides: str) -> None:
+def label_sides(ax: "Axes", sides: str) -> None:
+    from matplotlib.patheffects import withStroke
+
     places = ((0.01, 0.5, "left", "center"), (0.99, 0.5, "right", "center"))
     places += ((0.5, 0.01, "center", "bottom"), (0.5, 0.99, "center", "top"))  # type: ignore[assignment]
     style: Any = {"color": "white", "path_effects": [withStroke(linewidth=2, foreground="black")]}
@@ -162,3 +165,11 @@ def bounding_box(mask: Bool[np.ndarray, "row column"]) -> tuple[slice, slice]:
     if not len(rows):
         return slice(None), slice(None)
     return slice(rows[0], rows[-1] + 1), slice(columns[0], columns[-1] + 1)
+
+
+def cropped_slices(
+    data: np.ndarray, mask: np.ndarray, view: View, indices: list[int]
+) -> Float[np.ndarray, "slice row column *channel"]:
+    """These slices, all cut to the box that holds the mask in any of them."""
+    box = bounding_box(np.any([view.at(index).cut(mask) for index in indices], axis=0))
+    return np.stack([view.at(index).cut(data)[box] for index in indices])

@@ -1,4 +1,7 @@
 import io
+import subprocess
+import sys
+from xml.etree import ElementTree
 
 import numpy as np
 import pytest
@@ -10,6 +13,8 @@ from truth import ONE_SHELL, magnitude, tensor_signal
 import diffjax as dj
 from diffjax import plot
 from diffjax.cli import main
+from diffjax.plot.residuals import residual_chart
+from diffjax.solvers.residuals import Residuals
 
 NAME = "a<img src=x onerror=document.title=1>&amp;'\".nii"
 
@@ -74,6 +79,17 @@ def test_the_command_writes_a_report_whose_slider_works(scan, tmp_path, browser)
 
     assert main([*map(str, command), "-o", str(tmp_path / "bare"), "--no-report"]) == 0
     assert not (tmp_path / "bare/report.html").exists()
+
+
+def test_the_chart_of_residuals_lifts_the_bad_volume(fit):
+    svg = ElementTree.fromstring(residual_chart(Residuals.of(fit, 2)))
+    heights = [-float(dot.get("cy")) for dot in svg.iterfind("{*}circle")]
+    assert len(heights) == 70 and np.argmax(heights) == 20
+
+
+def test_a_fits_report_does_not_wait_for_matplotlib():
+    code = "import sys, diffjax; diffjax.plot.report; sys.exit('matplotlib' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", code]).returncode == 0
 
 
 def test_a_walk_has_a_report_but_spares_one_that_is_there(tmp_path, browser, capsys):

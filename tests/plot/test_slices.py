@@ -39,7 +39,7 @@ def test_a_marker_shows_on_its_own_side(storage, tmp_path):
         for view in views:
             for mirrored in (False, True):
                 options = {"view": view, "radiological": mirrored, "limits": (0, 1)}
-                ax = plot.slice(tmp_path / f"{letter}.nii", ax=blank(), **options)
+                ax = plot.slice(tmp_path / f"{letter}.nii", ax=blank(), colorbar=False, **options)
                 bright = pixels(ax)[..., 0] > 0.9
                 assert side_of(ax, bright) == letter
                 if letter == "L":
@@ -62,7 +62,7 @@ def test_all_that_lies_along_x_is_red_and_level(storage):
             (plot.peaks, axis),
         ):
             field = np.broadcast_to(value, (*GRID, *value.shape))
-            picture = pixels(draw(field, affine=affine, region=where, ax=blank()))
+            picture = pixels(draw((field, affine), region=where, ax=blank()))
             found = picture.sum(axis=-1) > 0.2
             assert picture[found].mean(axis=0).argmax() == channel
             direction, elongation = spread(found)
@@ -79,6 +79,14 @@ def test_streamlines_lie_over_the_voxels_that_they_cross(storage):
     picture = pixels(plot.streamlines(lines, slab=12, linewidth=2, ax=ax))
     red = picture[..., 0] - picture[..., 2] > 0.5
     np.testing.assert_allclose(np.argwhere(red).mean(axis=0), spot, atol=4)
+
+
+def test_a_mask_is_placed_by_its_own_affine():
+    field, left = np.broadcast_to(np.eye(3), (*GRID, 3, 3)), (-15, 0, 0)
+    mask = nib.Nifti1Image(np.uint8(marker("LAS", left) > 0.5), affine_of("LAS"))
+    assert plot.tensor_glyphs((field, affine_of("RAS")), mask=mask).mesh()[0][:, 0].max() < -7
+    with pytest.raises(dj.InputError, match="another grid"):
+        plot.tensor_glyphs((field, affine_of("oblique")), mask=mask)
 
 
 def test_a_mosaic_rises_through_the_head_however_it_is_stored():
