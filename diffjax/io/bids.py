@@ -1,5 +1,6 @@
 """The scans of a study: those in a BIDS folder, or those that a subjects table lists."""
 
+import contextlib
 import json
 import re
 import unicodedata
@@ -11,7 +12,7 @@ from diffjax.core.errors import InputError, listing
 from diffjax.io.files import PathLike
 from diffjax.io.gradients import stem
 from diffjax.io.text import read_text
-from diffjax.io.tidy import Tidy, read_csv
+from diffjax.io.tidy import NoHeaderError, Tidy, read_csv
 
 SUBJECT_COLUMNS = ("subject", "participant_id", "subject_id", "id")
 _IMAGE_COLUMNS = ("dwi", "image", "scan", "file", "path")
@@ -82,14 +83,10 @@ def read_sidecars(paths: tuple[Path, ...]) -> dict[str, Any]:
 
 def read_subjects(path: PathLike) -> tuple[Tidy, str]:
     """A table of subjects, and the name of the column that identifies them."""
-    read_text(path)  # so that a file that cannot be read is not said to lack a column
     for name in SUBJECT_COLUMNS:
-        try:
+        with contextlib.suppress(NoHeaderError):
             return read_csv(path, [name]), name
-        except InputError as error:
-            if "no header row" not in str(error):
-                raise
-    raise InputError(f"{path} has no column called {' or '.join(SUBJECT_COLUMNS)}")
+    raise NoHeaderError(f"{path} has no column called {' or '.join(SUBJECT_COLUMNS)}")
 
 
 def natural_order(name: str) -> list[Any]:

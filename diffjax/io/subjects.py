@@ -14,7 +14,7 @@ from jaxtyping import Float, Int
 from diffjax.core.errors import InputError, listing
 from diffjax.io.bids import SUBJECT_COLUMNS, natural_order, path_from, read_subjects
 from diffjax.io.files import PathLike, is_path
-from diffjax.io.tidy import Tidy, column_key, read_csv, reads_as_number
+from diffjax.io.tidy import NoHeaderError, Tidy, column_key, read_csv, reads_as_number
 
 _OTHER_NAMES = ("participant", "patient_id", "patient", "sub", "name", "case", "code")
 _MISSING = re.compile(r"|[-–—.?]+|n\.?[/ ]?a\.?|nan|null|missing|<na>|#[\w/]+[!?]|#n/[av]", re.I)
@@ -164,10 +164,8 @@ def _read(source: Any) -> tuple[Tidy, str | None]:
     if is_path(source):
         try:
             return read_subjects(source)
-        except InputError as error:
-            if "has no column called" not in str(error):
-                raise
-        table = read_csv(source)
+        except NoHeaderError:
+            table = read_csv(source)
     elif hasattr(source, "keys"):
         columns = {str(name): np.ravel(np.array(source[name], object)) for name in source}
         if len({len(column) for column in columns.values()}) != 1:

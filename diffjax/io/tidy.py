@@ -32,6 +32,10 @@ _SIGNS = str.maketrans(
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}")
 
 
+class NoHeaderError(InputError):
+    """A table that can be read, but has no row with the names that were asked for."""
+
+
 def write_csv(
     path: PathLike, columns: Mapping[str, Any], *, header: bool = True, force: bool = False
 ) -> Path:
@@ -164,7 +168,7 @@ def read_csv(path: PathLike, required: Iterable[str] = ()) -> Tidy:
                 break
     if best is None:
         what = f"with the columns {listing(wanted, 12)}" if wanted else "of names"
-        raise InputError(f"{path} has no header row {what}")
+        raise NoHeaderError(f"{path} has no header row {what}")
     _, delimiter, ((_, names), *body) = best
     width = max(i for i, name in enumerate(names) if name) + 1
     body = [(line, cells) for line, cells in body if cells != names]  # from joining files
