@@ -117,5 +117,27 @@ def motion(folder):
     )
 
 
+def atlas(folder):
+    """The dual-tensor atlas of 1,000 voxels, from copies of the scan in random poses"""
+    inside = np.zeros(SCAN.grid, bool)
+    inside[tuple(np.argwhere(MASK)[::40][:1000].T)] = True
+    rng, rows = np.random.default_rng(0), []
+    for count in (8, 64):
+        poses = [rigid(rng.uniform(-20, 20, 3), 0) for _ in range(count)]
+        scans = [
+            dataclasses.replace(
+                SCAN,
+                affine=pose @ AFFINE,
+                acq=dj.Acquisition(SCAN.acq.bvals, SCAN.acq.bvecs @ pose[:3, :3].T),
+            )
+            for pose in poses
+        ]
+        first, warm = (
+            dj.align.atlas(scans, poses, SCAN, mask=inside).run.seconds for _ in range(2)
+        )
+        rows.append((f"{32 * count:,}", f"{first:.1f}", f"{warm:.1f}", f"{1000 / warm:.0f}"))
+    table(("pooled measurements", "first, s", "warm, s", "voxels/s"), rows)
+
+
 if __name__ == "__main__":
-    main([affine, diffeomorphic, motion])
+    main([affine, diffeomorphic, motion, atlas])

@@ -44,7 +44,12 @@ def bulge(points, size=4.0):
 
 def tissue(points):
     """Fractions of fluid, grey and white matter in a textured head, at any world points."""
-    rng = np.random.default_rng(0)
+    return _tissue(np.asarray(points, float).tobytes(), np.shape(points))
+
+
+@functools.lru_cache(16)
+def _tissue(buffer, shape):
+    points, rng = np.frombuffer(buffer).reshape(shape), np.random.default_rng(0)
     waves, phases = rng.normal(0, 0.13, (40, 3)), rng.uniform(0, 2 * np.pi, 40)
     texture = np.cos(points @ waves.T + phases).sum(-1) / np.sqrt(20)
     head = 1 / (

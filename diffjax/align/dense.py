@@ -20,14 +20,17 @@ from nibabel.affines import voxel_sizes
 from diffjax.align.descent import minimise
 from diffjax.align.linear import grown
 from diffjax.align.similarity import look_up, loss_of
-from diffjax.align.volumes import Volume, place, sample, smoothed
+from diffjax.align.volumes import Volume, flattened, place, sample, smoothed, within
 from diffjax.core.interpolation import value_and_slope
-from diffjax.core.numerics import as_float, store
+from diffjax.core.numerics import as_float, float_dtype, matmul, store
 
 LEAST_JACOBIAN = 0.05
 _EVALUATIONS = 20
 _REGAINS = 6
 """Stages at each level when the gain must catch up with the warp."""
+_FINER = 4
+"""Linear interpolation blurs by an amount that varies with the shift, which misleads a match across
+contrasts. So an EPI image is first sampled this much more finely along its axis."""
 _MARGIN = 3
 """Samples of the moving image kept beyond each side of a level's grid."""
 
@@ -77,39 +80,46 @@ def fit_dense(
         bases = [_basis(size, gap) for size, gap in zip(grid, apart)]
         coarse = [basis[part] for basis, part in zip(bases, thin)]
         inverses = [np.linalg.solve(b.T @ b + 1e-3 * np.eye(b.shape[1]), b.T) for b in coarse]
-        nodes = np.indices([size + 2 * _MARGIN for size in weights.shape]) - _MARGIN
-        nodes = nodes * strides[:, None, None, None]
+        finer = np.ones(3, int)
+        if settings.modulate:
+            finer[np.abs(moves[:, 0]).argmax()] = _FINER
+        nodes = np.indices((np.array(weights.shape) + 2 * _MARGIN - 1) * finer + 1)
+        nodes = (nodes / finer[:, None, None, None] - _MARGIN) * strides[:, None, None, None]
         limit = 0.4 / np.max(np.abs(moves) / apart[:, None] + 1e-9, axis=0)
         level = _Level(
             target.data[thin],
             coarse,
             moves / strides[:, None] * spacing,
+            finer,
             limit / spacing if settings.composed else np.full_like(limit, 1e3),
             np.array(
                 [settings.stiffness * (spacing / (settings.knots * scale)) ** 2, _EVALUATIONS]
             ),
         )
-        for _ in range(_REGAINS if settings.modulate else 1 + (settings.composed and scale > 1)):
+        stages = _REGAINS if settings.modulate else 1 + (settings.composed and scale > 1)
+        for stage in range(stages):
             so_far = total[(slice(None), *thin)]
             held = so_far if settings.composed else 0 * so_far
-            padded = np.pad(held, [(0, 0), *[(_MARGIN, _MARGIN)] * 3], "edge")
-            places = np.moveaxis(nodes + np.einsum("ik,k...->i...", moves, padded), 0, -1)
-            places = place(to_moving, places)
-            image = sample(source.data, places, "linear" if scale > 1 else "cubic")
+            if settings.composed or not stage:
+                places = nodes + np.einsum("ik,k...->i...", moves, _padded(held, finer))
+                places = place(to_moving, np.moveaxis(places, 0, -1))
+                image = sample(source.data, places, "linear" if scale > 1 else "cubic")
+                inner = tuple(slice(_MARGIN * k, -_MARGIN * k, k) for k in finer)
+                seen = within(source.data.shape, places[inner])
             # Held during a stage: a warp that could set the gain would use it to mend the contrast.
             gain = np.ones(weights.shape)
             if settings.modulate:
                 gain += _stretch(so_far[0], moves[:, 0] / strides)
-            seen = np.abs(places - (np.array(source.data.shape) - 1) / 2)
-            seen = (seen <= np.array(source.data.shape) / 2).all(axis=-1)
-            seen = seen[(slice(_MARGIN, -_MARGIN),) * 3]
             knots = _fit_level(
-                jax.tree.map(as_float, level),
-                *map(as_float, (image, gain, weights & seen, (so_far - held) / spacing)),
-                as_float(_expand(so_far / spacing, inverses, np)),
+                jax.tree.map(_floats, level),
+                flattened(image),
+                np.array(image.shape, np.int32),
+                *map(_floats, (gain, weights & seen, (so_far - held) / spacing)),
+                _floats(_expanded(so_far / spacing, inverses)),
                 settings.similarity,
+                settings.modulate,
             )
-            change = spacing * _expand(np.asarray(knots), bases, np)
+            change = spacing * _expanded(np.asarray(knots), bases)
             total, least = _unfolded(total, change, moves, settings.composed, least)
         advance(1)
     world = (
@@ -123,8 +133,21 @@ class _Level(NamedTuple):
     bases: Any
     moves: Any
     """For a parameter of 1, in this level's samples."""
+    finer: Any
+    """How many samples the moving image has along each axis for one of the fixed."""
     limit: Any
     numbers: Any
+
+
+def _padded(amounts: np.ndarray, finer: np.ndarray) -> np.ndarray:
+    """At the moving image's samples: with a margin, and linear between this level's own."""
+    padded = np.pad(amounts, [(0, 0), *[(_MARGIN, _MARGIN)] * 3], "edge")
+    for axis in np.flatnonzero(finer > 1):
+        lines, shares = np.moveaxis(padded, axis + 1, -1), np.arange(finer[axis]) / finer[axis]
+        between = lines[..., :-1, None] + np.diff(lines)[..., None] * shares
+        lines = np.concatenate([between.reshape(*lines.shape[:-1], -1), lines[..., -1:]], -1)
+        padded = np.moveaxis(lines, -1, axis + 1)
+    return padded
 
 
 def _basis(size: int, gap: float) -> Float[np.ndarray, "voxel knot"]:
@@ -138,16 +161,21 @@ def _basis(size: int, gap: float) -> Float[np.ndarray, "voxel knot"]:
     return (np.maximum(2 - t, 0) ** 3 - 4 * np.maximum(1 - t, 0) ** 3) / 6
 
 
-def _expand(knots: Any, bases: Any, xp: Any) -> Any:
+def _floats(values: Any) -> np.ndarray:
+    """In the working precision. To convert on the device would compile a kernel for each shape."""
+    return np.asarray(values, float_dtype())
+
+
+def _expanded(knots: np.ndarray, bases: list[np.ndarray]) -> np.ndarray:
+    return np.asarray(_expand(_floats(knots), [_floats(basis) for basis in bases]))
+
+
+@jax.jit
+def _expand(knots: Any, bases: Any) -> Array:
     """A matrix applied along each of the last three axes."""
-    if xp is np:
-        return np.asarray(_expand_once(as_float(knots), [as_float(basis) for basis in bases]))
     for basis in bases:
         knots = jnp.tensordot(knots, basis, (1, 1), precision="highest")
     return knots
-
-
-_expand_once = jax.jit(functools.partial(_expand, xp=jnp))
 
 
 def _slope(values: Array, axis: int) -> Array:
@@ -183,36 +211,52 @@ def _roughness(knots: Array) -> Array:
     return energy / knots[0].size
 
 
-@functools.partial(jax.jit, static_argnames=["similarity"])
+def _field_roughness(knots: Array) -> Array:
+    """For a magnetic field: |∇∇²u|² in place of bending, which would round off its peaks."""
+
+    def laplacian(values: Array) -> Any:
+        steps = {axis: np.diff(np.eye(values.shape[axis]), axis=0) for axis in (1, 2, 3)}
+        return sum(
+            jnp.moveaxis(matmul(jnp.moveaxis(values, axis, -1), as_float(d.T @ d)), -1, axis)
+            for axis, d in steps.items()
+        )
+
+    curvature = laplacian(knots)
+    return jnp.sum(curvature * (0.15 * knots + 2 * laplacian(curvature))) / knots[0].size
+
+
+@functools.partial(jax.jit, static_argnames=["similarity", "is_field"])
 def _fit_level(
     level: _Level,
-    image: Array,
+    flat: Array,
+    grid: Array,
     gain: Array,
     weights: Array,
     added: Array,
     earlier: Array,
     similarity: str,
+    is_field: bool,
 ) -> Array:
-    """The knots of one more spline. `added` is a displacement that `image` does not yet hold."""
+    """The knots of one more spline. `added` is a displacement that `flat` does not yet hold."""
     stiffness, evaluations = level.numbers
     filled = jnp.maximum(jnp.mean(weights), 1e-3)
     weights = weights / jnp.maximum(jnp.sum(weights), 1)
     loss = loss_of(similarity, level.fixed, weights, _box)
-    flat, grid = image.ravel(), jnp.array(image.shape, jnp.int32)
-    nodes = jnp.indices(weights.shape, image.dtype) + _MARGIN
+    nodes = jnp.indices(weights.shape, flat.dtype) + _MARGIN
     limit = level.limit[:, None, None, None]
+    roughness = _field_roughness if is_field else _roughness
 
     def knots_of(x: Array) -> Array:
         return limit * jnp.tanh(x.reshape(earlier.shape) / limit)
 
     def objective(x: Array) -> tuple[Array, None]:
         knots = knots_of(x)
-        amounts = store(added + _expand(knots, level.bases, jnp))
+        amounts = store(added + _expand(knots, level.bases))
         shifts = sum(level.moves[:, k, None, None, None] * one for k, one in enumerate(amounts))
-        values = gain * look_up(flat, grid, nodes + shifts)
-        return loss(values) + stiffness / filled * _roughness(earlier + knots), None
+        values = gain * look_up(flat, grid, (nodes + shifts) * level.finer[:, None, None, None])
+        return loss(values) + stiffness / filled * roughness(earlier + knots), None
 
-    start = jnp.zeros(earlier.size, image.dtype)
+    start = jnp.zeros(earlier.size, flat.dtype)
     return knots_of(minimise(objective, start, None, evaluations, as_float(2e-3))[0])
 
 
@@ -221,8 +265,8 @@ def _unfolded(
 ) -> tuple[np.ndarray, float]:
     """The new displacement, with as much of the change as leaves the sampled field unfolded."""
     for share in 0.7 ** np.arange(10):
-        new, lowest = _combine(*map(as_float, (total, share * change, moves, composed)))
-        if lowest >= LEAST_JACOBIAN:
+        new, lowest = _combine(*map(_floats, (total, share * change, moves, composed)))
+        if float(lowest) >= LEAST_JACOBIAN:
             return np.asarray(new, np.float32), float(lowest)
     return total, least
 

@@ -285,7 +285,6 @@ def shift_from_structural(
             axis="ijk"[axis],
             mask=seen,
             initial="headers",
-            stiffness=3,  # a magnetic field is smoother than the differences between brains
             modulate=True,
             progress=progress,
         )

@@ -138,13 +138,16 @@ def fit_linear(
     similarity: str,
     evaluations: int = 100,
     tolerance: float = 2e-3,
+    second: Float[np.ndarray, "task sample block"] | None = None,
 ) -> Fitted:
     """Fit each moving volume to its fixed samples, as many at once as there are cores or devices.
 
     Args:
         to_moving: From the family's result to the moving volume's indices.
         tolerance: As a share of the blocks' spacing.
+        second: For "correlation", more fixed samples, in another contrast.
     """
+    second = np.zeros_like(fixed) if second is None else second
     settings = np.array([blocks.spacing, evaluations, tolerance])
     grid = np.array(moving[0].shape, np.int32)
     shared = (np.moveaxis(blocks.points, -1, 0), blocks.weights, grid, shape, settings, similarity)
@@ -153,14 +156,14 @@ def fit_linear(
     for first in range(0, len(moving), batch):
         some = slice(first, first + batch)
         flat = np.stack([flattened(volume) for volume in moving[some]])
-        items = (fixed[some], flat, to_moving[some], start[some])
+        items = (fixed[some], second[some], flat, to_moving[some], start[some])
         parts.append(run_blocks(_kernel, shared, items, block_size=1))
     return Fitted(*(np.concatenate(part) for part in zip(*parts)))
 
 
 def _kernel(shared: Any, task: Any, count: Array) -> tuple[Array, ...]:
     points, weights, grid, shape, (spacing, evaluations, tolerance), similarity = shared
-    fixed, flat, to_moving, start = (part[..., 0] for part in task)
+    fixed, second, flat, to_moving, start = (part[..., 0] for part in task)
     lifted = jnp.concatenate([points, jnp.ones_like(points[:1])]).reshape(4, -1)
 
     def indices(x: Array) -> Array:
@@ -177,7 +180,7 @@ def _kernel(shared: Any, task: Any, count: Array) -> tuple[Array, ...]:
     weights = store(weights / jnp.maximum(jnp.sum(weights), 1e-6))
     window = functools.partial(matmul, jnp.ones((1, len(fixed)), fixed.dtype))
     if similarity == "correlation":
-        loss = block_correlation(fixed, weights, window)
+        loss = block_correlation(fixed, second, weights, window)
     else:
         loss = loss_of(similarity, fixed, weights, window)
 

@@ -224,7 +224,8 @@ def _align_group(
         found = fit(np.zeros((count, *blocks.weights.shape), np.float32), evaluations=1)
         # The mean comes first: a prediction would share any error that is smooth in direction.
         rounds = ["mean"] * (2 if spacing == spacings[0] else 1)
-        for target in rounds + ["prediction"] * 2 * (last and weighted and count > 2):
+        rounds += ["prediction"] * 2 * (last and weighted and count > 2)
+        for turn, target in enumerate(rounds):
             if target == "prediction":
                 turns = np.array([rigid.whole(one)[:3, :3] for one in parameters])
                 mixing = _prediction(b, np.einsum("nki,nk->ni", turns, g))
@@ -232,8 +233,12 @@ def _align_group(
                 mixing = (1 - np.eye(count)) / (count - 1)
             else:
                 mixing = np.array([[1.0, 0], [1, 0]])
-            targets = _mixed(mixing, found)
-            found = fit(targets, evaluations=40)
+            filled = _filled(found)
+            targets = _mixed(mixing, filled)
+            # Until the eddy currents are gone, the spread would outline those instead.
+            settled = last and (turn > 0 or not shape.basis[:, 6:].any())
+            second = _spread(filled) if settled and weighted and count > 3 else None
+            found = fit(targets, second=second, evaluations=40)
             parameters[:] = found.parameters
     weights = found.inside * blocks.weights
     scores = np.array([linear.agreement(*one) for one in zip(targets, found.values, weights)])
@@ -253,12 +258,26 @@ def _prediction(b: np.ndarray, g: np.ndarray) -> Float[np.ndarray, "volume volum
     return np.eye(len(b)) - precision / np.diag(precision)[:, None]
 
 
-def _mixed(mixing: np.ndarray, found: linear.Fitted) -> np.ndarray:
-    """Sums of the aligned volumes. Where one has left the view, the others' mean stands in."""
+def _filled(found: linear.Fitted) -> np.ndarray:
+    """The aligned volumes. Where one has left the view, the others' mean stands in."""
     trust = found.inside + np.float32(1e-3)
     mean = (trust * found.values).sum(axis=0) / trust.sum(axis=0)
-    filled = mean + found.inside * (found.values - mean)
-    return np.einsum("ij,j...->i...", mixing.astype(np.float32), filled)
+    return mean + found.inside * (found.values - mean)
+
+
+def _mixed(mixing: np.ndarray, volumes: np.ndarray) -> np.ndarray:
+    return np.einsum("ij,j...->i...", mixing.astype(np.float32), volumes)
+
+
+def _spread(volumes: np.ndarray) -> np.ndarray:
+    """For each volume, the others' standard deviation.
+
+    It outlines the anisotropic tissue, which is brighter than the mean in some directions and
+    darker in others. Unexplained, that edge would pull each volume its own way.
+    """
+    count = len(volumes)
+    squares = (volumes - volumes.mean(axis=0)) ** 2
+    return np.sqrt((squares.sum(axis=0) - squares * (count / (count - 1))).clip(0) / (count - 2))
 
 
 def _common_strain(strains: np.ndarray, q: np.ndarray, scores: np.ndarray) -> np.ndarray:

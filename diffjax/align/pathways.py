@@ -20,6 +20,7 @@ from scipy import ndimage
 
 from diffjax.core.errors import InputError
 from diffjax.core.numerics import as_float, matmul, store
+from diffjax.core.progress import progress_bar
 from diffjax.core.tensor import COLUMNS, ROWS, to_six
 from diffjax.io import Output, provenance
 from diffjax.io.files import PathLike
@@ -79,6 +80,7 @@ def pathway(
     mask: Any = None,
     cutoff: float = 0.15,
     sharpen: float = 1.0,
+    progress: bool = True,
 ) -> Pathway:
     """The voxels on any path between two regions that costs little more than the cheapest.
 
@@ -133,12 +135,14 @@ def pathway(
     extra = ((0, 0), (0, 4096 - count % 4096))
     shared = (
         np.pad(neighbours, extra, constant_values=count),
-        *(as_float(np.pad(f, extra, "edge")) for f in forms),
+        *(np.pad(f, extra, "edge") for f in forms),
     )
     total = np.zeros(count)
-    for region in seeds:
-        begin = np.pad(np.where(region[inside], 0, _FAR), extra[1], constant_values=_FAR)
-        total += np.asarray(_arrival(as_float(begin), *shared))[:count]
+    with progress_bar("Finding paths" if progress else None, len(seeds)) as advance:
+        for region in seeds:
+            begin = np.pad(np.where(region[inside], 0, _FAR), extra[1], constant_values=_FAR)
+            total += np.asarray(_arrival(begin, *shared))[:count]
+            advance(1)
     cost = np.full(home.grid, np.inf, np.float32)
     cost[inside] = np.where(total < _FAR / 2, total, np.inf)
     # Interpolation errs a little along the way, so the least is that from one end to the other.

@@ -112,7 +112,7 @@ class _Pool:
             rows = np.frombuffer(b"".join(parts), np.float32).reshape(-1, width)
             signals.append(rows[:, :-9])
             turns = rows[:, -9:].reshape(-1, 3, 3)
-            directions.append(np.einsum("vik,nk->vni", turns, table.bvecs.astype(np.float32)))
+            directions.append(table.bvecs.astype(np.float32) @ turns.mT)
             offset += width * len(self.points)
         acq = eqx.tree_at(lambda a: a.bvecs, self.nominal(), np.concatenate(directions, axis=1))
         return Voxels.of(np.concatenate(signals, axis=1), acq, None)
@@ -184,8 +184,16 @@ def atlas(
     return Atlas(model, Gaussian(sigma.value), voxels, estimate, run)
 
 
+def _lanes(measurements: int) -> int:
+    """The voxels fitted at once. Each has its own table, so a CPU's cache holds few of them."""
+    platform = local_devices()[0].platform
+    lanes = tile_width(measurements, platform)
+    fitting = 1 << max(2**14 // measurements, 1).bit_length() - 1
+    return min(lanes, fitting) if platform == "cpu" else lanes
+
+
 def _fit(pool: _Pool, model: Model, width: int, select: bool, progress: bool) -> tuple[Any, Any]:
-    plan = Plan(Solver(), select, tile_width(width, local_devices()[0].platform))
+    plan = Plan(Solver(), select, _lanes(width))
 
     def run(voxels: Voxels, sigma: Any) -> Estimate:
         shared, own = voxels.split(model, Gaussian(np.asarray(sigma, np.float64)))

@@ -32,7 +32,7 @@ from diffjax.io.files import choose, option
 
 Kind = Literal["rigid", "affine", "bspline", "diffeomorphic"]
 Similarity = Literal["correlation", "information", "squares"]
-KINDS = ("rigid", "affine", "bspline", "diffeomorphic")
+KINDS: tuple[Kind, ...] = ("rigid", "affine", "bspline", "diffeomorphic")
 
 _LEAST_OVERLAP = 0.1
 _LEAST_AGREEMENT, _DOUBTFUL = 0.25, 0.4
@@ -75,7 +75,8 @@ def register(
             transform.
         knots: A warp's finest knot spacing in mm; by default 3 voxels.
         stiffness: Scales a warp's penalty on bending.
-        modulate: Scale the moving image by the Jacobian while warping along `axis`, as EPI does.
+        modulate: Scale the moving image by the Jacobian while warping along `axis`, as EPI does,
+            and keep the warp as smooth as a magnetic field.
         levels: Of the pyramid; by default as many as the image's size allows.
 
     Raises:
@@ -105,7 +106,7 @@ def register(
     spacings = pyramid(pair.region, finest, levels)
     fine = pyramid(pair.region, typical_size(target), levels) if is_warp else []
     stages = ["rigid"] if kind == "rigid" else ["rigid", "affine"]
-    if is_warp and (direction is not None or not isinstance(initial, str) or _is_file(initial)):
+    if is_warp and (direction is not None or not _is_word(initial)):
         stages = []
     with progress_bar("Registering" if progress else None, len(spacings) + len(fine)) as advance:
         matrix = starts[0]
@@ -171,8 +172,8 @@ def pyramid(region: Volume, finest: float, levels: int | None = None) -> list[fl
     return [finest * 2**k for k in reversed(range(count))]
 
 
-def _is_file(initial: Any) -> bool:
-    return initial not in ("auto", "headers", "centres")
+def _is_word(initial: Any) -> bool:
+    return isinstance(initial, str) and initial in ("auto", "headers", "centres")
 
 
 def _starts(
@@ -180,7 +181,7 @@ def _starts(
 ) -> list[np.ndarray]:
     centred = np.eye(4)
     centred[:3, 3] = centre_of(source) - centre_of(target)
-    if isinstance(initial, str) and not _is_file(initial):
+    if _is_word(initial):
         starts = [centred if initial == "centres" else np.eye(4)]
         starts += (
             [centred]

@@ -62,11 +62,12 @@ def _correlation(fixed: Samples, weights: Samples, window: Window) -> Loss:
     return loss
 
 
-def block_correlation(fixed: Samples, weights: Samples, window: Window) -> Loss:
+def block_correlation(fixed: Samples, second: Samples, weights: Samples, window: Window) -> Loss:
     """`_correlation` in separate blocks, with a parabola in the fixed intensity.
 
     Where three tissues meet, a line cannot relate two contrasts: from white matter through grey
-    matter to fluid, a b=0 image rises while a weighted one rises and falls.
+    matter to fluid, a b=0 image rises while a weighted one rises and falls. The `second` fixed
+    image, which may be blank, explains whatever it can of the rest.
     """
     mass = window(weights)
     local = store(weights / jnp.maximum(mass, 1e-20))
@@ -74,14 +75,19 @@ def block_correlation(fixed: Samples, weights: Samples, window: Window) -> Loss:
     spread = window(local * line**2)
     bend = line**2 - spread
     bend = store(bend - line * window(local * bend * line) / (spread + 1e-8))
-    scales = 1 / (spread + 1e-8), 1 / (window(local * bend**2) + 1e-3 * spread**2 + 1e-12)
+    scales = [1 / (spread + 1e-8), 1 / (window(local * bend**2) + 1e-3 * spread**2 + 1e-12)]
+    rest = second - window(local * second)
+    for scale, term in zip(scales, (line, bend)):
+        rest = store(rest - term * scale * window(local * rest * term))
+    scales.append(1 / (window(local * rest**2) + 1e-3 * spread + 1e-12))
+    terms = line, bend, rest
     worth, scales = store((mass * spread / (spread + 4e-4), scales))
 
     def loss(moving: Samples) -> Array:
         weighted = store(local * moving)
-        first, second, *parts = (store(window(weighted * one)) for one in (1, moving, line, bend))
+        mean, square, *parts = (store(window(weighted * one)) for one in (1, moving, *terms))
         explained = sum(scale * part**2 for scale, part in zip(scales, parts))
-        return -jnp.sum(worth * explained / (jnp.maximum(second - first**2, 0) + 1e-5))
+        return -jnp.sum(worth * explained / (jnp.maximum(square - mean**2, 0) + 1e-5))
 
     return loss
 

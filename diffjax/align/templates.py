@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from diffjax.align.registration import Kind, RegistrationError, Similarity, register
+from diffjax.align.registration import KINDS, Kind, RegistrationError, Similarity, register
 from diffjax.align.transforms import Step, Transform, as_transform
 from diffjax.align.volumes import (
     Volume,
@@ -30,6 +30,7 @@ from diffjax.align.volumes import (
     typical_size,
     within,
 )
+from diffjax.core.checks import check_whole
 from diffjax.core.errors import InputError
 from diffjax.core.progress import progress_bar
 from diffjax.core.streamlines import Reference
@@ -129,9 +130,9 @@ def to_template(
     progress: bool = True,
 ) -> Transform:
     """One subject onto a template: rigid in round 0, affine in round 1, and `kind` from then on."""
-    kinds: list[Kind] = ["rigid", "affine", "bspline", "diffeomorphic"]
-    choose("the kind of transform", kind, kinds)
-    kind = kinds[min(round, kinds.index(kind))] if round < 2 else kind
+    choose("the kind of transform", kind, KINDS)
+    check_whole("round", round, 0)
+    kind = KINDS[min(round, KINDS.index(kind))] if round < 2 else kind
     image = image() if callable(image) else image
     return register(
         image, template, kind, similarity=similarity, initial="centres", progress=progress

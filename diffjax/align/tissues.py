@@ -17,8 +17,9 @@ from jaxtyping import Array, Float, Int
 from scipy import ndimage
 
 from diffjax.align.volumes import as_mask, as_reference, as_scalar, foreground, named
+from diffjax.core.driver import run_blocks
 from diffjax.core.errors import InputError
-from diffjax.core.numerics import as_float, matmul
+from diffjax.core.numerics import float_dtype, matmul
 from diffjax.io import Output, provenance
 from diffjax.io.files import PathLike
 from diffjax.io.image import Image, on_grid
@@ -64,7 +65,13 @@ class Tissues:
 
 
 def tissue_classes(
-    images: Any, *, mask: Any = None, classes: int = 3, degree: int = 3, priors: Any = None
+    images: Any,
+    *,
+    mask: Any = None,
+    classes: int = 3,
+    degree: int = 3,
+    priors: Any = None,
+    progress: bool = True,
 ) -> Tissues:
     """Classify the voxels of a brain while estimating the coil's smooth gain.
 
@@ -99,10 +106,10 @@ def tissue_classes(
     chosen = np.resize(np.random.default_rng(0).permutation(len(logs)), _SAMPLES)
 
     # Legendre polynomials, made orthonormal over the mask, without the constant.
-    extent = np.ptp(voxels, axis=0)
+    extent, most = np.ptp(voxels, axis=0), max(degree, 3)  # low degrees share one kernel
     scaled = 2 * (voxels - voxels.min(axis=0)) / np.maximum(extent, 1) - 1
-    axes = [np.polynomial.legendre.legvander(column, degree) for column in scaled.T]
-    powers = [p for p in itertools.product(range(degree + 1), repeat=3) if sum(p) <= degree]
+    axes = [np.polynomial.legendre.legvander(column, most) for column in scaled.T]
+    powers = [p for p in itertools.product(range(most + 1), repeat=3) if sum(p) <= most]
     powers = sorted((p for p in powers if (p <= extent).all()), key=sum)
 
     def terms(rows: Any) -> np.ndarray:
@@ -124,18 +131,16 @@ def tissue_classes(
         chances /= chances.sum(axis=1, keepdims=True)
         start = chances[chosen]
     # One more degree at a time, so that the bias cannot take up the anatomy at the start.
-    free = np.array(
-        [[0 < sum(p) <= 1 + 2 * degree * step // _STEPS for p in powers] for step in range(_STEPS)]
-    )
+    reach = np.minimum(1 + 2 * degree * np.arange(_STEPS) // _STEPS, degree)
+    free = np.array([[0 < sum(p) <= limit for p in powers] for limit in reach])
     arguments = logs[chosen], design @ to_unit, chances[chosen], start, free, priors is None
-    means, precisions, shares, weights = map(np.asarray, _estimate(*map(as_float, arguments)))
+    found = _estimate(*(np.asarray(one, float_dtype()) for one in arguments))
+    means, precisions, shares, weights = map(np.asarray, found)
 
-    bias, posterior = np.empty_like(logs), np.empty_like(chances)
-    for low in range(0, len(logs), 2**18):
-        rows = slice(low, low + 2**18)
-        bias[rows] = terms(rows) @ (to_unit @ weights)
-        parts = logs[rows] - bias[rows], means, precisions, shares * chances[rows]
-        posterior[rows] = _posterior(*map(as_float, parts))
+    spans = (slice(low, low + 2**18) for low in range(0, len(logs), 2**18))
+    bias = np.concatenate([terms(rows) @ (to_unit @ weights) for rows in spans])
+    items, label = (logs - bias, shares * chances), "Classifying" if progress else None
+    posterior = run_blocks(_classify, (means, precisions), items, label=label)
     order = np.argsort(means[:, 0]) if priors is None else np.arange(classes)
 
     def image(values: np.ndarray, dtype: Any = np.float32) -> np.ndarray:
@@ -158,7 +163,10 @@ def _einsum(rule: str, *arrays: Array) -> Array:
     return jnp.einsum(rule, *arrays, precision="highest")
 
 
-@jax.jit
+def _classify(classes: Any, block: Any, count: Array) -> Array:
+    return _posterior(block[0].T, classes[0], classes[1], block[1].T).T
+
+
 def _posterior(logs: Array, means: Array, precisions: Array, priors: Array) -> Array:
     off = logs[:, None] - means[None]
     distance = _einsum("nki,kij,nkj->nk", off, precisions, off)

@@ -10,16 +10,20 @@ from nibabel.affines import voxel_sizes
 from scipy import ndimage
 
 from diffjax.core import interpolation
-from diffjax.core.driver import run_blocks
+from diffjax.core.driver import local_devices, run_blocks
 from diffjax.core.errors import InputError, dims
 from diffjax.core.masking import shell_means
 from diffjax.core.numerics import float_dtype
 from diffjax.core.scan import Scan
 from diffjax.core.streamlines import Reference
+from diffjax.core.tiles import tile_width
 from diffjax.io import Output, read_image
 from diffjax.io.files import PathLike, choose, is_path
 from diffjax.io.image import Image, checked_affine, on_grid
 from diffjax.io.scans import nifti_name
+
+place = interpolation.transform
+"""Points under an affine, by a name that leaves `transform` to mean a `Transform`."""
 
 
 class Volume(NamedTuple):
@@ -110,9 +114,9 @@ def typical_size(volume: Volume) -> float:
     return float(np.exp(np.log(sides).mean())) if len(sides) else 1.0
 
 
-def smoothed(volume: Volume, sigma: float) -> Volume:
-    """By a Gaussian of `sigma` mm."""
-    widths = sigma / voxel_sizes(volume.affine)
+def smoothed(volume: Volume, width: float) -> Volume:
+    """By a Gaussian with a standard deviation of `width` mm."""
+    widths = width / voxel_sizes(volume.affine)
     return Volume(ndimage.gaussian_filter(volume.data, widths, mode="nearest"), volume.affine)
 
 
@@ -138,11 +142,6 @@ def centre_of(volume: Volume) -> Float[np.ndarray, "3"]:
 def require_contrast(volume: Volume, name: str) -> None:
     if not volume.data.min() < volume.data.max():
         raise InputError(f"{name} has the same value everywhere, so there is nothing to align")
-
-
-def place(affine: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """Points under an affine. BLAS is avoided, as its rounding depends on the number of threads."""
-    return np.einsum("...k,ik->...i", points, affine[:3, :3]) + affine[:3, 3]
 
 
 def indices_of(grid: tuple[int, ...]) -> Float[np.ndarray, "x y z 3"]:
@@ -197,7 +196,9 @@ def sample_all(
     data: Float[np.ndarray, "x y z *values"], indices: Float[np.ndarray, "point 3"]
 ) -> Float[np.ndarray, "point *values"]:
     """Every volume at once, by linear interpolation. A NaN spoils the points that weigh it."""
-    return run_blocks(_sample_all, np.asarray(data, float_dtype()), indices, block_size=2048)
+    # The results, not the points, fill the device.
+    size = max(tile_width(data[0, 0, 0].size, local_devices()[0].platform), 2048)
+    return run_blocks(_sample_all, np.asarray(data, float_dtype()), indices, block_size=size)
 
 
 def _sample_all(data: Array, points: Array, count: Array) -> Array:

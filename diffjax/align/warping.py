@@ -23,6 +23,7 @@ from diffjax.align.volumes import (
     within,
 )
 from diffjax.core import harmonics
+from diffjax.core.aliases import also_called
 from diffjax.core.driver import map_items
 from diffjax.core.errors import InputError, dims
 from diffjax.core.progress import progress_bar
@@ -200,12 +201,16 @@ def warp_odfs(
     return _resample(source, transform, reference, values_at, name, progress)
 
 
-def warp_streamlines(streamlines: Any, transform: Any) -> Streamlines:
+@also_called(streamlines="tracts")
+def warp_streamlines(tracts: Any, transform: Any, *, progress: bool = True) -> Streamlines:
     """Streamlines of the source's space, or their file, in the target's, with all their values."""
-    lines = load_streamlines(streamlines) if is_path(streamlines) else streamlines
+    lines = load_streamlines(tracts) if is_path(tracts) else tracts
     transform = as_transform(transform)
     back = transform.inverse()
     points: Float[np.ndarray, "point 3"] = np.empty_like(lines.points)
-    for start in range(0, len(points), _CHUNK):
-        points[start : start + _CHUNK] = back(lines.points[start : start + _CHUNK])
+    with progress_bar("Warping" if progress else None, len(points)) as advance:
+        for start in range(0, len(points), _CHUNK):
+            some = lines.points[start : start + _CHUNK]
+            points[start : start + _CHUNK] = back(some)
+            advance(len(some))
     return dataclasses.replace(lines, points=points, reference=transform.target)

@@ -172,7 +172,7 @@ def warp(
     if lines:
         with dj.io.StreamlineWriter(output, reference or transform.target, force=force) as writer:
             for piece in dj.io.iter_streamlines(source):
-                writer.write(dj.align.warp_streamlines(piece, transform))
+                writer.write(dj.align.warp_streamlines(piece, transform, progress=False))
         return finish(f"{writer.count:,} streamlines", [output])
     options |= {"interpolation": "nearest"} if kind == "labels" else {}
     functions: dict[Any, Any] = {"tensor": dj.align.warp_tensors, "odf": dj.align.warp_odfs}

@@ -32,16 +32,16 @@ def test_known_motion_of_a_real_brain_is_recovered(data):
     assert misfit(own.scan) < 0.6 * misfit(scan)
 
     # The head turns by 10° after the reference, so the fibres meet other gradients.
-    turned = [np.eye(4), *[al.rigid([6, -5, 6], centre=centre)] * 32]
-    tensors, b = al.tensors_of(own.scan), scan.acq.bvals
-    g = np.array([one[:3, :3].T @ g for one, g in zip(turned, scan.acq.bvecs)])
+    turned, acq = [np.eye(4), *[al.rigid([6, -5, 6], centre=centre)] * 12], al.table()
+    tensors, b = al.tensors_of(own.scan), acq.bvals
+    g = np.array([one[:3, :3].T @ g for one, g in zip(turned, acq.bvecs)])
     decay = np.exp(-(b * np.einsum("ni,...ij,nj->...n", g, tensors, g)).clip(0))
-    still = dataclasses.replace(scan, data=own.scan.data[..., :1] * decay)
+    still = dataclasses.replace(scan, data=own.scan.data[..., :1] * decay, acq=acq)
     fixed = dj.align.correct(al.moved(still, turned)).scan
     fa, truth = al.fa_and_axis(tensors)
     right, wrong = (
         np.median(al.angle(al.fa_and_axis(al.tensors_of(one))[1], truth)[core & (fa > 0.4)])
-        for one in (fixed, dataclasses.replace(fixed, acq=scan.acq))
+        for one in (fixed, dataclasses.replace(fixed, acq=acq))
     )
     assert right < 2 and wrong > 7
 
@@ -64,6 +64,14 @@ def test_the_three_oblique_series_agree_once_aligned(data):
         assert np.median(al.angle(a, b)[white]) < 6
 
 
+def test_contrast_that_differs_between_directions_is_not_taken_for_motion():
+    rng = np.random.default_rng(0)
+    known = np.array([al.rigid(*rng.uniform(-3, 3, (2, 3)) * (k > 0)) for k in range(13)])
+    found = dj.align.correct(al.dwi(known, known)).motion.rigid
+    shift, turn = al.pose_errors(found, known, np.zeros(3))
+    assert shift.max() < 0.3 and turn.max() < 0.3
+
+
 def test_an_empty_volume_is_reported_and_nan_does_not_spread():
     scan = al.dwi()
     scan.data[..., 4] = 0
@@ -72,7 +80,7 @@ def test_an_empty_volume_is_reported_and_nan_does_not_spread():
         result = dj.align.correct(scan)
     assert list(np.flatnonzero(result.motion.failed)) == [4]
     assert np.isnan(result.scan.data).sum() == 1
-    assert np.abs(result.motion.translations).max() < 0.5  # an eighth of a voxel
+    assert np.abs(result.motion.translations).max() < 0.3
 
 
 @pytest.mark.parametrize("volumes", [[0, 1], [3, 0, 5, 0], [1, 2, 3, 4, 5, 6]])
@@ -83,7 +91,7 @@ def test_odd_tables_are_corrected_towards_their_first_reference(volumes):
     shift, turn = al.pose_errors(
         dj.align.correct(al.moved(scan, known)).motion.rigid, known, np.zeros(3)
     )
-    assert shift.max() < 0.5 and 45 * np.radians(turn.max()) < 0.5  # mm, at the head's edge
+    assert shift.max() < 0.3 and turn.max() < 0.4
 
 
 @pytest.mark.parametrize(
@@ -112,7 +120,9 @@ def test_a_field_that_folds_is_eased_and_noted():
 def test_the_commands_work_from_files(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     known = [al.rigid([0, 0, 2 * (k == 5)], [1.5 * (k == 5), 0, 0]) for k in range(13)]
-    dj.io.save_scan(al.dwi(known, known), "dwi.nii.gz")
+    scan = al.dwi(known, known)
+    scan = dataclasses.replace(scan, data=scan.data[..., :7], acq=scan.acq[:7])
+    dj.io.save_scan(scan, "dwi.nii.gz")
     (tmp_path / "dwi.json").write_text(json.dumps({"PhaseEncodingDirection": "j-"}))
     dj.align.Volume(al.head(), al.AFFINE).save("a.nii")
     dj.align.Volume(al.head(al.apply(known[5], al.world())), al.AFFINE).save("b.nii")

@@ -64,7 +64,8 @@ def test_a_warp_is_recovered_repeats_exactly_and_inverts(kind):
     truth = al.apply(RIGID, X + al.bulge(X))
     images = (al.head(), A), (al.head(truth), A)
     found = dj.align.register(*images, kind)
-    assert error(found, truth) < 0.8 and error(dj.align.register(*images), truth) > 1.5
+    affine = dj.align.Transform.from_matrix(found.matrix)  # where the warp began
+    assert error(found, truth) < 0.8 and error(affine, truth) > 1.5
     assert found.jacobian().data.min() > 0
     np.testing.assert_allclose(found.inverse()(found(X)), X, atol=0.01)
     np.testing.assert_array_equal(dj.align.register(*images, kind)(X), found(X))

@@ -54,7 +54,7 @@ def test_the_diffeomorphic_epi_correction_recovers_the_shift():
     scan = dataclasses.replace(scan, data=data, acq=scan.acq[:2])
     options = {"motion": False, "aligned": True, "phase_encode": "j"}
     found = dj.align.correct(scan, structural=(al.head(), A), warp="diffeomorphic", **options)
-    assert np.percentile(np.abs(found.shift - shift)[al.INSIDE], 95) < 0.5
+    assert np.abs(found.shift - shift)[al.INSIDE].max() < 0.5
     assert np.gradient(found.shift, axis=1).min() > -1
 
 

@@ -36,9 +36,9 @@ def measured_field(points=X):
 @functools.cache
 def corrected(method, direction):
     sidecar = {"PhaseEncodingDirection": direction, "TotalReadoutTime": READOUT}
-    options = {"fieldmap": measured_field()[0]}
-    if method == "bspline":
-        options = {"structural": (al.head(contrast=al.T1), A), "aligned": True}
+    options = {"structural": (al.head(contrast=al.T1), A), "aligned": True}
+    if method == "fieldmap":
+        options = {"fieldmap": measured_field()[0]}
     return dj.align.correct(acquired(direction), motion=False, sidecar=sidecar, **options)
 
 
@@ -53,8 +53,8 @@ def test_the_shift_is_recovered_to_half_a_voxel(method, direction):
     result, axis = corrected(method, direction), "ijk".index(direction[0])
     assert np.abs(true_shift(direction)).max() > 2.5
     error = np.abs(result.shift - true_shift(direction))[al.INSIDE]
-    # Registration rounds off the very peak of the field.
-    assert np.percentile(error, 100 if method == "fieldmap" else 95) < 0.5 and error.max() < 1
+    # Registration misses half a voxel in a few voxels, by up to a tenth.
+    assert np.percentile(error, 100 if method == "fieldmap" else 99) < 0.5 and error.max() < 0.65
     assert np.gradient(result.shift, axis=axis).min() > -1
     np.testing.assert_array_equal(result.scan.acq.bvecs, al.table().bvecs)
     # With the Jacobian, and no shift off the axis, each line keeps its signal.
