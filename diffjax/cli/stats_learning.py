@@ -1,11 +1,22 @@
 """`diffjax stats`: classifiers, and features for them."""
 
-from pathlib import Path
 from typing import Literal
 
 import diffjax as dj
 from diffjax.cli.options import Folder
-from diffjax.cli.stats_options import MAPS, MapOptions, begin, finish
+from diffjax.cli.stats_options import (
+    MAPS,
+    Alpha,
+    Force,
+    Fwhm,
+    MapOptions,
+    Reference,
+    Results,
+    Seed,
+    Table,
+    begin,
+    finish,
+)
 
 Method = Literal[
     "pca-lda",
@@ -20,15 +31,15 @@ Method = Literal[
 
 
 def classify(
-    subjects: Path,
+    subjects: Table,
     /,
     *,
-    output: Folder,
+    output: Results,
     test: str,
     method: Method = "pca-lda",
     inputs: MapOptions = MAPS,
-    fwhm: float = 0.0,
-    reference: str | None = None,
+    fwhm: Fwhm = 0.0,
+    reference: Reference = None,
     components: int | None = None,
     fraction: float | None = None,
     threshold: float | None = None,
@@ -37,26 +48,18 @@ def classify(
     folds: int = 5,
     repeats: int = 10,
     permutations: int = 0,
-    alpha: float = 0.05,
-    seed: int = 0,
-    force: bool = False,
+    alpha: Alpha = 0.05,
+    seed: Seed = 0,
+    force: Force = False,
 ) -> None:
     """Tell two groups apart, with nested cross-validation. Needs scikit-learn.
 
     Parameters
     ----------
-    subjects
-        A CSV or TSV table with a row for each subject.
-    output
-        The folder for the maps, the tables and stats.json.
     test
         The column of two groups.
     method
         The classifier. Settings that are not given are chosen inside each training fold.
-    fwhm
-        Smooth each map within its mask by this many mm.
-    reference
-        The group that others are compared with. By default one named like control.
     components
         How many principal components.
     fraction
@@ -73,12 +76,6 @@ def classify(
         Of the cross-validation.
     permutations
         Runs of the whole procedure that give a p-value.
-    alpha
-        The level of significance.
-    seed
-        The same seed gives the same result.
-    force
-        Replace files that exist.
     """
     given = {"components": components, "fraction": fraction, "threshold": threshold}
     given |= {"min_size": min_size, "width": width}
@@ -102,7 +99,7 @@ def classify(
 
 
 def histograms(
-    subjects: Path,
+    subjects: Table,
     /,
     *,
     output: Folder,
@@ -110,14 +107,12 @@ def histograms(
     after: str = "after",
     before_mask: str = "before_mask",
     after_mask: str = "after_mask",
-    force: bool = False,
+    force: Force = False,
 ) -> None:
     """Measure how each lesion's ADC histogram changed, for classify --maps 'change_*'.
 
     Parameters
     ----------
-    subjects
-        A CSV or TSV table with a row for each subject.
     output
         The folder for features.csv and stats.json.
     before
@@ -128,15 +123,9 @@ def histograms(
         The column of the lesion's masks before treatment.
     after_mask
         The column of those after it.
-    force
-        Replace files that exist.
     """
     begin(output, force)
     found = dj.stats.histogram_table(
-        subjects,
-        before=before,
-        after=after,
-        before_mask=before_mask,
-        after_mask=after_mask,
+        subjects, before=before, after=after, before_mask=before_mask, after_mask=after_mask
     )
     finish(found, output, force)

@@ -9,11 +9,36 @@ from cyclopts import Parameter
 
 import diffjax as dj
 from diffjax.cli import runtime
+from diffjax.cli.options import Folder
 
 if TYPE_CHECKING:
     from diffjax.stats import Result
 
 Names = Annotated[list[str] | None, Parameter(consume_multiple=True)]
+Table = Annotated[Path, Parameter(help="A CSV or TSV table with a row for each subject.")]
+Results = Annotated[Folder, Parameter(help="The folder for the maps, the tables and stats.json.")]
+Maps = Annotated[
+    str | None,
+    Parameter(help="The column of images, if there are several, or a path with {subject} in it."),
+]
+Mask = Annotated[
+    str | None,
+    Parameter(help="An image, or a column of each subject's own. By default, where no map is 0."),
+]
+Fwhm = Annotated[float, Parameter(help="Smooth each map within its mask by this many mm.")]
+Reference = Annotated[
+    str | None,
+    Parameter(help="The group that others are compared with. By default one named like control."),
+]
+Pairs = Annotated[str, Parameter(help="The column that names each subject's pair.")]
+Covariates = Annotated[Names, Parameter(help="Columns to adjust for.")]
+Categorical = Annotated[Names, Parameter(help="Columns whose numbers are names, such as site.")]
+Permutations = Annotated[
+    int, Parameter(help="Including the true labelling. If no more exist, all are used.")
+]
+Alpha = Annotated[float, Parameter(help="The level of significance.")]
+Seed = Annotated[int, Parameter(help="The same seed gives the same result.")]
+Force = Annotated[bool, Parameter(help="Replace files that exist.")]
 
 
 def names(given: list[str] | None) -> list[str]:
@@ -30,21 +55,15 @@ class MapOptions:
     maps
         The column of images, if there are several; a path with {subject} in it; one image with a
         volume for each row; or columns of numbers, in which * stands for any text.
-    mask
-        An image, or a column of each subject's own. By default, where no map is 0.
     regions
         A label image, or a column of them. Region means are analysed in place of voxels.
-    covariates
-        Columns to adjust for.
-    categorical
-        Columns whose numbers are names, such as site.
     """
 
     maps: Names = None
-    mask: str | None = None
+    mask: Mask = None
     regions: str | None = None
-    covariates: Names = None
-    categorical: Names = None
+    covariates: Covariates = None
+    categorical: Categorical = None
 
     def arguments(self) -> dict[str, Any]:
         lists = {"covariates": names(self.covariates), "categorical": names(self.categorical)}

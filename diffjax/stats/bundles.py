@@ -10,7 +10,8 @@ import numpy as np
 from jaxtyping import ArrayLike, Float, Int
 from scipy import ndimage, spatial, stats
 
-from diffjax.core.checks import check_whole
+from diffjax.core.aliases import also_called
+from diffjax.core.checks import check_positive, check_whole
 from diffjax.core.errors import InputError
 from diffjax.core.interpolation import inside, transform
 from diffjax.core.progress import progress_bar
@@ -62,6 +63,7 @@ class _Clusters(NamedTuple):
     p: Float[np.ndarray, "pair cluster"]
 
 
+@also_called(sigma="width")
 @one_blas_thread
 def tract_clusters(
     subjects: Any,
@@ -75,7 +77,7 @@ def tract_clusters(
     categorical: str | Sequence[str] = (),
     matchings: int | Matching | Sequence[Matching] = 10,
     cluster_size: float = 200,
-    sigma: float = 7.07,
+    width: float = 7.07,
     neighbours: int = 3,
     permutations: int = 5000,
     alpha: float = 0.05,
@@ -95,11 +97,12 @@ def tract_clusters(
             a path with {subject} in it, or a list.
         matchings: How many to make, from different seeds; or those of `tracts.match_tracts`.
         cluster_size: Voxels of 2 mm in a cluster.
-        sigma: The width in mm of the weights around a cluster's centre.
+        width: In mm, of the Gaussian weights around a cluster's centre.
         neighbours: The voting clusters, in its own matching, that predict a cluster's vote.
     """
     check_whole("permutations", permutations, 1)
     check_whole("neighbours", neighbours, 1, _CANDIDATES)
+    check_positive(width=width)
     design.check_levels(alpha=alpha)
     table = Subjects(subjects)
     tested = design.variable(table, test, categorical, reference)
@@ -115,7 +118,7 @@ def tract_clusters(
         _values(sources.scalar_image(image), [m.sets[s] for m in matched], table.names[s], notes)
         for s, image in enumerate(images)
     ]
-    found = [_clusters(m, [v[k] for v in values], rows, sigma) for k, m in enumerate(matched)]
+    found = [_clusters(m, [v[k] for v in values], rows, width) for k, m in enumerate(matched)]
     names = [f"{k + 1}.{c + 1:04}" for k, own in enumerate(found) for c in range(len(own.centres))]
     means = np.hstack([own.means for own in found])
     sample = Sample(means[..., None], Space(names=tuple(f"cluster-{n}" for n in names)), notes)
@@ -124,7 +127,7 @@ def tract_clusters(
 
     columns = dict(zip("xyz", np.vstack([own.centres for own in found]).T)) | result.maps
     record = result.record | {"test": test, "pairs": pairs, "covariates": as_list(covariates)}
-    record |= {"matchings": len(found), "sigma": sigma}
+    record |= {"matchings": len(found), "width": width, "sigma": width}  # version 1 has both
     summary = result.summary().replace("measures", "clusters")
     if pairs:
         signs = relabel.flips(len(rows), permutations, seed).values
@@ -185,7 +188,7 @@ def _matchings(
     for name, own in zip(table.names, sets):
         if not len(own):
             raise InputError(f"the tracts of {name} are empty")
-    options: dict[str, Any] = {"oriented": False, "cluster_size": size, "sigma": _ANNEALING}
+    options: dict[str, Any] = {"oriented": False, "cluster_size": size, "width": _ANNEALING}
     found = []
     with progress_bar("Matching" if progress else None, int(matchings)) as advance:
         for number in range(matchings):
@@ -211,12 +214,12 @@ def _values(image: Any, sets: list[PointSet], name: str, notes: list[str]) -> li
 
 
 def _clusters(
-    matching: Matching, values: list[np.ndarray], rows: np.ndarray, sigma: float
+    matching: Matching, values: list[np.ndarray], rows: np.ndarray, width: float
 ) -> _Clusters:
     def weighted(subject: int) -> tuple[np.ndarray, np.ndarray]:
         known = np.isfinite(values[subject])
         # With the floor, a cluster that a subject does not reach has that subject's overall mean.
-        return values[subject][known], matching.memberships(subject, sigma)[known] + 1e-30
+        return values[subject][known], matching.memberships(subject, width)[known] + 1e-30
 
     means, tests = (
         np.zeros((len(values), len(matching.atlas))),

@@ -61,7 +61,7 @@ def classify(
     table = Subjects(subjects)
     y, levels = design.two_groups(table, test, reference)
     given = design.covariate_columns(table, covariates, categorical)[1]
-    sample = gather(table, maps, mask, regions, fwhm)
+    sample = gather(table, maps, mask, regions, fwhm, progress=progress)
     x, space = sample.scalars(), sample.space
     if column_key(test) in map(column_key, space.names or ()):
         raise InputError(f"{test} is the answer, so it cannot be among the features")

@@ -5,91 +5,26 @@ to it. Any outer cross-validation is therefore nested. Scores and weights are po
 `classes_[1]`, and the boundary lies midway between the classes' means whatever their sizes.
 """
 
-from collections.abc import Iterator, Sequence
-from numbers import Real
-from typing import Any, Literal, Self
+from typing import Any, Literal
 
 import numpy as np
-from jaxtyping import Float
-from sklearn.base import BaseEstimator, ClassifierMixin, clone
-from sklearn.utils.multiclass import check_classification_targets
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.base import clone
 
 from diffjax.core.checks import check_positive, check_whole
 from diffjax.core.errors import InputError
-from diffjax.core.threads import one_blas_thread
 from diffjax.io.files import choose
-from diffjax.stats import discriminant, selection
-from diffjax.stats.clusters import Neighbours
-from diffjax.stats.discriminant import Components, Labels, Split
+from diffjax.stats import discriminant
+from diffjax.stats.discriminant import Components, Labels
+from diffjax.stats.selection import Shaving, Thresholding
+from diffjax.stats.two_groups import FOLDS, Auto, Scores, TwoGroups
 from diffjax.stats.validation import held_out_scores, scores_of
 
-Auto = Literal["auto"]
-Scores = Float[np.ndarray, " subject"]
+__all__ = ["FisherPair", "KernelFisher", "PcaLda", "Pruning", "Shaving", "Thresholding"]
 
-_FOLDS = 5
 _MOST_FOR_PAIRS = 300
 
 
-class _TwoGroups(ClassifierMixin, BaseEstimator):
-    random_state: int | None
-
-    @one_blas_thread
-    def fit(self, X: Any, y: Any) -> Self:
-        """Learn from features (subject, feature) and each subject's class."""
-        X, y = validate_data(self, X, y, dtype=np.float64)
-        check_classification_targets(y)
-        self.classes_, codes = np.unique(y, return_inverse=True)
-        if len(self.classes_) != 2:
-            raise InputError(
-                f"Only binary classification is supported: y has {codes.max() + 1} class(es)"
-            )
-        self._learn(X, codes == 1)
-        return self
-
-    def decision_function(self, X: Any) -> Scores:
-        check_is_fitted(self)
-        return self._scores(validate_data(self, X, dtype=np.float64, reset=False))
-
-    def predict(self, X: Any) -> np.ndarray:
-        second = self.decision_function(X) > 0
-        return self.classes_[second.astype(int)]
-
-    def _learn(self, x: np.ndarray, y: Labels) -> None:
-        raise NotImplementedError
-
-    def _scores(self, x: np.ndarray) -> Scores:
-        return x @ self.coef_[0] + self.intercept_[0]
-
-    def _keep(self, kept: np.ndarray, weights: np.ndarray, offset: float) -> None:
-        self.coef_, self.intercept_ = np.zeros((1, self.n_features_in_)), np.array([offset])
-        self.support_ = np.zeros(self.n_features_in_, bool)
-        self.coef_[0, kept], self.support_[kept] = weights, True
-
-    def _splits(self, y: Labels, repeats: int) -> list[Split]:
-        rng = np.random.default_rng(self.random_state)
-        return [s for folds in discriminant.partitions(y, _FOLDS, repeats, rng) for s in folds]
-
-    def _count(self, x: np.ndarray, y: Labels, components: int | Auto) -> int:
-        """The components as asked, or the fewest with the least error."""
-        if components == "auto":
-            errors = discriminant.component_errors(discriminant.gram_of(x), y, self._splits(y, 3))
-            return 1 + int(errors.argmin()) if len(errors) else 1
-        check_whole("components", components, 1)
-        if min(components, x.shape[1]) > len(y) - 2:
-            raise InputError(
-                f"{len(y)} training subjects allow {len(y) - 2} components, not {components}: "
-                "with more, the scatter within the classes is singular"
-            )
-        return components
-
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.classifier_tags.multi_class = False
-        return tags
-
-
-class PcaLda(_TwoGroups):
+class PcaLda(TwoGroups):
     """Fisher's discriminant on the leading principal components: a = P S⁻¹ (m₁ − m₀).
 
     Attributes:
@@ -105,148 +40,7 @@ class PcaLda(_TwoGroups):
         self._keep(np.arange(x.shape[1]), *discriminant.lda(x, y, self.components_))
 
 
-class _Selecting(_TwoGroups):
-    """PCA/LDA on the voxels that a path of ever stricter settings leaves."""
-
-    components: int | Auto
-    mask: Any
-    min_size: int
-
-    def _path(self, x: np.ndarray, y: Labels, settings: Sequence[float]) -> Iterator[Any]:
-        raise NotImplementedError
-
-    def _prepare(self, x: np.ndarray, y: Labels) -> None:
-        check_whole("min_size", self.min_size, 0)
-        self.components_ = self._count(x, y, self.components)
-        self._neighbours = None if self.mask is None else Neighbours(np.asarray(self.mask) > 0, 6)
-        if self._neighbours is not None and self._neighbours.size != x.shape[1]:
-            raise InputError(f"the mask has {self._neighbours.size:,} voxels, X {x.shape[1]:,}")
-
-    def _errors(
-        self, x: np.ndarray, y: Labels, settings: Sequence[float]
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Each setting's error, and how far apart it puts the classes' held-out scores."""
-        scores = np.zeros((len(y), len(settings)))
-        for train, test in self._splits(y, 1):
-            for k, (kept, weights, offset) in enumerate(self._path(x[train], y[train], settings)):
-                every = x[:, kept] @ weights + offset
-                scores[test, k] = every[test] / (every[train].std() or 1)
-        separation = discriminant.contrast(y) @ scores / np.maximum(scores.std(0), 1e-300)
-        return discriminant.balanced_error(y, scores), separation
-
-    def regions(self) -> np.ndarray:
-        """Each feature's region of one sign, numbered from 1 by falling size; 0 if dropped."""
-        check_is_fitted(self)
-        if self._neighbours is None:
-            return np.cumsum(self.support_) * self.support_
-        return self._neighbours.label(self.coef_[0])
-
-    def stability(self, X: Any, y: Any) -> Float[np.ndarray, " feature"]:
-        """The share of refits, each without one subject, that find each feature's region again.
-
-        A refit keeps the chosen settings, and must give some of the region the same sign.
-        """
-        labels, signs = self.regions(), np.sign(self.coef_[0])
-        x, y = np.asarray(X, np.float64), np.asarray(y) == self.classes_[1]
-        found = np.zeros(labels.max() + 1)
-        for others in ~np.eye(len(y), dtype=bool):
-            ((kept, weights, _),) = self._path(x[others], y[others], [self._setting])
-            found[np.unique(labels[kept][np.sign(weights) == signs[kept]])] += 1
-        return np.where(labels > 0, found[labels] / len(y), 0)
-
-
-class Shaving(_Selecting):
-    """PCA/LDA, refitted while small regions and the weakest voxels are dropped.
-
-    Caan, "Shaving diffusion tensor images in discriminant analysis" (2010).
-
-    Args:
-        fraction: The share of voxels at which to stop. "auto" takes the least error down to 0.3%,
-            and of equal errors the one that parts the held-out subjects most.
-        step: The share that each round drops.
-        mask: The voxels that the features are, in C order. Without it there are no regions.
-        min_size: Regions of one sign with fewer voxels, joined by their faces, are dropped.
-
-    Attributes:
-        support_, fraction_: The features that are left, and the setting that left them.
-        curve_: With "auto", the fractions that were tried and their errors.
-    """
-
-    def __init__(
-        self,
-        components: int | Auto = "auto",
-        fraction: float | Auto = "auto",
-        *,
-        step: float = 0.25,
-        mask: Any = None,
-        min_size: int = 50,
-        random_state: int | None = 0,
-    ) -> None:
-        self.components, self.fraction, self.step = components, fraction, step
-        self.mask, self.min_size, self.random_state = mask, min_size, random_state
-
-    def _path(self, x: np.ndarray, y: Labels, settings: Sequence[float]) -> Iterator[Any]:
-        regions = self._neighbours, self.min_size
-        return selection.shave(x, y, self.components_, settings, self.step, *regions)
-
-    def _learn(self, x: np.ndarray, y: Labels) -> None:
-        _check_share("step", self.step)
-        self._prepare(x, y)
-        if self.fraction == "auto":
-            fractions = 0.75 ** np.arange(1, 21)
-            errors, separation = self._errors(x, y, list(fractions))
-            self.curve_ = fractions, errors
-            self.fraction_ = float(fractions[np.lexsort((-separation, errors))[0]])
-        else:
-            self.fraction_ = _check_share("fraction", self.fraction)
-        self._setting = self.fraction_
-        self._keep(*next(self._path(x, y, [self.fraction_])))
-
-
-class Thresholding(_Selecting):
-    """PCA/LDA with the weak part of its map set to 0, so that the error is that of the map shown.
-
-    Args:
-        threshold: The cut, as a share of the greatest |a|. "auto" raises it for as long as the
-            upper 95% limit of the error stays below ½; if it never is, nothing is cut.
-        mask, min_size: As for `Shaving`.
-
-    Attributes:
-        support_, threshold_, curve_: As for `Shaving`.
-    """
-
-    def __init__(
-        self,
-        components: int | Auto = "auto",
-        threshold: float | Auto = "auto",
-        *,
-        mask: Any = None,
-        min_size: int = 50,
-        random_state: int | None = 0,
-    ) -> None:
-        self.components, self.threshold = components, threshold
-        self.mask, self.min_size, self.random_state = mask, min_size, random_state
-
-    def _path(self, x: np.ndarray, y: Labels, settings: Sequence[float]) -> Iterator[Any]:
-        regions = self._neighbours, self.min_size
-        return selection.threshold(x, y, self.components_, settings, *regions)
-
-    def _learn(self, x: np.ndarray, y: Labels) -> None:
-        self._prepare(x, y)
-        if self.threshold == "auto":
-            cuts = np.arange(10) / 10
-            self.curve_ = cuts, (errors := self._errors(x, y, list(cuts))[0])
-            best = int(errors.argmin())
-            good = [discriminant.error_interval(error, y)[1] < 0.5 for error in errors[best:]]
-            last = best + [*good, False].index(False) - 1
-            self.threshold_ = float(cuts[last]) if good[0] else 0.0
-        else:
-            self.threshold_ = _check_share("threshold", self.threshold) if self.threshold else 0.0
-        self._setting = self.threshold_
-        self._keep(*next(self._path(x, y, [self.threshold_])))
-
-
-class Pruning(_TwoGroups):
+class Pruning(TwoGroups):
     """A classifier trained without the subjects that it nearly always gets wrong.
 
     Caan, "Pruning datasets in discriminant analysis" (2010). Subjects missed in `misses` of ten
@@ -299,7 +93,7 @@ class Pruning(_TwoGroups):
         return scores_of(self.estimator_, x)
 
 
-class KernelFisher(_TwoGroups):
+class KernelFisher(TwoGroups):
     """The kernel Fisher discriminant, on principal components of unit variance.
 
     Caan, "Linear and kernel Fisher discriminant analysis for studying diffusion tensor images in
@@ -332,7 +126,7 @@ class KernelFisher(_TwoGroups):
         gram = discriminant.gram_of(x)
         found = Components.of(gram)
         if self.components == "auto":
-            most = max(min(len(found.values), len(y) * (_FOLDS - 1) // _FOLDS - 2), 1)
+            most = max(min(len(found.values), len(y) * (FOLDS - 1) // FOLDS - 2), 1)
             counts = sorted({min(count, most) for count in (1, 2, 3, 5, 8, 13, 21, 34)})
         else:
             counts = [self._count(x, y, self.components)]
@@ -378,7 +172,7 @@ class KernelFisher(_TwoGroups):
         )
 
 
-class FisherPair(_TwoGroups):
+class FisherPair(TwoGroups):
     """Fisher's discriminant on the two features with the least leave-one-out error.
 
     Huo and others, "Early detection of treatment response for GBM brain tumor using ADC map of
@@ -401,9 +195,3 @@ class FisherPair(_TwoGroups):
         size = np.where((spread := x[:, kept].std(0)) > 0, spread, 1)
         weights, offset = discriminant.lda(x[:, kept] / size, y, 2)
         self._keep(kept, weights / size, offset)
-
-
-def _check_share(name: str, value: Any) -> float:
-    if not (isinstance(value, Real) and 0 < float(value) <= 1):
-        raise InputError(f"{name} must be above 0 and at most 1, not {value!r}")
-    return float(value)

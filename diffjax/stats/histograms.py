@@ -7,6 +7,7 @@ from jaxtyping import ArrayLike, Float
 from scipy import stats
 
 from diffjax.core.errors import InputError
+from diffjax.core.progress import progress_bar
 from diffjax.io.images import read_image
 from diffjax.io.subjects import Subjects
 from diffjax.io.tidy import column_key, reads_as_number
@@ -62,6 +63,7 @@ def histogram_table(
     after: str = "after",
     before_mask: str = "before_mask",
     after_mask: str = "after_mask",
+    progress: bool = True,
 ) -> Result:
     """`histogram_change` for each subject, as the table `features`, beside the other columns.
 
@@ -74,17 +76,19 @@ def histogram_table(
         zip(table.files(after), table.files(after_mask, False)),
     ]
     medians = {}
-    for name, *pair in zip(table.names, *visits):
-        samples = []
-        for path, mask in pair:
-            image = read_image(path)
-            inside = volume_on(mask, image, "the mask", str(path)) > 0
-            values = volume_on(image, image, str(path))[inside]
-            samples.append(_checked(values, f"the region {mask} of {name}"))
-            medians[path] = abs(np.median(samples[-1]))
-            if lost := len(values) - len(samples[-1]):
-                warn(notes, f"{lost:,} voxels of {path} are not finite, and were left out.")
-        rows.append(histogram_change(*samples))
+    with progress_bar("Reading" if progress else None, len(table)) as advance:
+        for name, *pair in zip(table.names, *visits):
+            samples = []
+            for path, mask in pair:
+                image = read_image(path)
+                inside = volume_on(mask, image, "the mask", str(path)) > 0
+                values = volume_on(image, image, str(path))[inside]
+                samples.append(_checked(values, f"the region {mask} of {name}"))
+                medians[path] = abs(np.median(samples[-1]))
+                if lost := len(values) - len(samples[-1]):
+                    warn(notes, f"{lost:,} voxels of {path} are not finite, and were left out.")
+            rows.append(histogram_change(*samples))
+            advance(1)
     low, high = min(medians, key=medians.__getitem__), max(medians, key=medians.__getitem__)
     if medians[high] > 100 * medians[low] > 0:
         raise InputError(

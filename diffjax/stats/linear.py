@@ -111,7 +111,7 @@ def linear_model(
     question = Question(tested, columns, table.levels(pairs)[0] if pairs else None, test is None)
     check_question(question, [*covariates, *as_list(pairs)])
 
-    sample = gather(table, maps, mask, regions, fwhm, question.blocks)
+    sample = gather(table, maps, mask, regions, fwhm, question.blocks, progress=progress)
     options: dict[str, Any] = {"rank": rank, "permutations": permutations, "seed": seed}
     options |= {"cluster_p": cluster_p, "connectivity": connectivity, "alpha": alpha}
     result = answer(question, sample, progress=progress, **options)

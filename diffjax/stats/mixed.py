@@ -49,6 +49,7 @@ def pair_regression(
     categorical: str | Sequence[str] = (),
     reml: bool = True,
     alpha: float = 0.05,
+    progress: bool = True,
 ) -> Result:
     """y = Xβ + α(pair) + ε at every place. The inputs are those of `linear_model`.
 
@@ -73,7 +74,7 @@ def pair_regression(
     nuisance = question.nuisance()
     if len(rows) < nuisance.shape[1] + 3:
         raise InputError(f"this model needs {nuisance.shape[1] + 3} pairs, not {len(rows)}")
-    sample = gather(table, maps, mask, regions, fwhm, table.levels(pairs)[0])
+    sample = gather(table, maps, mask, regions, fwhm, table.levels(pairs)[0], progress=progress)
     values, kept, _ = design.residuals(sample.scalars(), given)
     if not kept.any():
         raise InputError("the values do not vary among the subjects")

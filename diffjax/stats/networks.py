@@ -13,6 +13,7 @@ from scipy import stats
 from diffjax.core import inference
 from diffjax.core.checks import check_whole
 from diffjax.core.errors import InputError, listing
+from diffjax.core.progress import progress_bar
 from diffjax.core.threads import one_blas_thread
 from diffjax.io.subjects import Subjects
 from diffjax.stats import design, relabel
@@ -38,6 +39,7 @@ def correlation_network(
     permutations: int = 5000,
     alpha: float = 0.05,
     seed: int = 0,
+    progress: bool = True,
 ) -> Result:
     """Correlations between regions or columns, given the covariates. See `linear_model`.
 
@@ -56,16 +58,15 @@ def correlation_network(
     if test is not None:
         codes, levels = design.two_groups(table, test, reference)
         given = np.column_stack([given, codes])
-    sample = gather(table, maps, mask, regions)
+    sample = gather(table, maps, mask, regions, progress=progress)
     names, notes = np.array(sample.space.names or ()), list(sample.notes)
     if not 2 <= len(names) <= _MOST_NODES:
         raise InputError(f"a network needs 2 to {_MOST_NODES:,} nodes: give regions, or columns")
     values, varying, dof = design.residuals(sample.scalars(), given)
     if not varying.all():
         raise InputError(f"{listing(names[~varying])} does not vary among the subjects")
-    if (
-        test is not None
-    ):  # A group that varies more must neither dominate r nor seem to differ in it.
+    if test is not None:
+        # A group that varies more must neither dominate r nor seem to differ in it.
         for members in (codes == 0, codes == 1):
             values[members] /= np.maximum(values[members].std(0), 1e-300)
     held = len(names) - 1 if partial else 1
@@ -95,7 +96,7 @@ def correlation_network(
         draws = relabel.shuffles(codes * 1.0, None, permutations, seed)
         least = (1 + (draws.exact and 2 * codes.sum() == len(codes))) / len(draws.values)
         relabel.warn_if_out_of_reach(notes, least, alpha, draws.exact)
-        edges |= _compare(values, draws.values > 0, partial, levels)
+        edges |= _compare(values, draws.values > 0, partial, levels, progress)
         record |= {"test": test, "levels": levels, "permutations": len(draws.values), "seed": seed}
         differing = np.sum(edges["p_difference_fwe"] <= alpha)
         summary += f"\n{differing} differ between {levels[1]} and {levels[0]}, by the maximum."
@@ -119,7 +120,9 @@ def _correlations(
     return np.clip(matrix, -1, 1)
 
 
-def _compare(values: np.ndarray, draws: np.ndarray, partial: bool, levels: list[str]) -> Table:
+def _compare(
+    values: np.ndarray, draws: np.ndarray, partial: bool, levels: list[str], progress: bool
+) -> Table:
     size = int(draws[0].sum())
     first, second = np.triu_indices(values.shape[1], 1)
 
@@ -133,10 +136,12 @@ def _compare(values: np.ndarray, draws: np.ndarray, partial: bool, levels: list[
 
     observed, reached, maxima = difference(draws[:1])[0], np.zeros(len(first)), []
     bar, step = np.abs(observed) - 1e-9, max(2**21 // (values.size + len(first)), 1)
-    for start in range(0, len(draws), step):
-        null = np.abs(difference(draws[start : start + step]))
-        reached += np.sum(null >= bar, axis=0)
-        maxima.append(null.max(1))
+    with progress_bar("Permuting" if progress else None, len(draws)) as advance:
+        for start in range(0, len(draws), step):
+            null = np.abs(difference(draws[start : start + step]))
+            reached += np.sum(null >= bar, axis=0)
+            maxima.append(null.max(1))
+            advance(len(null))
     return {f"r_{level}": r for level, r in zip(levels, within(draws[:1])[:, 0])} | {
         "z_difference": observed,
         "p_difference": reached / len(draws),

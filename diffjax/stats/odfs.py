@@ -15,10 +15,12 @@ from jaxtyping import Array, ArrayLike, Float
 
 from diffjax import odf
 from diffjax.core import harmonics, sphere
-from diffjax.core.driver import run_blocks
+from diffjax.core.driver import local_devices, run_blocks
 from diffjax.core.errors import InputError, dims
 from diffjax.core.interpolation import inside, stencil
 from diffjax.core.numerics import as_float, matmul, normalise, safe_divide, safe_sqrt, store
+from diffjax.core.progress import progress_bar
+from diffjax.core.tiles import tile_width
 from diffjax.io.files import is_path
 from diffjax.io.image import Image
 from diffjax.io.subjects import Subjects
@@ -29,7 +31,9 @@ from diffjax.stats.sample import gather
 Masses = Float[ArrayLike, "*batch k direction"]
 Weights = Float[ArrayLike, "*#batch k"] | None
 
-_STEPS, _BLOCK = 20, 256
+_STEPS = 20
+_SLAB = 2**18
+"""Voxels whose divergence is found at once."""
 
 
 def _distributions(masses: Masses, weights: Weights) -> tuple[Array, Array]:
@@ -84,6 +88,11 @@ def _quadrature(size: int) -> tuple[np.ndarray, np.ndarray]:
     return harmonics.basis(directions, lmax), weights
 
 
+def _block(functions: int, angles: np.ndarray) -> int:
+    """The items in a block. Their sampled functions, not their harmonics, fill the device."""
+    return max(tile_width(functions * len(angles), local_devices()[0].platform), 256)
+
+
 def _series(source: Any) -> Image:
     if is_path(source) and Path(source).is_dir():
         source = odf.load(source)
@@ -114,7 +123,7 @@ def _interpolation_kernel(shared: Any, block: Float[Array, "3 point"], count: Ar
 
 
 def interpolate_odfs(
-    source: Any, points: Float[ArrayLike, "*batch 3"]
+    source: Any, points: Float[ArrayLike, "*batch 3"], *, progress: bool = True
 ) -> Float[np.ndarray, "*batch size"]:
     """The Karcher mean of the 8 voxels round each point, with trilinear weights, as harmonics.
 
@@ -126,16 +135,20 @@ def interpolate_odfs(
     if places.shape[-1:] != (3,):
         raise InputError(f"points must end in an axis of 3, not {dims(places.shape)}")
     shared = (sh, *_quadrature(sh.shape[3]))
-    found = run_blocks(_interpolation_kernel, shared, places.reshape(-1, 3), block_size=_BLOCK)
+    size, label = _block(8, shared[2]), "Interpolating" if progress else None
+    found = run_blocks(
+        _interpolation_kernel, shared, places.reshape(-1, 3), block_size=size, label=label
+    )
     return found.reshape(*places.shape[:-1], sh.shape[3])
 
 
 def mean_odf(subjects: Any, *, maps: Any = None, mask: Any = None, progress: bool = True) -> Result:
     """The subjects' Karcher mean in every voxel, as the harmonics `odf`, with its `gfa`."""
-    sample = gather(Subjects(subjects), maps, mask)
+    sample = gather(Subjects(subjects), maps, mask, progress=progress)
     values, label = sample.values.transpose(1, 0, 2), "Averaging" if progress else None
     shared = _quadrature(values.shape[2])
-    mean = run_blocks(_mean_kernel, shared, values, block_size=_BLOCK, label=label)
+    size = _block(values.shape[1], shared[1])
+    mean = run_blocks(_mean_kernel, shared, values, block_size=size, label=label)
     found = sample.space.spread({"odf": mean, "gfa": odf.gfa(mean)})
     summary = f"The Karcher mean of {values.shape[1]} subjects in {len(values):,} voxels."
     return Result("mean ODF", found, {}, {}, tuple(sample.notes), sample.space, summary)
@@ -173,7 +186,9 @@ def _divergence(sh: Float[Array, "size x y z"], table: Array, angles: Array) -> 
     return jnp.where(mass > 0, jnp.maximum(jax.lax.scan(add, zero, (table, angles))[0], 0), 0)
 
 
-def jensen_shannon_map(source: Any, *, mask: Any = None) -> Float[np.ndarray, "x y z"]:
+def jensen_shannon_map(
+    source: Any, *, mask: Any = None, progress: bool = True
+) -> Float[np.ndarray, "x y z"]:
     """The divergence among each voxel and its 26 neighbours, with equal weights.
 
     Neighbours that are empty, or outside the mask, are left out. See `interpolate_odfs`.
@@ -182,4 +197,14 @@ def jensen_shannon_map(source: Any, *, mask: Any = None) -> Float[np.ndarray, "x
     sh = image.data
     if mask is not None:
         sh = sh * (volume_on(mask, image, "the mask", "the image") > 0)[..., None]
-    return np.array(_divergence(np.moveaxis(sh, -1, 0), *_quadrature(sh.shape[3])))
+    # Slabs of one size, each with a plane of neighbours on both sides. Empty ones do not count.
+    count = -(-sh[..., 0].size // _SLAB)
+    step, parts = -(-len(sh) // count), []
+    with progress_bar("Comparing" if progress else None, len(sh)) as advance:
+        for start in range(0, len(sh), step):
+            slab, before = sh[max(start - 1, 0) : start + step + 1], int(start == 0)
+            slab = np.pad(slab, [(before, step + 2 - before - len(slab)), *[(0, 0)] * 3])
+            found = _divergence(np.moveaxis(slab, -1, 0), *_quadrature(sh.shape[3]))
+            parts.append(np.asarray(found)[1:-1])
+            advance(step)
+    return np.concatenate(parts)[: len(sh)]

@@ -11,6 +11,7 @@ from jaxtyping import Float
 from scipy import stats
 
 from diffjax.core import inference
+from diffjax.core.aliases import also_called
 from diffjax.core.checks import check_positive, check_whole
 from diffjax.core.driver import local_devices, run_blocks
 from diffjax.core.errors import InputError, dims
@@ -31,19 +32,20 @@ _MOST_LAGS = 64
 _TESTED_SHARE = 0.999
 
 
+@also_called(tr="repetition_time", iterations="steps")
 @one_blas_thread
 def response_function(
     runs: Any,
     events: Any,
     *,
-    tr: float,
+    repetition_time: float,
     duration: float | None = None,
     length: float = 25.0,
     drift: int = 3,
     mask: Any = None,
     regions: Any = None,
     percent: bool = False,
-    iterations: int = 1000,
+    steps: int = 1000,
     tolerance: float = 1e-3,
     alpha: float = 0.05,
     progress: bool = True,
@@ -51,7 +53,7 @@ def response_function(
     """Fit yᵢ = Xᵢh + Pᵢlᵢ + white noise of each run's own variance, at every place.
 
     h is 0 at both ends, and its second differences have a Gaussian prior of a fitted variance. The
-    maps are `response` and `response_sd` at the lags 0, tr, ..., `length`; `peak`, `time_to_peak`
+    maps are `response` and `response_sd` at the lags from 0 to `length`; `peak`, `time_to_peak`
     and `time_to_half_peak`; `noise_variance` for each run and `prior_variance`; `p` and `p_fdr`,
     from an F test along the smooth responses; and the paper's `chi2` = hᵀV⁻¹h with its very
     conservative `p_chi2`. Times are in seconds, as events are.
@@ -60,20 +62,21 @@ def response_function(
         runs: A list of 4-D images on one grid, or of arrays with time last.
         events: Onsets, or a table with the columns onset and duration; or a list with one of those
             for each run.
-        tr: The time between volumes.
+        repetition_time: The time between volumes.
         duration: Of each stimulus, in place of the table's. 0, the default for onsets, is a pulse.
         drift: The degree of each run's polynomial baseline P.
         regions: A label image. Each region's mean signal is fitted, in place of its voxels.
         percent: Scale each run to percent of its mean.
-        iterations, tolerance: The most steps, and the variances' relative change that ends them.
+        steps, tolerance: The most iterations, and the variances' relative change that ends them.
     """
-    check_positive(tr=tr, length=length, tolerance=tolerance)
+    check_positive(repetition_time=repetition_time, length=length, tolerance=tolerance)
     check_whole("drift", drift, 0, 20)
-    check_whole("iterations", iterations, 1)
+    check_whole("steps", steps, 1)
     design.check_levels(alpha=alpha)
-    if not 3 <= (lags := round(length / tr)) <= _MOST_LAGS:
+    if not 3 <= (lags := round(length / repetition_time)) <= _MOST_LAGS:
         raise InputError(
-            f"length must span 3 to {_MOST_LAGS} volumes, not {lags}; it and tr are in seconds"
+            f"length must span 3 to {_MOST_LAGS} volumes, not {lags}: both it and the "
+            "repetition time are in seconds"
         )
     series, space = _read(runs, mask, regions)
     second = np.diff(np.eye(lags + 1), 2, axis=0)[:, 1:-1]
@@ -82,7 +85,7 @@ def response_function(
     for number, (y, own) in enumerate(zip(series, _per_run(events, len(series)))):
         if len(y) < drift + 4:
             raise InputError(f"run {number + 1} has only {len(y)} volumes")
-        x = _stimulus(own, duration, tr, len(y), lags, number)
+        x = _stimulus(own, duration, repetition_time, len(y), lags, number)
         trend = design.span(np.polynomial.legendre.legvander(np.linspace(-1, 1, len(y)), drift))
         kept &= np.isfinite(y).all(0)
         y = np.where(kept, y, 0)
@@ -117,18 +120,18 @@ def response_function(
             grams.reshape(len(grams), -1),
             np.einsum("ti,tj->tij", basis, basis).reshape(lags - 1, -1),
         )
-    shared = Runs(flat, spread, dof, np.array(iterations, np.int32), np.array(tolerance), diagonal)
+    shared = Runs(flat, spread, dof, np.array(steps, np.int32), np.array(tolerance), diagonal)
     width = tile_width(flat.shape[1] + b[0].size, local_devices()[0].platform)
     fit = run_blocks(
         response_kernel, (shared, width), (b, c), label="Fitting" if progress else None
     )
     if unsettled := np.sum(~fit["settled"]):
-        notes.append(f"{unsettled:,} places had not settled after {iterations} steps.")
+        notes.append(f"{unsettled:,} places had not settled after {steps} steps.")
 
     ends = ((0, 0), (1, 1))
     h = np.pad(fit["h"] @ basis.T * scale, ends)
     found = {"response": h, "response_sd": np.pad(np.sqrt(fit["variance"].clip(0)) * scale, ends)}
-    found |= _landmarks(h, tr)
+    found |= _landmarks(h, repetition_time)
     found |= {"noise_variance": fit["noise"] * scale**2}
     found |= {"prior_variance": fit["prior"] * scale[:, 0] ** 2 / strengths[0], "chi2": fit["chi2"]}
     count = 1 + int(np.searchsorted(np.cumsum(strengths), _TESTED_SHARE * strengths.sum()))
@@ -137,14 +140,15 @@ def response_function(
 
     best = int(p.argmin())
     curve = {
-        "time": tr * np.arange(lags + 1),
+        "time": repetition_time * np.arange(lags + 1),
         "response": h[best],
         "sd": found["response_sd"][best],
     }
     record: dict[str, Any] = {
         "runs": len(series),
-        "tr": tr,
-        "length": lags * tr,
+        "repetition_time": repetition_time,
+        "tr": repetition_time,  # version 1 has both
+        "length": lags * repetition_time,
         "drift": drift,
         "alpha": alpha,
     }

@@ -27,7 +27,7 @@ class Runs(NamedTuple):
     grams: AnyArray
     spread: AnyArray
     dof: AnyArray
-    iterations: AnyArray
+    steps: AnyArray
     tolerance: AnyArray
     diagonal: bool
 
@@ -60,7 +60,7 @@ def _step(runs: Runs, item: Any, state: Any) -> tuple[Any, Any, Array]:
     result = {"h": h, "variance": matmul(runs.spread, covariance), "chi2": jnp.sum(h * pull)}
     result |= {"noise": noise, "prior": prior, "settled": settled}
     state = (new_noise, jnp.maximum(new_prior, 1e-12), count + 1)
-    return state, result, settled | (count + 1 >= runs.iterations)
+    return state, result, settled | (count + 1 >= runs.steps)
 
 
 def response_kernel(shared: tuple[Runs, int], block: Any, count: Array) -> Any:

@@ -11,6 +11,7 @@ from jaxtyping import Bool, Float, Int
 
 from diffjax.core.driver import cpu_count
 from diffjax.core.errors import InputError, dims, listing
+from diffjax.core.progress import progress_bar
 from diffjax.io.files import is_path
 from diffjax.io.image import Image, on_grid
 from diffjax.io.subjects import Subjects
@@ -50,6 +51,8 @@ def gather(
     regions: Any = None,
     fwhm: float = 0.0,
     pairs: Int[np.ndarray, " subject"] | None = None,
+    *,
+    progress: bool,
 ) -> Sample:
     """The arguments are those of `linear_model`."""
     maps = table.image_column([mask, regions]) if maps is None else maps
@@ -85,7 +88,7 @@ def gather(
                 raise InputError(f"a mask, regions and fwhm need images; {columns[0]} is numbers")
             return _listed(table, np.stack([table.numbers(c) for c in columns], 1), columns)
         files = [list(row) for row in zip(*map(table.files, columns))]
-    images = _Images(table, files, affine, mask, fwhm, bare=shape is not None)
+    images = _Images(table, files, affine, mask, fwhm, shape is not None, progress)
     sample = images.voxels() if regions is None else images.regions(regions, pairs)
     if shape is not None and sample.space.mask is not None:
         space = dataclasses.replace(sample.space, mask=sample.space.mask.reshape(shape))
@@ -105,9 +108,17 @@ class _Images:
     """Reads one subject's maps at a time, so that only the values in the mask are ever held."""
 
     def __init__(
-        self, table: Subjects, files: list[Any], affine: Any, mask: Any, fwhm: float, bare: bool
+        self,
+        table: Subjects,
+        files: list[Any],
+        affine: Any,
+        mask: Any,
+        fwhm: float,
+        bare: bool,
+        progress: bool,
     ) -> None:
         self.table, self.files, self.fwhm, self.notes = table, files, fwhm, list[str]()
+        self.label = "Reading" if progress else None
         self.grid = as_image(files[0][0], affine)
         self.masks: list[np.ndarray] | None = None
         if mask is not None:
@@ -137,8 +148,12 @@ class _Images:
 
     def each(self, work: Callable[[int], np.ndarray]) -> np.ndarray:
         pool = ThreadPoolExecutor(cpu_count())
+        rows = []
         try:
-            rows = list(pool.map(work, range(len(self.table))))
+            with progress_bar(self.label, len(self.table)) as advance:
+                for row in pool.map(work, range(len(self.table))):
+                    rows.append(row)
+                    advance(1)
         finally:
             pool.shutdown(cancel_futures=True)
         for name, row in zip(self.table.names, rows):
@@ -239,11 +254,12 @@ def region_means(
     mask: Any = None,
     fwhm: float = 0.0,
     pairs: str | None = None,
+    progress: bool = True,
 ) -> Result:
     """The table `means`: each subject's mean in each region. See `linear_model` for the inputs."""
     table = Subjects(subjects)
     blocks = None if pairs is None else table.levels(pairs)[0]
-    sample = gather(table, maps, mask, regions, fwhm, blocks)
+    sample = gather(table, maps, mask, regions, fwhm, blocks, progress=progress)
     values, names = sample.scalars(), sample.space.names or ()
     means = {
         "subject": np.repeat(table.names, len(names)),
@@ -257,12 +273,14 @@ def region_means(
     )
 
 
-def group_mask(subjects: Any, above: float = 0.25, *, maps: Any = None, mask: Any = None) -> Result:
+def group_mask(
+    subjects: Any, above: float = 0.25, *, maps: Any = None, mask: Any = None, progress: bool = True
+) -> Result:
     """The voxels where the subjects' mean exceeds a value, as FA does 0.25 in white matter.
 
     It is blind to the groups, so it favours no finding. The result has `mask`, and the map `mean`.
     """
-    sample = gather(Subjects(subjects), maps, mask)
+    sample = gather(Subjects(subjects), maps, mask, progress=progress)
     mean = sample.scalars().mean(0, dtype=np.float64)
     if sample.space.mask is None or not (kept := mean > above).any():
         raise InputError(f"no voxel has a mean above {above:g}")

@@ -79,7 +79,7 @@ def twin_model(
     rows = design.pair_rows(table, pairs)
     identical = _identical(table, zygosity, rows)
     given = design.covariate_columns(table, covariates, categorical)[1]
-    sample = gather(table, maps, mask, regions, fwhm, table.levels(pairs)[0])
+    sample = gather(table, maps, mask, regions, fwhm, table.levels(pairs)[0], progress=progress)
     values, notes = sample.scalars(), list(sample.notes)
     values = np.tanh(values) if tanh else values
     left, kept, _ = design.residuals(values, given)

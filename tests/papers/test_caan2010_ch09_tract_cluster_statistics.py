@@ -17,7 +17,7 @@ TABLE = {"group": labels(8, 8), "pair": [*range(8)] * 2}
 @pytest.fixture(scope="module")
 def matching():
     tracts = [arch(30, seed) for seed in range(16)]
-    return dj.tracts.match_tracts(tracts, oriented=False, cluster_size=50, sigma=(10, 3.16))
+    return dj.tracts.match_tracts(tracts, oriented=False, cluster_size=50, width=(10, 3.16))
 
 
 def study(matching, seed, drop=0.0, rows=slice(None), **options):

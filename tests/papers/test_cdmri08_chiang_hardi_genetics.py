@@ -55,7 +55,8 @@ def test_divergence_runs_from_0_to_log_n():
     assert dj.stats.jensen_shannon(np.eye(5)) == pytest.approx(np.log(5))
 
 
-def test_the_divergence_map_takes_27_voxels_and_cuts_negative_lobes():
+def test_the_divergence_map_takes_27_voxels_and_cuts_negative_lobes(monkeypatch):
+    monkeypatch.setattr(dj.stats.odfs, "_SLAB", 18)  # three slabs
     sh = np.zeros((6, 3, 3, 15))
     sh[:3], sh[3:5] = lobe([1, 0, 0]), 7 * lobe([0, 0.6, 0.8], 12) - np.eye(15)[0]
     assert dj.odf.amplitudes(sh[3, 0, 0], AXES).min() < -0.1

@@ -28,7 +28,9 @@ def simulate(seed, sds, voxels, gain=1.0, events=(ONSETS, ONSETS)):
 
 
 def fit(runs, events=ONSETS, **options):
-    return dj.stats.response_function(runs, events, tr=1, duration=10, length=LAGS, **options).maps
+    return dj.stats.response_function(
+        runs, events, repetition_time=1, duration=10, length=LAGS, **options
+    ).maps
 
 
 @pytest.mark.parametrize("events", [[ONSETS, ONSETS], [ONSETS, np.array([3, 29, 70, 92])]])
@@ -58,7 +60,7 @@ def test_the_marginal_likelihood_never_falls():
     x = np.vstack([free.T @ matrix(ONSETS)] * 2) @ np.linalg.inv(SECOND)
     y, evidence = np.concatenate([run[0] @ free for run in runs]), []
     for steps in (1, 2, 3, 4, 6, 9):
-        maps = fit(runs, iterations=steps)
+        maps = fit(runs, steps=steps)
         spread = maps["prior_variance"][0] * x @ x.T + np.diag(
             np.repeat(maps["noise_variance"], 136)
         )

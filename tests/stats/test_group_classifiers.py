@@ -60,10 +60,10 @@ def test_permutations_tell_a_difference_from_a_confound():
     assert dj.stats.classify(table, "group", covariates="age", **options).record["p"] > 0.1
 
 
-def test_all_else_works_without_scikit_learn():
+def test_all_else_works_without_the_extras(tmp_path):
     script = """
 import sys
-sys.modules["sklearn"] = None
+sys.modules["sklearn"] = sys.modules["distributed"] = sys.modules["dask"] = None
 import diffjax as dj
 from diffjax.stats import *
 linear_model({"x": [1, 2, 3, 4], "y": [1, 3, 2, 5]}, "x", maps="y", permutations=0)
@@ -71,6 +71,14 @@ try:
     dj.stats.Shaving
 except dj.InputError as error:
     print(error)
+from diffjax.cli import main
+open("t.csv", "w").write("subject,dwi\\n1,a.nii\\n")
+assert main("stats classify t.csv --test group -o a".split()) == 2
+assert main("cohort run t.csv --workers 2 -o b".split()) == 2
 """
-    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
-    assert "pip install scikit-learn" in done.stdout, done.stderr
+    done = subprocess.run(
+        [sys.executable, "-c", script], capture_output=True, text=True, cwd=tmp_path
+    )
+    assert done.returncode == 0 and "pip install scikit-learn" in done.stdout, done.stderr
+    first, second = done.stderr.splitlines()[-2:]
+    assert "pip install scikit-learn" in first and "pip install distributed" in second
