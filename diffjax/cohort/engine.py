@@ -2,8 +2,11 @@
 
 import contextlib
 import logging
+import math
 import os
+import time
 import warnings
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -15,6 +18,11 @@ from diffjax.core.driver import describe_devices, local_devices
 from diffjax.core.errors import DiffjaxWarning, InputError
 from diffjax.core.extras import require
 from diffjax.core.numerics import float_dtype
+
+_FETCHES = 9
+"""Attempts to fetch a result, which wait for 1 s and then twice as long each time."""
+_RESTART = 300.0
+"""The seconds that a local worker may take to start again."""
 
 
 class Call(NamedTuple):
@@ -59,58 +67,88 @@ class _Sealed(NamedTuple):
 
 
 class Cluster(Engine):
-    """The scheduler hands out the calls, and repeats those of a worker that dies."""
+    """The scheduler hands out the calls, and repeats those of a worker that dies.
 
-    def __init__(self, client: Any) -> None:
-        self.client = client
+    Args:
+        patience: The seconds to wait while there is no worker. A batch queue may take any time.
+    """
+
+    def __init__(self, client: Any, patience: float = math.inf) -> None:
+        self.client, self.patience = client, patience
 
     def describe(self) -> str:
         count = len(self.client.nthreads())
         return f"{count} Dask worker{'s' * (count != 1)} at {self.client.scheduler.address}"
 
     def run(self, calls: Sequence[Call]) -> Iterator[tuple[int, Any]]:
-        from distributed import CancelledError, KilledWorker, as_completed
-
         if calls and not self.client.nthreads():
             warnings.warn("the scheduler has no workers yet; waiting", DiffjaxWarning, stacklevel=2)
         x64 = float_dtype() == np.float64
         futures: dict[int, Any] = {}
 
-        def submit(number: int, after: Sequence[int]) -> Any:
+        def submit(number: int, after: Sequence[int]) -> None:
             # Earlier calls go first, so that each subject is finished before others are begun.
             sealed, earlier = _Sealed(calls[number], x64).__call__, [futures[k] for k in after]
             futures[number] = self.client.submit(sealed, *earlier, pure=False, priority=-number)
-            return futures[number]
-
-        def finished(numbers: Sequence[int], alone: bool) -> Iterator[tuple[int, Any]]:
-            places = {submit(k, () if alone else calls[k].after).key: k for k in numbers}
-            for future in as_completed([futures[k] for k in numbers], loop=self.client.loop):
-                try:
-                    # Fetching a result whose worker has just died can wait for ever.
-                    result = future.result(timeout=300 if alone else 10)
-                except KilledWorker:
-                    result = Lost("it killed every worker that ran it; is memory short?")
-                except TimeoutError:
-                    result = Lost("its worker did not hand over the result")
-                except CancelledError:
-                    raise InputError("the scheduler went away; run again to go on") from None
-                # A result that is still wanted would be computed again if its worker died.
-                futures.pop(places[future.key]).release()
-                yield places[future.key], result
 
         try:
+            for number, call in enumerate(calls):
+                submit(number, call.after)
             suspects = []
-            for number, result in finished(range(len(calls)), alone=False):
+            for number, result in self._results(futures):
                 if isinstance(result, Lost):
                     suspects.append(number)
                 else:
                     yield number, result
             # The scheduler blames all that a dead worker held. Alone, only the guilty fails again.
             for number in sorted(suspects):
-                yield from finished([number], alone=True)
+                submit(number, ())
+                yield from self._results(futures)
         finally:
             if futures and self.client.status == "running":
                 self.client.cancel(list(futures.values()))
+
+    def _results(self, futures: dict[int, Any]) -> Iterator[tuple[int, Any]]:
+        """Each future's place and result, as they come. They are taken out of the dictionary."""
+        from distributed import CancelledError, KilledWorker, as_completed
+
+        places = {future.key: number for number, future in futures.items()}
+        stream = as_completed(list(futures.values()), loop=self.client.loop)
+        tries: Counter[int] = Counter()
+        while futures:
+            self._await(stream.has_ready)
+            future = next(stream)
+            number = places[future.key]
+            try:
+                result = future.result(timeout=2 ** tries[number])
+            except KilledWorker:
+                result = Lost("it killed every worker that ran it; is memory short?")
+            except CancelledError:
+                raise InputError("the scheduler went away; run again to go on") from None
+            except TimeoutError:
+                # Its worker is busy; or it died with the result, which is then made again.
+                tries[number] += 1
+                if tries[number] < _FETCHES:
+                    stream.add(future)
+                    continue
+                result = Lost("its worker did not hand over the result")
+            # A result that is still wanted would be computed again if its worker died.
+            futures.pop(number).release()
+            yield number, result
+
+    def _await(self, is_ready: Callable[[], bool]) -> None:
+        """A call may take any time, but only while there is a worker to run it."""
+        asked = seen = time.monotonic()
+        while not is_ready():
+            time.sleep(0.005)
+            if self.client.status == "closed":
+                raise InputError("the scheduler went away; run again to go on")
+            if self.patience < math.inf and time.monotonic() > asked + 1:
+                asked = time.monotonic()
+                if self.client.nthreads():
+                    seen = asked
+                elif asked > seen + self.patience:
+                    raise InputError("the workers died and did not come back; run again to go on")
 
 
 @contextlib.contextmanager
@@ -135,7 +173,7 @@ def connect(scheduler: Any = None, workers: int | None = None) -> Iterator[Engin
             except (OSError, ValueError, TypeError):
                 raise InputError(f"no Dask scheduler answers at {scheduler}") from None
             stack.enter_context(client)
-        yield Cluster(client)
+        yield Cluster(client, math.inf if workers is None else _RESTART)
 
 
 @contextlib.contextmanager
@@ -165,6 +203,9 @@ def _local_workers(distributed: Any, count: int) -> Iterator[Any]:
         "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 2**28,
         "distributed.scheduler.worker-ttl": None,
         "distributed.scheduler.allowed-failures": 1,
+        # Dask would drop a worker for good if it were absent 15 s after a death: still starting,
+        # or dead once more. When that has befallen them all, the calls wait for ever.
+        "distributed.deploy.lost-worker-timeout": 10**9,
     }
     specs = {number: worker(number) for number in range(count)}
     with (

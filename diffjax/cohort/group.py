@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from diffjax import align
 from diffjax.cohort import group_steps as step
-from diffjax.cohort.options import Steps, files_in, warped_maps
+from diffjax.cohort.options import GroupMaps, Steps, files_in
 from diffjax.cohort.steps import Source
 from diffjax.cohort.store import Task
 from diffjax.cohort.study import Study
@@ -76,97 +76,121 @@ def _columns(rows: Sequence[Mapping[str, str]]) -> dict[str, list[str]]:
     return {name: [row[name] for row in rows] for name in rows[0]}
 
 
-def announce(study: Study, members: Sequence[Member], steps: Steps) -> None:
-    """Put the group's tasks in the plan, so that they count as remaining."""
-    rounds = steps["template"].get("rounds", align.templates.ROUNDS)
-    names = ["group/template-0"]
-    for turn in range(1, rounds + 1):
-        names += [*(f"{m.source.name}/register-{turn}" for m in members), f"group/template-{turn}"]
-    names += [f"{member.source.name}/warp" for member in members]
-    names += ["group/atlas"] * ("atlas" in steps)
-    if "statistics" in steps:
-        names += [f"group/statistics-{name}" for name in warped_maps(steps, "statistics")]
-    study.plan |= dict.fromkeys(names)
+class Group:
+    """Builds the template, warps to it, and fits and tests there.
 
+    Attributes:
+        members: Those that have come through every step so far.
+    """
 
-def run_group(
-    study: Study, members: list[Member], steps: Steps, variables: Variables, hashes: Any
-) -> None:
-    """Build the template, warp to it, and fit and test there."""
+    def __init__(self, study: Study, members: list[Member], steps: Steps, maps: GroupMaps) -> None:
+        self.study, self.members, self.steps, self.maps = study, members, steps, maps
+        self.rounds = steps["template"].get("rounds", align.templates.ROUNDS)
 
-    def sound(name: str) -> list[Member]:
-        return [m for m in members if name in m.tasks and study.is_done(m.tasks[name])]
+    def announce(self) -> None:
+        """Put the group's tasks in the plan, so that they count as remaining."""
+        scans, names = [member.source.name for member in self.members], ["group/template-0"]
+        for turn in range(1, self.rounds + 1):
+            names += [*(f"{scan}/register-{turn}" for scan in scans), f"group/template-{turn}"]
+        names += [f"{scan}/warp" for scan in scans]
+        names += ["group/atlas"] * ("atlas" in self.steps)
+        names += [f"group/statistics-{name}" for name in self.maps.tested]
+        self.study.plan |= dict.fromkeys(names)
 
-    def folders(group: Sequence[Member], name: str) -> list[Path]:
-        return [study.folder(member.tasks[name]) for member in group]
-
-    def shared(name: str, function: Any, identity: Any, needs: list[Task], /, **more: Any) -> Task:
-        return study.task(f"group/{name}", function, identity, needs, **more)
-
-    settings = dict(steps["template"])
-    rounds, size = settings.pop("rounds", align.templates.ROUNDS), settings.pop("voxel_size", None)
-    settings.pop("maps", None)
-    if not (members := sound("guide")):
-        return
-    guides = [member.tasks["guide"] for member in members]
-    mean = shared(
-        "template-0", step.begin, size, guides, guides=folders(members, "guide"), voxel_size=size
-    )
-    study.run([mean], "Template")
-    for turn in range(1, rounds + 1):
-        if not study.is_done(mean):
+    def run(self, variables: Variables, hashes: Mapping[Path, Any]) -> None:
+        """Go as far as the failures allow."""
+        if not self._keep("guide"):
             return
-        given = {"template": study.folder(mean), "turn": turn - 1, "options": settings}
-        for source, tasks in members:
+        mean = self._begin()
+        for turn in range(1, self.rounds + 1):
+            if not (self.study.is_done(mean) and self._register(mean, turn)):
+                return
+            mean = self._average(mean, turn)
+        if self.study.is_done(mean) and self._warp(mean):
+            last = [self._atlas(mean, hashes)] if "atlas" in self.steps else []
+            self.study.run(last + self._statistics(variables, hashes), "Group")
+
+    def _keep(self, name: str) -> bool:
+        """Drop the members for which this step failed, and say whether any is left."""
+        self.members = [m for m in self.members if self.study.is_done(m.tasks[name])]
+        return bool(self.members)
+
+    def _tasks(self, name: str) -> list[Task]:
+        return [member.tasks[name] for member in self.members]
+
+    def _folders(self, name: str) -> list[Path]:
+        return [self.study.folder(task) for task in self._tasks(name)]
+
+    def _begin(self) -> Task:
+        size = self.steps["template"].get("voxel_size")
+        given = {"guides": self._folders("guide"), "voxel_size": size}
+        mean = self.study.task("group/template-0", step.begin, size, self._tasks("guide"), **given)
+        self.study.run([mean], "Template")
+        return mean
+
+    def _register(self, mean: Task, turn: int) -> bool:
+        study, others = self.study, ("rounds", "voxel_size", "maps")
+        options = {k: v for k, v in self.steps["template"].items() if k not in others}
+        given = {"template": study.folder(mean), "turn": turn - 1, "options": options}
+        for source, tasks in self.members:
             name, guide = f"{source.name}/register-{turn}", tasks["guide"]
             tasks["register"] = study.task(
-                name, step.register, settings, [guide, mean], guide=study.folder(guide), **given
+                name, step.register, options, [guide, mean], guide=study.folder(guide), **given
             )
-        study.run([member.tasks["register"] for member in members], f"Template, round {turn}")
-        if not (members := sound("register")):
-            return
-        given = {"guides": folders(members, "guide"), "transforms": folders(members, "register")}
-        given |= {"template": study.folder(mean), "last": turn == rounds}
-        needs = [member.tasks["register"] for member in members]
-        mean = shared(f"template-{turn}", step.average, turn == rounds, needs, **given)
-        study.run([mean], "Averaging")
-    if not study.is_done(mean):
-        return
+        study.run(self._tasks("register"), f"Template, round {turn}")
+        return self._keep("register")
 
-    maps = warped_maps(steps, "template")
-    for source, tasks in members:
-        fit = tasks["fit"] if maps else None
-        given = {
-            "guide": study.folder(tasks["guide"]),
-            "transform": study.folder(tasks["register"]),
-        }
-        given |= {"template": study.folder(mean), "fit": fit and study.folder(fit), "maps": maps}
-        needs = [tasks["register"], mean, *([fit] if fit else [])]
-        tasks["warp"] = study.task(
-            f"{source.name}/warp", step.warp, maps, needs, source=source, **given
-        )
-    study.run([member.tasks["warp"] for member in members], "Warping")
+    def _average(self, mean: Task, turn: int) -> Task:
+        last, needs = turn == self.rounds, self._tasks("register")
+        given = {"guides": self._folders("guide"), "transforms": self._folders("register")}
+        more = {"template": self.study.folder(mean), "last": last}
+        new = self.study.task(f"group/template-{turn}", step.average, last, needs, **given, **more)
+        self.study.run([new], "Averaging")
+        return new
 
-    members, last = sound("warp"), []
-    if "atlas" in steps and members:
-        plain, files = files_in(steps["atlas"])
-        given = {"sources": [m.source for m in members], "transforms": folders(members, "warp")}
-        given |= {"template": study.folder(mean), "options": steps["atlas"]}
-        needs = [member.tasks["warp"] for member in members]
-        last.append(
-            shared("atlas", step.atlas, [plain, [hashes[f] for f in files]], needs, **given)
+    def _warp(self, mean: Task) -> bool:
+        study, maps = self.study, self.maps.warped
+        for source, tasks in self.members:
+            fit = tasks["fit"] if maps else None
+            tasks["warp"] = study.task(
+                f"{source.name}/warp",
+                step.warp,
+                maps,
+                [tasks["register"], mean, *([fit] if fit else [])],
+                source=source,
+                guide=study.folder(tasks["guide"]),
+                transform=study.folder(tasks["register"]),
+                template=study.folder(mean),
+                fit=fit and study.folder(fit),
+                maps=maps,
+            )
+        study.run(self._tasks("warp"), "Warping")
+        return self._keep("warp")
+
+    def _atlas(self, mean: Task, hashes: Mapping[Path, Any]) -> Task:
+        plain, files = files_in(self.steps["atlas"])
+        return self.study.task(
+            "group/atlas",
+            step.atlas,
+            [plain, [hashes[file] for file in files]],
+            self._tasks("warp"),
+            sources=[member.source for member in self.members],
+            transforms=self._folders("warp"),
+            template=self.study.folder(mean),
+            options=self.steps["atlas"],
         )
-    if tested := [member for member in members if member.source.name in variables]:
-        options = {
-            k: v for k, v in steps["statistics"].items() if k not in ("table", "only", "maps")
-        }
+
+    def _statistics(self, variables: Variables, hashes: Mapping[Path, Any]) -> list[Task]:
+        if not (tested := [m for m in self.members if m.source.name in variables]):
+            return []
+        study, others = self.study, ("table", "only", "maps")
+        options = {k: v for k, v in self.steps["statistics"].items() if k not in others}
         columns = _columns([variables[member.source.name] for member in tested])
         plain, files = files_in(options)
         identity = [plain, [hashes[file] for file in files], columns]
-        given = {"columns": columns, "warps": folders(tested, "warp"), "options": options}
         needs = [member.tasks["warp"] for member in tested]
-        for name in warped_maps(steps, "statistics"):
-            last.append(
-                shared(f"statistics-{name}", step.statistics, identity, needs, name=name, **given)
-            )
-    study.run(last, "Group")
+        given = {"columns": columns, "warps": list(map(study.folder, needs)), "options": options}
+        return [
+            study.task(f"group/statistics-{k}", step.statistics, identity, needs, name=k, **given)
+            for k in self.maps.tested
+        ]

@@ -5,7 +5,7 @@ import inspect
 import tomllib
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from diffjax import align, imaging, io, odf, solvers, stats, tracts
 from diffjax.core.errors import InputError, listing
@@ -102,17 +102,15 @@ def completed(steps: Steps) -> Steps:
                 raise InputError(f"{path}, which {name} names, does not exist")
     if "statistics" in steps and "test" not in steps["statistics"]:
         raise InputError('the statistics need a variable, as in test = "group"')
-    if "template" in steps:
-        warped_maps(steps, "template")
-        if not isinstance(rounds := steps["template"].get("rounds", 1), int) or rounds < 1:
-            raise InputError(f"the template's rounds must be a whole number above 0, not {rounds}")
+    if not isinstance(rounds := steps.get("template", {}).get("rounds", 1), int) or rounds < 1:
+        raise InputError(f"the template's rounds must be a whole number above 0, not {rounds}")
     return steps
 
 
 def fitted_model(options: dict[str, Any]) -> Model:
     """The model that these options describe. They are taken out of the dictionary."""
     kind = model_class(options.pop("model"))
-    model = kind(**{n: options.pop(n) for n in _parameters(kind.__init__) if n in options})
+    model = kind(**{n: options.pop(n) for n in option_names(kind.__init__) if n in options})
     model = model.free(*options.pop("free", ()))
     return model.fix(**options.pop("fix", {})).tie(**options.pop("tie", {}))
 
@@ -134,10 +132,16 @@ def main_maps(model: Model) -> list[str]:
     return ([name for name in _MAIN if name in scalars] or scalars)[:3]
 
 
-def warped_maps(steps: Steps, step: str) -> list[str]:
-    """The fit's maps that go onto the "template", or into the "statistics"."""
-    if "fit" not in steps:
-        return []
+class GroupMaps(NamedTuple):
+    """The fit's maps that go onto the template, and those of them that the statistics test."""
+
+    warped: list[str]
+    tested: list[str]
+
+
+def group_maps(steps: Steps) -> GroupMaps:
+    if "fit" not in steps or "template" not in steps:
+        return GroupMaps([], [])
     model = model_and_noise(steps["fit"])[0]
     saved = [name for name in _scalar_maps(model) if name in steps["fit"].get("maps", [name])]
     usual = [name for name in main_maps(model) if name in saved] or saved[:3]
@@ -149,12 +153,15 @@ def warped_maps(steps: Steps, step: str) -> list[str]:
         )
     if "statistics" in steps and not tested:
         raise InputError("the statistics need a scalar map among the fit's")
-    return tested if step == "statistics" else list(dict.fromkeys([*chosen, *tested]))
+    return GroupMaps(list(dict.fromkeys([*chosen, *tested])), tested)
 
 
-def _parameters(*functions: Callable[..., Any]) -> list[str]:
+def option_names(*functions: Callable[..., Any]) -> list[str]:
+    """The functions' arguments, by all their names."""
     every = (one for f in functions for one in inspect.signature(f).parameters.values())
-    return [one.name for one in every if one.kind not in (one.VAR_KEYWORD, one.VAR_POSITIONAL)]
+    names = [one.name for one in every if one.kind not in (one.VAR_KEYWORD, one.VAR_POSITIONAL)]
+    aliases = (pair for f in functions for pair in getattr(f, "aliases", {}).items())
+    return names + [alias for alias, name in aliases if name not in _OURS]
 
 
 def _method(options: Mapping[str, Any], step: str, choices: Any) -> str:
@@ -169,7 +176,7 @@ def _of_fit(options: Mapping[str, Any]) -> list[str]:
     model = model_and_noise(options)[0]
     if unknown := [name for name in options.get("maps", ()) if name not in fit_images(model)]:
         raise InputError(f"{model.name} has no map {listing(unknown)}")
-    return [*_parameters(solvers.fit, type(model).__init__), *_NOISE, *_HOLDS, "maps"]
+    return [*option_names(solvers.fit, type(model).__init__), *_NOISE, *_HOLDS, "maps"]
 
 
 _KNOWN: dict[str, Callable[[Mapping[str, Any]], list[str]]] = {
@@ -180,13 +187,13 @@ _KNOWN: dict[str, Callable[[Mapping[str, Any]], list[str]]] = {
     ],
     "denoise": lambda o: [
         "method",
-        *_parameters(getattr(imaging, _method(o, "denoise", _DENOISERS))),
+        *option_names(getattr(imaging, _method(o, "denoise", _DENOISERS))),
     ],
-    "correct": lambda _: _parameters(align.correct),
+    "correct": lambda _: option_names(align.correct),
     "fit": _of_fit,
-    "template": lambda _: [*_parameters(align.template), "maps"],
+    "template": lambda _: [*option_names(align.template), "maps"],
     "atlas": lambda o: ["model", "select", "mask", *(_HOLDS if "model" in o else ())],
-    "statistics": lambda _: [*_parameters(stats.linear_model), "table", "only"],
-    "odf": lambda o: ["method", *_parameters(odf.METHODS[_method(o, "odf", odf.METHODS)])],
-    "track": lambda _: _parameters(tracts.Tracker.__init__, tracts.Tracker.track),
+    "statistics": lambda _: [*option_names(stats.linear_model), "table", "only"],
+    "odf": lambda o: ["method", *option_names(odf.METHODS[_method(o, "odf", odf.METHODS)])],
+    "track": lambda _: option_names(tracts.Tracker.__init__, tracts.Tracker.track),
 }

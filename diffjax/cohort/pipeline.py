@@ -10,12 +10,13 @@ from diffjax._version import __version__
 from diffjax.cohort import group, group_steps
 from diffjax.cohort import steps as step
 from diffjax.cohort.engine import connect
-from diffjax.cohort.options import Steps, completed, files_in, read_steps
+from diffjax.cohort.options import Steps, completed, files_in, group_maps, read_steps
 from diffjax.cohort.progress import PLAN, Progress, read_plan
 from diffjax.cohort.report import write_report
 from diffjax.cohort.steps import Source
 from diffjax.cohort.store import Store, Task, write_atomically
 from diffjax.cohort.study import Study
+from diffjax.core.aliases import also_called
 from diffjax.core.errors import InputError, listing
 from diffjax.io import Output
 from diffjax.io.bids import Series, find_series, name_of
@@ -36,10 +37,11 @@ _FOLDER_TABLES = (
 )
 
 
+@also_called(steps="config")
 def run(
     source: PathLike,
     output: PathLike,
-    steps: PathLike | Mapping[str, Any] | None = None,
+    config: PathLike | Mapping[str, Any] | None = None,
     *,
     scheduler: Any = None,
     workers: int | None = None,
@@ -54,12 +56,13 @@ def run(
         source: A BIDS folder; or a table with the columns subject and dwi, and any of session,
             run, bval, bvec, grad and mask; and fieldmap, magnitude and structural for `correct`.
         output: A folder that is new, empty or from an earlier run. It gets BIDS derivatives.
-        steps: A TOML file, or a dictionary such as `{"denoise": {}, "fit": {"model": "noddi"}}`.
-            By default a tensor fit.
+        config: The steps: a TOML file, or a dictionary such as
+            `{"denoise": {}, "fit": {"model": "noddi"}}`. By default a tensor fit.
         scheduler: A Dask scheduler's address, or a client. Its workers must see both folders.
         workers: Start this many worker processes here. With neither, this process does the work.
     """
-    chosen, store = completed(read_steps(steps)), Store(Path(output).absolute())
+    chosen, store = completed(read_steps(config)), Store(Path(output).absolute())
+    maps = group_maps(chosen)
     sources = _sources(find_series(source), chosen.get("load", {}))
     wanted = chosen.get("statistics")
     variables = group.variables_of(source, sources, wanted) if wanted else {}
@@ -70,12 +73,13 @@ def run(
         shared = [path for options in chosen.values() for path in files_in(options)[1]]
         hashes = study.hashes([*shared, *(p for s in sources for p in _files(s).values())])
         members = [_chain(study, one, chosen, hashes) for one in sources]
-        if "template" in chosen:
-            group.announce(study, members, chosen)
+        together = group.Group(study, members, chosen, maps) if "template" in chosen else None
+        if together:
+            together.announce()
         _describe(store.root, chosen)
         study.run([task for member in members for task in member.tasks.values()], "Scans")
-        if "template" in chosen:
-            group.run_group(study, members, chosen, variables, hashes)
+        if together:
+            together.run(variables, hashes)
         study.close()
         write_report(study, sources, chosen)
     return study.progress()
@@ -96,7 +100,7 @@ def _check_folder(store: Store) -> None:
 def _sources(series: list[Series], options: Mapping[str, Any]) -> list[Source]:
     """One for each image, or for each set whose names differ only in the entities to join."""
     rest, groups = dict(options), {}  # type: ignore[var-annotated]
-    join = [joined] if isinstance(joined := rest.pop("join", []), str) else joined
+    join = rest.pop("join", [])
     if "sub" in join:
         raise InputError("the scans of different subjects cannot be joined")
     for one in series:

@@ -1,6 +1,5 @@
 """What is done to each scan. A step writes into a folder, and names its files as BIDS does."""
 
-import inspect
 import json
 import re
 from collections.abc import Mapping
@@ -10,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from diffjax import align, imaging, io, odf, solvers, tracts
-from diffjax.cohort.options import main_maps, model_and_noise
+from diffjax.cohort.options import main_maps, model_and_noise, option_names
 from diffjax.cohort.store import Made
 from diffjax.core.acquisition import Acquisition
 from diffjax.core.errors import InputError
@@ -145,7 +144,7 @@ def fit(folder: Path, source: Source, options: Mapping[str, Any]) -> Made:
 
 def orientations(folder: Path, source: Source, options: Mapping[str, Any]) -> Made:
     rest = dict(options)
-    result = odf.METHODS[rest.pop("method")](source.load(), **rest)
+    result = odf.METHODS[rest.pop("method")](source.load(), progress=False, **rest)
     result.save(folder)
     # The methods "adc" and "signal" would otherwise share a name with a model.
     label = result.method + "-sh" * (result.method in ("adc", "signal"))
@@ -155,10 +154,12 @@ def orientations(folder: Path, source: Source, options: Mapping[str, Any]) -> Ma
 
 
 def track(folder: Path, source: Source, field: Path, options: Mapping[str, Any]) -> Made:
-    own = inspect.signature(tracts.Tracker.__init__).parameters
+    own = option_names(tracts.Tracker.__init__)
     tracker = tracts.Tracker(field, **{k: v for k, v in options.items() if k in own})
     rest = {key: value for key, value in options.items() if key not in own}
-    tally = tracker.save(folder / "a.tck", density=folder / "density.nii.gz", **rest)
+    tally = tracker.save(
+        folder / "a.tck", density=folder / "density.nii.gz", progress=False, **rest
+    )
     names = {"a.tck": "tractogram.tck", "density.nii.gz": "param-density_dwimap.nii.gz"}
     measures = {
         "streamlines": tally.streamlines,

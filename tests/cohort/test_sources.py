@@ -7,6 +7,8 @@ from studies import bids, small_scan
 
 import diffjax as dj
 from diffjax.cli import main
+from diffjax.cohort.options import option_names
+from diffjax.core.aliases import also_called
 from diffjax.io.bids import find_series, name_of, read_sidecars
 
 
@@ -76,6 +78,14 @@ def test_runs_are_joined_and_steps_come_from_a_file(tmp_path):
     assert set(record["acquisition"]["big_delta"]) == {30}
 
 
+def test_options_keep_their_second_names():
+    @also_called(sigma="width", streamlines="seeds")
+    def step(seeds, width=1):
+        pass
+
+    assert option_names(step) == ["seeds", "width", "sigma"]
+
+
 def test_mistakes_are_named_before_any_work(tmp_path):
     source = bids(tmp_path / "in", {"sub-1": small_scan(0)})
     for steps, words in (
@@ -86,7 +96,7 @@ def test_mistakes_are_named_before_any_work(tmp_path):
         ({"odf": {"response": "lost.txt"}}, "lost.txt, which odf names, does not exist"),
     ):
         with pytest.raises(dj.InputError, match=words):
-            dj.cohort.run(source, tmp_path / "out", steps)
+            dj.cohort.run(source, tmp_path / "out", steps=steps)
     assert not (tmp_path / "out").exists()
     with pytest.raises(dj.InputError, match="no earlier run: choose a new folder"):
         dj.cohort.run(source, source)

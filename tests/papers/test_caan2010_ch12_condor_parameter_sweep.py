@@ -2,6 +2,8 @@
 
 import os
 
+import dask
+import distributed
 import numpy as np
 import pytest
 from sklearn.decomposition import PCA
@@ -9,6 +11,7 @@ from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.pipeline import make_pipeline
 
 import diffjax as dj
+from diffjax.cohort.engine import Call, Cluster, connect
 
 LABELS = np.repeat([0, 1], [24, 34])
 
@@ -92,3 +95,26 @@ def test_a_call_that_kills_its_workers_is_given_up_alone(cluster, tmp_path):
     np.testing.assert_array_equal(result.mean["value"], [0, 1, np.nan, 3, 4, 5])
     assert 2 <= (tmp_path / "2").stat().st_size <= 4
     cluster.wait_for_workers(2, timeout=300)  # the dead are replaced
+
+
+def test_a_worker_that_is_slow_to_start_again_is_not_dropped(tmp_path):
+    def dies_once():
+        if not (tmp_path / "died").exists():
+            (tmp_path / "died").touch()
+            os._exit(1)
+        return "done"
+
+    hasty = {"distributed.deploy.lost-worker-timeout": "10ms"}
+    with dask.config.set(hasty), connect(workers=1) as engine:
+        assert list(engine.run([Call(dies_once, ())])) == [(0, "done")]
+
+
+def test_the_wait_ends_when_no_worker_comes_back():
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "set_as_default": False}
+    options |= {"protocol": "tcp", "scheduler_port": 0}
+    with (
+        distributed.Client(n_workers=0, processes=False, **options) as client,
+        pytest.warns(dj.DiffjaxWarning, match="no workers yet"),
+        pytest.raises(dj.InputError, match="did not come back"),
+    ):
+        list(Cluster(client, patience=0.1).run([Call(int, ())]))
