@@ -84,12 +84,12 @@ def strands(
     element = np.linalg.norm(np.diff(line, axis=0), axis=1).mean()
     # Half the spacing that even strands would have.
     reach = np.sqrt(solid.mask.sum() * cell.prod() / (element * elements * count)) / 2
-    dyads, to_dyads = axes[..., None] * axes[..., None, :], np.linalg.inv(field.reference.affine)
-    parts = (dyads, to_dyads, depth, to_depth, element, reach, alpha, beta, gamma)
+    to_axes = np.linalg.inv(field.reference.affine)
+    parts = (axes, to_axes, depth, to_depth, element, reach, alpha, beta, gamma)
     # Identical strands would feel no repulsion.
     bows = np.random.default_rng(seed).normal(size=(count, 1, 3)) * 0.2 * min(reach, element)
     nodes = line + bows * np.sin(np.linspace(0, np.pi, elements + 1))[:, None]
-    nodes, aligned = relax(Muscle(*map(scalar, parts)), scalar(nodes), np.int32(steps))
+    nodes, aligned = relax(Muscle(*map(scalar, parts)), scalar(nodes), np.asarray(steps, np.int32))
     return Streamlines(
         np.asarray(nodes, np.float32).reshape(-1, 3),
         np.arange(count + 1) * (elements + 1),

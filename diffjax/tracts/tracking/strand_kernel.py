@@ -10,8 +10,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from diffjax.core.interpolation import inside, transform, trilinear
-from diffjax.core.numerics import AnyArray, normalise
+from diffjax.core.interpolation import inside, stencil, transform, value_and_slope
+from diffjax.core.numerics import AnyArray, normalise, store
+from diffjax.core.programs import compiled
 
 Nodes = Float[Array, "strand node 3"]
 
@@ -22,13 +23,13 @@ class Muscle(NamedTuple):
     """The field, the surface and the energy's weights.
 
     Attributes:
-        dyads: t tᵀ for the fibre axis t, which has no sign to spoil interpolation.
+        axes: The fibre axis t, of either sign. It is t tᵀ that is interpolated.
         depth: The distance in mm inside the surface, less a margin.
         element, reach: The unit of length, and the range of the repulsion, in mm.
     """
 
-    dyads: Float[AnyArray, "x y z 3 3"]
-    to_dyads: Float[AnyArray, "4 4"]
+    axes: Float[AnyArray, "x y z 3"]
+    to_axes: Float[AnyArray, "4 4"]
     depth: Float[AnyArray, "i j k"]
     to_depth: Float[AnyArray, "4 4"]
     element: AnyArray
@@ -40,46 +41,46 @@ class Muscle(NamedTuple):
 
 def alignment(muscle: Muscle, nodes: Nodes) -> Float[Array, "strand element"]:
     """|e·t| at each element's middle; 0 where there is no fibre."""
-    axis = normalise(jnp.diff(nodes, axis=1))
-    places = transform(muscle.to_dyads, (nodes[:, 1:] + nodes[:, :-1]) / 2)
-    square = jnp.sum(
-        trilinear(muscle.dyads, places) * axis[..., None] * axis[..., None, :], (-2, -1)
-    )
-    return jnp.sqrt(jnp.maximum(square * inside(muscle.dyads.shape, places), 1e-6))
+    x, y, z = jnp.moveaxis(normalise(jnp.diff(nodes, axis=1)), -1, 0)
+    places = transform(muscle.to_axes, (nodes[:, 1:] + nodes[:, :-1]) / 2)
+    numbers, weights = stencil(muscle.axes.shape[:3], places)
+    t = store(jnp.take(muscle.axes.reshape(-1, 3), store(numbers), axis=0, mode="clip"))
+    square = jnp.sum(weights * (t[..., 0] * x + t[..., 1] * y + t[..., 2] * z) ** 2, 0)
+    return jnp.sqrt(jnp.maximum(square * inside(muscle.axes.shape, places), 1e-6))
 
 
-def energy(muscle: Muscle, nodes: Nodes) -> Float[Array, ""]:
-    """Σ α |x₁ − x₀|² − β |e·t| + γ E_r over the elements.
+def force(muscle: Muscle, nodes: Nodes) -> Float[Array, "strand inner 3"]:
+    """Minus the gradient of Σ α |x₁ − x₀|² − β |e·t| + γ E_r over the elements, at the inner nodes.
 
     E_r is half the sum of s exp(−r / s) over the same element of every other strand, with r
     measured across the two, so that they cannot ease it by sliding past each other.
     """
-    scaled, s = nodes / muscle.element, muscle.reach / muscle.element
-    edges, middles = jnp.diff(scaled, axis=1), (scaled[:, 1:] + scaled[:, :-1]) / 2
-    edges, middles = jnp.moveaxis(edges, -1, 0), jnp.moveaxis(middles, -1, 0)
-    gaps = middles[:, None] - middles[:, :, None]
-    axes = lax.stop_gradient(edges[:, None] + edges[:, :, None])
-    square = sum(gaps * gaps) - sum(gaps * axes) ** 2 / (sum(axes * axes) + 1e-12)
-    repulsion = jnp.sum(s * jnp.exp(-jnp.sqrt(jnp.abs(square) / s**2 + 0.01))) / 2
-    aligned = jnp.sum(alignment(muscle, nodes))
-    return muscle.alpha * jnp.sum(edges**2) - muscle.beta * aligned + muscle.gamma * repulsion
+    scaled, s = jnp.moveaxis(nodes, -1, 0) / muscle.element, muscle.reach / muscle.element
+    edges, middles = store((jnp.diff(scaled), (scaled[..., 1:] + scaled[..., :-1]) / 2))
+    gaps, axes = middles[:, :, None] - middles[:, None], edges[:, :, None] + edges[:, None]
+    across = store(gaps - axes * store(sum(gaps * axes) / (sum(axes * axes) + 1e-12)))
+    distance = jnp.sqrt(sum(across * across) / s**2 + 0.01)
+    push = store(jnp.sum(across * store(jnp.exp(-distance) / (distance * s)), 2))
+    # A node has half the push on each of its two elements.
+    own = 2 * muscle.alpha * jnp.diff(edges) + muscle.gamma * (push[..., 1:] + push[..., :-1]) / 2
+    turn = jax.grad(lambda points: jnp.sum(alignment(muscle, points)))(nodes)[:, 1:-1]
+    return store(jnp.moveaxis(own, 0, -1) / muscle.element + muscle.beta * turn)
 
 
 def _confine(muscle: Muscle, nodes: Nodes) -> Nodes:
     """Nodes beyond the surface, moved back along its normal."""
-
-    def depth(points: Nodes) -> tuple[Array, Array]:
-        values = trilinear(muscle.depth, transform(muscle.to_depth, points))
-        return jnp.sum(values), values
+    grid = jnp.array(muscle.depth.shape, jnp.int32)
 
     def back(_: Any, points: Nodes) -> Nodes:
-        slope, values = jax.grad(depth, has_aux=True)(points)
-        return points - jnp.minimum(values, 0)[..., None] * normalise(slope)
+        places = store(jnp.moveaxis(transform(muscle.to_depth, points), -1, 0))
+        depth, slope = value_and_slope(muscle.depth.ravel(), grid, places)
+        normal = store(jnp.sum(slope[..., None] * muscle.to_depth[:3, None, None, :3], 0))
+        return points - jnp.minimum(depth, 0)[..., None] * normalise(normal)
 
     return lax.fori_loop(0, 2, back, nodes)
 
 
-@jax.jit
+@compiled
 def relax(muscle: Muscle, nodes: Nodes, most: Array) -> tuple[Nodes, Array]:
     """Descend until the nodes rest, or for `most` steps: the nodes and their `alignment`.
 
@@ -91,10 +92,9 @@ def relax(muscle: Muscle, nodes: Nodes, most: Array) -> tuple[Nodes, Array]:
 
     def step(state: tuple[Any, ...]) -> tuple[Any, ...]:
         count, nodes, velocity, _ = state
-        force = -jax.grad(energy, 1)(muscle, nodes)[:, 1:-1]
         # Steps shrink toward the end, which stills nodes that rattle on a kink of the field.
         rate = jnp.minimum(4 * (1 - count / most), 1) ** 2 * muscle.element**2 / stiffest
-        velocity = _MOMENTUM * velocity + rate * force
+        velocity = _MOMENTUM * velocity + rate * force(muscle, nodes)
         velocity *= limit / jnp.maximum(jnp.linalg.norm(velocity, axis=-1, keepdims=True), limit)
         inner = _confine(muscle, nodes[:, 1:-1] + velocity)
         velocity = inner - nodes[:, 1:-1]
