@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, UInt32
 
-from diffjax.core.numerics import float_dtype, store
+from diffjax.core.numerics import float_dtype, horner, store
 
 Key = tuple[UInt32[Array, " walker"], UInt32[Array, " walker"]]
 Vector = tuple[Float[Array, " walker"], ...]
@@ -63,10 +63,8 @@ def direction(key: Key, counter: Any) -> Vector:
 
 def _sin_pi(x: Array) -> Array:
     """sin(πx) for |x| ≤ 1/2, by its series, to the working precision."""
-    total: Any = 0.0
-    for k in reversed(range(6 if x.dtype == np.float32 else 10)):
-        total = total * (x * x) + (-1) ** k * math.pi ** (2 * k + 1) / math.factorial(2 * k + 1)
-    return total * x
+    powers = range(1, 12 if x.dtype == np.float32 else 20, 2)
+    return x * horner([(-1) ** (k // 2) * math.pi**k / math.factorial(k) for k in powers], x * x)
 
 
 def versine(turns: Float[Array, "*shape"]) -> Float[Array, "*shape"]:

@@ -2,13 +2,14 @@
 
 import functools
 
+import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 from scipy.sparse.csgraph import shortest_path
-from scipy.special import jnp_zeros
 
 from diffjax.core.acquisition import Acquisition
 from diffjax.core.errors import InputError
+from diffjax.models.restricted import apparent_diffusivity
 from diffjax.sims.eigenmodes import Ball, Disc, Interval, Pore
 from diffjax.sims.packs import CylinderPack
 from diffjax.sims.planning import diffusivities
@@ -127,14 +128,12 @@ def hall_signal(
     """
     waveform, (d,) = pgse(acq), diffusivities(diffusivity, ("inside",))
     along = (acq.bvecs @ pack.axis) ** 2
-    small, big = waveform.dt[:, 1, None], waveform.dt[:, 1:4].sum(axis=1, keepdims=True)
-    strength = RADIANS**2 * (waveform.gradient[:, 1] ** 2).sum(axis=1) * (1 - along)
-    radii, variance = np.sqrt(pack.areas / np.pi), np.zeros((len(acq), len(pack)))
-    for z in jnp_zeros(1, 30):
-        rate = d * (z / radii) ** 2
-        shape = 2 * (rate * small + np.expm1(-rate * small))
-        shape -= np.exp(-rate * (big - small)) * np.expm1(-rate * small) ** 2
-        variance += 2 * radii**2 / (z**2 * (z**2 - 1)) * shape / rate**2
-    inside = np.exp(-strength[:, None] * variance) @ pack.areas / pack.areas.sum()
+    across = np.asarray(_across(d / MICRONS, np.sqrt(pack.areas / np.pi), acq), np.float64)
+    inside = pack.areas @ np.exp(-waveform.bvals * (1 - along) * across) / pack.areas.sum()
     bd, v = waveform.bvals * d / MICRONS, pack.fraction
     return np.exp(-bd * along) * (v * inside + (1 - v) * np.exp(-bd * (1 - v) * (1 - along)))
+
+
+@jax.jit
+def _across(d: float, radii: Float[Array, " pore"], acq: Acquisition) -> Float[Array, "pore n"]:
+    return jax.vmap(lambda radius: apparent_diffusivity("cylinder", d, radius, acq))(radii)

@@ -11,6 +11,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from diffjax.core.checks import check_whole
 from diffjax.core.driver import local_devices, run_blocks
 from diffjax.core.errors import DiffjaxWarning, InputError, listing
 from diffjax.sims.encoding import Encoding
@@ -65,11 +66,12 @@ def diffusivities(value: Any, names: tuple[str, ...]) -> np.ndarray:
     return values * MICRONS
 
 
-def whole(name: str, value: Any, least: int, most: float) -> int:
+def whole(name: str, value: Any, least: int, most: int) -> int:
     """An integer in a range. 1e5 counts as one."""
-    if not isinstance(value, numbers.Real) or not least <= float(value) <= most or value % 1:
-        raise InputError(f"{name} must be a whole number from {least} to {most:,}, not {value!r}")
-    return int(value)  # type: ignore[call-overload]
+    if isinstance(value, numbers.Real) and float(value).is_integer():
+        value = int(value)  # type: ignore[call-overload]
+    check_whole(name, value, least, most)
+    return value
 
 
 @dataclasses.dataclass(frozen=True)

@@ -15,6 +15,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from diffjax.core.numerics import AnyArray, float_dtype, matmul, store
+from diffjax.core.tiles import listed
 from diffjax.sims.draws import Key, Vector, direction, substream, uniform, versine, walker_keys
 from diffjax.sims.walls import ON_WALL, Walls, dot
 
@@ -156,12 +157,8 @@ def _fly_all(walk: Walk, state: _Flight, flown: int) -> _Flight:
 
 def _fly_rest(walk: Walk, state: _Flight, flown: int) -> _Flight:
     """`_fly_all` on the walkers that are still moving, gathered into narrow groups."""
-    width, group = walk.width, max(walk.width // 16, 8)
-    moving = _moving(state)
-    rank = store(jnp.cumsum(moving, dtype=jnp.int32))
-    lanes = jnp.arange(width, dtype=jnp.int32)
-    places = jnp.where(moving, rank - 1, lanes + width)
-    queue = (lanes + width).at[places].set(lanes, mode="drop", unique_indices=True)
+    group = max(walk.width // 16, 8)
+    queue, count = listed(_moving(state))
 
     def finish(number: Array, whole: _Flight) -> _Flight:
         index = lax.dynamic_slice_in_dim(queue, number * group, group)
@@ -175,7 +172,7 @@ def _fly_rest(walk: Walk, state: _Flight, flown: int) -> _Flight:
         region = whole.region if walk.passage is None else put(whole.region, part.region)
         return _Flight(x, d, region, whole.key)
 
-    return lax.fori_loop(0, -(-rank[-1] // group), finish, state)
+    return lax.fori_loop(0, -(-count // group), finish, state)
 
 
 def _move(walk: Walk, state: _Flight) -> _Flight:

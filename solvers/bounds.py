@@ -11,6 +11,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from diffjax.core.acquisition import Acquisition
+from diffjax.core.aliases import also_called
+from diffjax.core.checks import check_kind
 from diffjax.core.driver import map_items
 from diffjax.core.errors import InputError, dims, listing
 from diffjax.core.noise import Information, Noise
@@ -175,6 +177,7 @@ class Question(NamedTuple):
         return self.model.fix(**{name: params[name] for name in (*self.model.fixed, *self.fixed)})
 
 
+@also_called(tissues="tissue")
 def crlb(
     model: Model,
     tissue: Mapping[str, Any],
@@ -231,9 +234,9 @@ def crlb(
 
     items = tuple(flat(v, len(g)) for v, g in zip((params, own_acq, sigma, repeats), grids))
     if traced or math.prod(grid) <= _FEW:
-        bound = _bounds((question, shared_acq), items)
+        bound = _bounds((question, shared_acq, traced), items)
     else:
-        bound = map_items(_bound, (question, shared_acq), items, block_size=_FEW)
+        bound = map_items(_bound, (question, shared_acq, False), items, block_size=_FEW)
     bound = bound if is_traced(bound) else jax.tree.map(np.asarray, bound)
     return jax.tree.map(lambda a: a.reshape(grid + a.shape[1:]), bound)
 
@@ -246,9 +249,8 @@ def ask(
     derived: Mapping[str, Callable[[Params], Any]] | None,
 ) -> Question:
     """The arguments that bounds, designs and studies share, checked."""
-    for value, kind, example in ((model, Model, "models.Tensor()"), (noise, Noise, "Rician(0.05)")):
-        if not isinstance(value, kind):
-            raise InputError(f"expected a {kind.__name__} such as diffjax.{example}, not {value!r}")
+    check_kind(model, Model, "models.Tensor()")
+    check_kind(noise, Noise, "Rician(0.05)")
     if noise.sigma is None:
         raise InputError(
             "a bound needs a value for sigma, as in Rician(1 / 25) for s0 = 1 and an SNR of 25; "
@@ -316,14 +318,15 @@ def _repeats(repeats: Any, count: int) -> Any:
 
 
 @eqx.filter_jit
-def _bounds(shared: tuple[Question, Acquisition], items: Any) -> Bound:
+def _bounds(shared: tuple[Question, Acquisition, bool], items: Any) -> Bound:
     with jax.default_matmul_precision("highest"):
         return jax.vmap(lambda item: _bound(shared, item))(items)
 
 
-def _bound(shared: tuple[Question, Acquisition], item: Any) -> Bound:
-    question, (params, own_acq, sigma, repeats) = shared[0], item
-    model, acq = question.holding(params), eqx.combine(shared[1], own_acq)
+def _bound(shared: tuple[Question, Acquisition, bool], item: Any) -> Bound:
+    """One tissue's. Only one that is traced needs the costlier inverse that has derivatives."""
+    (question, shared_acq, traced), (params, own_acq, sigma, repeats) = shared, item
+    model, acq = question.holding(params), eqx.combine(shared_acq, own_acq)
     params = {kind.name: params[kind.name] for kind in model.parameters}
     site = information.locate(model, params)
 
@@ -334,7 +337,7 @@ def _bound(shared: tuple[Question, Acquisition], item: Any) -> Bound:
         return information.quantities(model, params, question.derived)
 
     jacobian = information.jacobian(model, site, acq, sigma, weigh, question.sigma_known)
-    inverse = information.invert(jacobian)
+    inverse = information.invert(jacobian) if traced else information.whiten(jacobian)[0]
     values, slopes = measure(params), information.slopes(model, site, measure)
     slope = {name: slopes[name] for name in values}
     unknowns = [kind.name for kind in model.parameters if kind.name not in model.fixed]

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Bool, Float
 
 from diffjax.core.acquisition import Acquisition
+from diffjax.core.checks import check_kind
 from diffjax.core.driver import describe_devices, local_devices, run_blocks
 from diffjax.core.errors import DiffjaxWarning, InputError
 from diffjax.core.noise import Noise, Rician
@@ -115,9 +116,8 @@ def fit(
 
 
 def _check_choices(model: Any, noise: Any, method: str, block_size: int | None) -> None:
-    for value, kind, example in ((model, Model, "models.Tensor()"), (noise, Noise, "Rician(0.05)")):
-        if not isinstance(value, kind):
-            raise InputError(f"expected a {kind.__name__} such as diffjax.{example}, not {value!r}")
+    check_kind(model, Model, "models.Tensor()")
+    check_kind(noise, Noise, "Rician(0.05)")
     if method not in _KERNELS:
         raise InputError(f"the method is 'ml' or 'wls', not {method!r}; for MCMC, use sample")
     if block_size is not None and block_size < 1:

@@ -13,11 +13,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, Bool, Float
 
 from diffjax.core.acquisition import Acquisition
 from diffjax.core.noise import Information
-from diffjax.core.numerics import as_float, float_dtype, matmul, safe_divide, safe_sqrt
+from diffjax.core.numerics import as_float, float_dtype, matmul, safe_divide, safe_sqrt, store
 from diffjax.models import Axis, Chart, Model
 from diffjax.models.parameters import Params
 from diffjax.solvers.flat import flat
@@ -130,7 +131,7 @@ def jacobian(
         return snr, snr
 
     rows, snr = jax.jacfwd(predict, has_aux=True)(site.x)
-    each = weigh(snr)
+    rows, each = store((rows, weigh(snr)))
     length = safe_sqrt(jnp.sum(each.signal * snr**2))
     if sigma_known:
         return Jacobian(rows, each.signal, length)
@@ -142,17 +143,24 @@ def jacobian(
     return Jacobian(rows, jnp.append(each.signal, rest), length)
 
 
+def _decompose(rows: Float[Array, "row size"]) -> tuple[Array, Array]:
+    return jnp.linalg.svd(jnp.linalg.qr(rows, mode="r"))[1:]
+
+
 def whiten(jacobian: Jacobian) -> tuple[Inverse, Bool[Array, " size"]]:
     """The inverse, without derivatives, and which of its columns are resolved."""
     rows, weights, signal = jax.lax.stop_gradient(jacobian)
     size = rows.shape[1]
-    rows = rows * jnp.sqrt(weights)[:, None]
+    rows = store(rows * jnp.sqrt(weights)[:, None])
     # A column far smaller than the signal is not scaled up in full, as it may be only rounding.
     scale = jnp.linalg.norm(rows, axis=0) + 0.02 * signal
     scale = jnp.where(scale > 0, scale, 1)
     rows = jnp.pad(rows / scale, ((0, max(size - len(rows), 0)), (0, 0)))
     finite = jnp.isfinite(jnp.sum(rows))
-    _, values, vectors = jnp.linalg.svd(jnp.linalg.qr(jnp.where(finite, rows, 0), mode="r"))
+    # A CPU's batched LAPACK calls must take turns, and single ones need not.
+    values, vectors = jax.lax.platform_dependent(
+        jnp.where(finite, rows, 0), cpu=sequential_vmap(_decompose), default=_decompose
+    )
     resolved = values > resolution()
     columns = vectors.T / scale[:, None] / jnp.maximum(values, resolution())
     volume = -jnp.mean(jnp.log(scale) + jnp.log(jnp.where(resolved, values, 0)))

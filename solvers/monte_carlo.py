@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from diffjax.core.acquisition import Acquisition
+from diffjax.core.aliases import also_called
 from diffjax.core.driver import map_items
 from diffjax.core.errors import InputError
 from diffjax.core.noise import Noise
@@ -69,6 +70,7 @@ class Study(eqx.Module):
         return self.summary()
 
 
+@also_called(tissues="tissue")
 def study(
     model: Model,
     tissue: Mapping[str, Any],
@@ -83,6 +85,7 @@ def study(
     fit_noise: Noise | None = None,
     select: bool = False,
     seed: int = 0,
+    progress: bool = True,
 ) -> Study:
     """Add noise to a tissue's signal many times, fit each copy, and measure bias, sd and RMSE.
 
@@ -91,7 +94,8 @@ def study(
 
     Args:
         draws: The noisy copies of each tissue. An sd is then known to 1/√(2 draws) of itself.
-        method, select: As for `fit`; but every fibre is fitted by default, as the bound assumes.
+        method, select, progress: As for `fit`; but every fibre is fitted by default, as the bound
+            assumes.
         fit_noise: The noise model to fit with, if not the true one, as in `Gaussian()`. Unless it
             has a sigma, it gets the true one, or estimates one if `sigma_known` is False.
     """
@@ -123,7 +127,8 @@ def study(
     if fit_noise is None or (fit_noise.sigma is None and fit_noise.source == "auto"):
         kind = fit_noise or noise
         fit_noise = kind.with_sigma(per_draw(sigma)) if sigma_known else kind.estimated("voxelwise")
-    result = fit(fitted, np.asarray(noisy), acq, noise=fit_noise, method=method, select=select)
+    options: dict[str, Any] = {"method": method, "select": select, "progress": progress}
+    result = fit(fitted, np.asarray(noisy), acq, noise=fit_noise, **options)
 
     matched = _relabel(fitted, result.params, {name: copies(v) for name, v in params.items()})
     flat = {name: v.reshape(-1, *v.shape[len(grid) + 1 :]) for name, v in matched.items()}

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from diffjax.core.acquisition import Acquisition
+from diffjax.core.aliases import also_called
 from diffjax.core.directions import electrostatic, spacing, spread_order
 from diffjax.core.errors import InputError, listing
 from diffjax.core.noise import Noise
@@ -32,6 +33,7 @@ _AVERAGED = 60
 _FREE = 'With --timings free (timings="free"), each shell gets its own δ, Δ and gradient strength.'
 
 
+@also_called(tissue="tissues")
 def design(
     model: Model,
     tissues: Any = None,

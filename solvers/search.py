@@ -18,7 +18,15 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from diffjax.core.acquisition import Acquisition
-from diffjax.core.numerics import AnyArray, matmul, normalise, safe_divide, safe_sqrt, store
+from diffjax.core.numerics import (
+    AnyArray,
+    eliminate,
+    matmul,
+    normalise,
+    safe_divide,
+    safe_sqrt,
+    store,
+)
 from diffjax.core.programs import compiled
 from diffjax.models.parameters import Params
 from diffjax.solvers import information
@@ -190,16 +198,9 @@ def _solve(matrix: Array, rhs: Array) -> tuple[Array, Array]:
 
     ln det is NaN unless the matrix is positive definite.
     """
-    size = matrix.shape[1]
     table = jnp.concatenate([matrix, jnp.broadcast_to(rhs, (len(matrix), *rhs.shape))], axis=2)
-    pivots = []
-    for k in range(size):
-        table = store(table)
-        pivots.append(table[:, k, 0])
-        row = (table[:, k, 1:] / table[:, k, :1])[:, None]
-        is_pivot = (np.arange(size) == k)[:, None, None]
-        table = jnp.where(is_pivot, row, table[:, :, 1:] - table[:, :, :1] * row)
-    return store(table), jnp.sum(jnp.log(jnp.stack(pivots)), axis=0)
+    solution, pivots = jax.vmap(eliminate)(table)
+    return store(solution), jnp.sum(jnp.log(jnp.stack(pivots)), axis=0)
 
 
 @jax.custom_vjp

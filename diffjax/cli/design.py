@@ -25,7 +25,7 @@ class Limits:
         How many volumes, references included; by default as many as the present table has.
     minutes
         The scan time, in place of --measurements.
-    tr
+    repetition_time
         With --minutes, the repetition time in ms.
     shells
         How many weighted shells; by default the fewest that are within 2% of the best.
@@ -53,7 +53,7 @@ class Limits:
 
     measurements: int | None = None
     minutes: float | None = None
-    tr: float | None = None
+    repetition_time: Annotated[float | None, Parameter(alias="--tr")] = None
     shells: int | None = None
     references: int | None = None
     equal_shells: bool = False
@@ -73,7 +73,6 @@ class Limits:
             options["scanner"] = dj.solvers.Scanner(gradient, **timing)
         elif timing:
             raise InputError("--gap, --t2 and --echo-time go with --gradient")
-        options["repetition_time"] = options.pop("tr")
         return options
 
 
@@ -86,7 +85,7 @@ def design(
     /,
     *,
     output: Annotated[Path, Parameter(name=["--output", "-o"])],
-    target: list[str] | None = None,
+    targets: Annotated[list[str] | None, Parameter(alias="--target")] = None,
     criterion: Literal["mean", "A", "D"] = "mean",
     as_json: Annotated[bool, Parameter(name="--json")] = False,
     report: Report = True,
@@ -102,7 +101,7 @@ def design(
     evenly spread if the scan is cut short; and .scheme (Camino) if the shells have their own
     timings. The report is PREFIX.report.html.
 
-    For example: diffjax design free-water --snr 25 --minutes 10 --tr 4000 --target fa -o protocol
+    For example: diffjax design free-water --snr 25 --minutes 10 --tr 4000 --targets fa -o protocol
 
     Parameters
     ----------
@@ -112,7 +111,7 @@ def design(
         Your present gradient table, to compare with; for FSL, the .bval file.
     output
         The PREFIX of the files to write.
-    target
+    targets
         The maps to estimate best, as in fa,md, or with weights, fa=2,md=1; by default every
         parameter.
     criterion
@@ -137,7 +136,7 @@ def design(
     result = dj.design(
         chosen,
         tissues,
-        targets=dict(map(_weighted, words_in(target))) or None,
+        targets=dict(map(_weighted, words_in(targets))) or None,
         criterion=criterion,
         current=fitted if current is None else current,
         average="geometric" if tissue_options.fit else None,
@@ -160,4 +159,4 @@ def _weighted(text: str) -> tuple[str, float]:
     try:
         return name, float(weight or 1)
     except ValueError:
-        raise InputError(f"--target takes NAME or NAME=WEIGHT, not {text!r}") from None
+        raise InputError(f"--targets takes NAME or NAME=WEIGHT, not {text!r}") from None

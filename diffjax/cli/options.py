@@ -44,6 +44,8 @@ class ScanOptions:
         The pulse length in ms.
     big_delta
         The pulse separation in ms.
+    echo_time
+        The echo time in ms.
     b_units
         The unit of the table's b-values, if they do not look like s/mm².
     b_max
@@ -69,6 +71,7 @@ class ScanOptions:
     append: list[Path] | None = None
     small_delta: float | None = None
     big_delta: float | None = None
+    echo_time: float | None = None
     b_units: Literal["s/mm2", "s/m2", "ms/um2"] | None = None
     b_max: float | None = None
     vector_length: Literal["normalise", "scale"] | None = None

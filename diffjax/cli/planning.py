@@ -114,7 +114,7 @@ class TissueOptions:
     coils
         For ncchi, the effective number of coils.
     known
-        Parameters that need not be estimated, as in s0.
+        Parameters that need not be estimated, as in s0; each keeps its tissue's value.
     estimate_sigma
         Count sigma among each voxel's unknowns.
     seed

@@ -6,7 +6,6 @@ in float64, and costs several times less than `i0e` and `i1e`.
 """
 
 import functools
-from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -15,6 +14,8 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.polynomial import chebyshev
 from scipy.special import gammaln, hyp1f1, ive
+
+from diffjax.core.numerics import horner
 
 
 def _knee(order: float) -> float:
@@ -42,25 +43,18 @@ def _polynomials(order: float, bits: int) -> tuple[list[float], list[float]]:
     return log, shortfall
 
 
-def _horner(coefficients: Sequence[float], u: Array) -> Array:
-    t = 2 * u - 1
-    value = coefficients[-1] * t + coefficients[-2]
-    for coefficient in coefficients[-3::-1]:
-        value = value * t + coefficient
-    return value
-
-
 def ratio_shortfall(order: float, z: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """1 − I_{ν+1}(z) / I_ν(z) for z ≥ 0, accurate relative to its own size as it falls to 0."""
     u = _knee(order) / (z + _knee(order))
-    return u * _horner(_polynomials(order, 8 * u.dtype.itemsize)[1], u)
+    return u * horner(_polynomials(order, 8 * u.dtype.itemsize)[1], 2 * u - 1)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def log_scaled(order: float, z: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """ln[Γ(ν+1) (2/z)^ν I_ν(z) e^(−z)] for z ≥ 0. It is 0 at z = 0, and ln i0e(z) for ν = 0."""
     u = _knee(order) / (z + _knee(order))
-    return (order + 0.5) * jnp.log(u) + _horner(_polynomials(order, 8 * u.dtype.itemsize)[0], u)
+    rest = horner(_polynomials(order, 8 * u.dtype.itemsize)[0], 2 * u - 1)
+    return (order + 0.5) * jnp.log(u) + rest
 
 
 @log_scaled.defjvp

@@ -11,7 +11,12 @@ def check_positive(**values: float) -> None:
             raise InputError(f"{name} must be a positive number, not {value}")
 
 
+def check_kind(value: object, kind: type, example: str) -> None:
+    if not isinstance(value, kind):
+        raise InputError(f"expected a {kind.__name__} such as diffjax.{example}, not {value!r}")
+
+
 def check_whole(name: str, value: int, least: int, most: int = 10**9) -> None:
     if not isinstance(value, int | np.integer) or not least <= value <= most:
-        limit = f"from {least} to {most}" if most < 10**9 else f"of at least {least}"
+        limit = f"from {least} to {most:,}" if most != 10**9 else f"of at least {least}"
         raise InputError(f"{name} must be a whole number {limit}, not {value}")

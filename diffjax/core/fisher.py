@@ -5,7 +5,6 @@ the whole range of s, so it is integrated once on the host and kept as a polynom
 """
 
 import functools
-from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -13,6 +12,8 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.polynomial import chebyshev, legendre, polynomial
 from scipy.special import ive
+
+from diffjax.core.numerics import horner
 
 
 def _knee(coils: float) -> float:
@@ -28,10 +29,6 @@ def _quadrature(coils: float, s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     y = low + half * (nodes + 1)
     shape = y * (y / s) ** (coils - 1) * ive(coils - 1, y * s) if coils else (2 * np.pi) ** -0.5
     return y, half * weights * shape * np.exp(-((y - s) ** 2) / 2)
-
-
-def _horner(coefficients: Sequence[float], t: Array) -> Array:
-    return functools.reduce(lambda value, c: value * t + c, coefficients[::-1], jnp.zeros_like(t))
 
 
 @functools.cache
@@ -52,7 +49,7 @@ def magnitude_weight(
     """w = E[(y I_L(ys) / I_{L−1}(ys) − s)²] and 1 − w, each accurate relative to its own size."""
     scale = 1 / (signal**2 + _knee(coils))
     u, v = _knee(coils) * scale, signal**2 * scale
-    rest = _horner(_weight_polynomial(coils, 8 * u.dtype.itemsize), u - v)
+    rest = horner(_weight_polynomial(coils, 8 * u.dtype.itemsize), u - v)
     return v * (1 + u * rest), u * (1 - v * rest)
 
 
@@ -78,4 +75,4 @@ def log_weight(coils: float, fitted: Float[Array, "*shape"]) -> Float[Array, "*s
     """
     coefficients, floor = _log_polynomial(coils)
     u = _knee(coils) / (fitted**2 + _knee(coils))
-    return jnp.where(u > floor, 0.1, 1 / _horner(coefficients, u * (2 / floor) - 1))
+    return jnp.where(u > floor, 0.1, 1 / horner(coefficients, u * (2 / floor) - 1))

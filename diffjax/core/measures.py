@@ -9,6 +9,17 @@ from jaxtyping import Array, Float
 from diffjax.core.numerics import safe_divide, safe_sqrt
 from diffjax.core.tensor import eigh
 
+__all__ = [
+    "fractional_anisotropy",
+    "geodesic_anisotropy",
+    "mean_diffusivity",
+    "mode",
+    "relative_anisotropy",
+    "tensor_maps",
+    "volume_ratio",
+    "westin",
+]
+
 Eigenvalues = Float[Array, "*batch 3"]
 Measure = Float[Array, "*batch"]
 

@@ -1,5 +1,6 @@
 """Small operations that stay finite, with finite derivatives, where the plain ones do not."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import jax
@@ -70,14 +71,34 @@ def solve_positive(matrix: Float[Array, "n n"], rhs: Float[Array, "n *k"]) -> Fl
     Such a matrix needs no pivoting, so the steps are the same in every voxel and vectorise across
     them, which a batched LAPACK call does not.
     """
-    size = matrix.shape[0]
-    table = jnp.concatenate([matrix, rhs.reshape(size, -1)], axis=1)
+    table = jnp.concatenate([matrix, rhs.reshape(len(matrix), -1)], axis=1)
+    return store(eliminate(table)[0].reshape(rhs.shape))
+
+
+def eliminate(
+    table: Float[Array, "n n+k *batch"],
+) -> tuple[Float[Array, "n k *batch"], list[Float[Array, "*batch"]]]:
+    """A⁻¹B from [A B], and the pivots, whose product is det A."""
+    size, pivots = len(table), []
     for k in range(size):
         table = store(table)
-        row = table[k, 1:] / table[k, 0]
-        is_pivot = (np.arange(size) == k)[:, None]
-        table = jnp.where(is_pivot, row[None], table[:, 1:] - table[:, :1] * row[None])
-    return store(table.reshape(rhs.shape))
+        pivots.append(table[k, 0])
+        row = (table[k, 1:] / table[k, :1])[None]
+        is_pivot = (np.arange(size) == k).reshape(-1, *(1,) * (table.ndim - 1))
+        table = jnp.where(is_pivot, row, table[:, 1:] - table[:, :1] * row)
+    return table, pivots
+
+
+def horner(coefficients: Sequence[float], t: Array) -> Array:
+    """Σ cₖ tᵏ, with the constants written into the kernel."""
+    if len(coefficients) > 8:
+        # Each step waits for the last, so two chains of half the length run side by side.
+        square = t * t
+        return horner(coefficients[::2], square) + t * horner(coefficients[1::2], square)
+    value = coefficients[-1] * t + coefficients[-2]
+    for coefficient in coefficients[-3::-1]:
+        value = value * t + coefficient
+    return value
 
 
 def quasi_random(count: int, size: int) -> Float[np.ndarray, "count size"]:

@@ -15,7 +15,10 @@ from diffjax.core.numerics import float_dtype
 
 # The driver's workers already fill the cores, so splitting each small operation again only adds
 # waiting; and some versions of XLA drop the barriers of `store` before they fuse.
-_CPU_OPTIONS = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner,cse_barrier_expander"}
+_CPU_OPTIONS = {
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,cse_barrier_expander",
+    "xla_cpu_prefer_vector_width": 512,
+}
 _HASTY = {"xla_backend_optimization_level": 0}
 
 # A batched LAPACK call waits for helpers from XLA's thread pool. If every thread is running such a

@@ -118,7 +118,8 @@ def _sources() -> list[tuple[str, int, int]]:
     # In a checkout without links, three subpackages stand beside the root.
     linked = (root / name for name in ("models", "sims", "solvers"))
     folders = [*root.iterdir(), *(root.parent / f.name for f in linked if not f.is_dir())]
-    states = ((path, path.stat()) for folder in folders for path in folder.rglob("*.py"))
+    paths = (path for folder in folders if folder.is_dir() for path in folder.rglob("*.py"))
+    states = ((path, path.stat()) for path in paths)
     return sorted((str(path), state.st_size, state.st_mtime_ns) for path, state in states)
 
 

@@ -60,6 +60,14 @@ def map_tiles(
     return lax.fori_loop(0, -(-count // width), body, _zeros(mapped, tile(0), size))
 
 
+def listed(wanted: Bool[Array, " item"]) -> tuple[Int[Array, " item"], Int[Array, ""]]:
+    """The wanted items' indices, followed by indices beyond the end; and how many are wanted."""
+    every = jnp.arange(len(wanted), dtype=jnp.int32)
+    beyond, rank = every + len(wanted), store(jnp.cumsum(wanted, dtype=jnp.int32))
+    places = jnp.where(wanted, rank - 1, beyond)
+    return beyond.at[places].set(every, mode="drop", unique_indices=True), rank[-1]
+
+
 def iterate_tiles(
     begin: Callable[[Any], Any],
     step: Callable[[Any, Any], tuple[Any, Any, Any]],
@@ -78,7 +86,7 @@ def iterate_tiles(
     """
     size = _size(items)
     width = min(width, size)
-    queue = jnp.flatnonzero(wanted, size=size, fill_value=size).astype(jnp.int32)
+    queue = listed(wanted)[0]
 
     def take(array: Array, index: Array) -> Array:
         return array.at[..., index].get(mode="clip")
