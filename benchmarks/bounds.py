@@ -9,27 +9,22 @@ from scipy.special import i0e, i1e
 from scipy.stats import norm
 
 import diffjax as dj
+from diffjax.sims.synthetic import crossings
+from diffjax.timing import ONE_SHELL, TWO_SHELLS
 
 SIGMA = 1 / 25
-ONE_SHELL = common.shells(1, (1000, 64))
-TWO_SHELLS = common.shells(6, (1000, 92), (3000, 92))
-
-
-def bundles(acq, count, water=0.0, crossing=False):
-    axes = common.poses(count)
-    signal = common.zeppelin(acq, 1.4e-3, 4e-4, axes[:, 0])
-    if crossing:
-        other = 0.31 * axes[:, 0] + 0.95 * axes[:, 1]
-        signal = (signal + common.zeppelin(acq, 1.4e-3, 3e-4, other)) / 2
-    return common.rician((1 - water) * signal + water * np.exp(-3e-3 * acq.bvals), SIGMA)
 
 
 def error_bars(folder):
     """The time for the error bars of all maps, beside that of the fit alone, sigma given."""
+    one = common.rician(
+        common.zeppelin(ONE_SHELL, 1.4e-3, 4e-4, common.poses(200_000)[:, 0]), SIGMA
+    )
+    two = common.rician(crossings(TWO_SHELLS, 20_000)[0], SIGMA)
     cases = [
-        (dj.models.Tensor(), "ml", ONE_SHELL, bundles(ONE_SHELL, 200_000)),
-        (dj.models.Tensor(), "wls", ONE_SHELL, bundles(ONE_SHELL, 200_000)),
-        (dj.models.DualTensor(), "ml", TWO_SHELLS, bundles(TWO_SHELLS, 20_000, 0.15, True)),
+        (dj.models.Tensor(), "ml", ONE_SHELL, one),
+        (dj.models.Tensor(), "wls", ONE_SHELL, one),
+        (dj.models.DualTensor(), "ml", TWO_SHELLS, two),
     ]
     rows = []
     for model, method, acq, signals in cases:

@@ -12,11 +12,13 @@ from pathlib import Path
 import jax
 import nibabel as nib
 import numpy as np
-from scipy.spatial.transform import Rotation
 
-import diffjax as dj
 from diffjax.core.driver import cpu_count, describe_devices
-from diffjax.core.sphere import hemisphere
+from diffjax.sims.synthetic import angle as angle
+from diffjax.sims.synthetic import poses as poses
+from diffjax.sims.synthetic import rician as rician
+from diffjax.sims.synthetic import shells as shells
+from diffjax.sims.synthetic import zeppelin as zeppelin
 
 DATA = Path(os.environ.get("DIFFJAX_TEST_DATA", Path(__file__).parents[2] / "shared" / "data"))
 HAS_MRTRIX = shutil.which("dwi2tensor") is not None
@@ -72,29 +74,3 @@ def mrtrix(*command):
 
 def read(path):
     return nib.load(path).get_fdata(dtype=np.float32)
-
-
-def shells(references, *pairs):
-    """An acquisition from (b, directions) pairs."""
-    bvals = np.concatenate([np.zeros(references), *(np.full(n, b) for b, n in pairs)])
-    bvecs = np.concatenate([np.zeros((references, 3)), *(hemisphere(n) for _, n in pairs)])
-    return dj.Acquisition(bvals, bvecs)
-
-
-def poses(count, seed=0):
-    return Rotation.random(count, np.random.default_rng(seed)).as_matrix().astype(np.float32)
-
-
-def zeppelin(acq, ad, rd, axes):
-    along = (axes @ acq.bvecs.T.astype(np.float32)) ** 2
-    return np.exp(-acq.bvals.astype(np.float32) * (rd + (ad - rd) * along))
-
-
-def rician(signal, sigma, seed=0):
-    rng = np.random.default_rng(seed)
-    real, imaginary = (sigma * rng.standard_normal(signal.shape, np.float32) for _ in range(2))
-    return np.hypot(signal + real, imaginary).astype(np.float32)
-
-
-def angle(a, b):
-    return np.degrees(np.arccos(np.minimum(np.abs((a * b).sum(-1)), 1)))

@@ -7,6 +7,7 @@ files. DIPY is timed on a part of the same data, as it is linear in the voxels.
 
 import subprocess
 import sys
+import tempfile
 import time
 
 import nibabel as nib
@@ -31,6 +32,7 @@ from dipy.core.gradients import gradient_table
 from dipy.reconst import dti, fwdti
 
 import diffjax as dj
+from diffjax.sims.synthetic import crossings
 
 AFFINE = np.diag([-2.0, 2, 2, 1])
 FA = 1.4 / np.sqrt(1.7**2 + 2 * 0.3**2)
@@ -104,10 +106,9 @@ def tensor(folder):
 
 def dual_tensor(folder):
     """Dual tensor: 40,000 voxels x 190, Caan's 72° crossing, SNR 25"""
-    acq, pose = shells(6, (1000, 92), (3000, 92)), poses(40_000)
-    v1, v2 = pose[:, 0], np.cos(0.4 * np.pi) * pose[:, 0] + np.sin(0.4 * np.pi) * pose[:, 1]
-    tissue = 0.4 * zeppelin(acq, 1.4e-3, 4e-4, v1) + 0.45 * zeppelin(acq, 1.4e-3, 3e-4, v2)
-    data = rician(tissue + 0.15 * np.exp(-3e-3 * acq.bvals), 1 / 25)
+    acq = shells(6, (1000, 92), (3000, 92))
+    signal, v1, v2 = crossings(acq, 40_000)
+    data = rician(signal, 1 / 25)
 
     def ours():
         maps = dj.fit(dj.models.DualTensor(), data, acq).maps
@@ -200,6 +201,25 @@ def command(folder):
     )
 
 
+def first_fit(folder):
+    """`diffjax fit tensor` on brain-b1000 with all maps, error bars and the report"""
+    if not DATA.is_dir():
+        print("Left out: DIFFJAX_TEST_DATA does not name the folder of public scans.")
+        return
+    fit = [*DIFFJAX, "fit", "tensor", DATA / "brain-b1000/dwi.nii.gz", "-o", folder, "--force"]
+    run(sys.executable, "-c", "import matplotlib.font_manager", MPLCONFIGDIR=folder / "fonts")
+    found = []
+    for options in ([], ["--maps", "fa,md,v1", "--no-report"]):
+
+        def once(cache, options=options):
+            run(*fit, *options, XDG_CACHE_HOME=cache, MPLCONFIGDIR=folder / "fonts")
+
+        contenders = {"first": lambda: once(tempfile.mkdtemp(dir=folder))}
+        contenders["later"] = lambda: once(folder)
+        found.append([" ".join(options), *(f"{r[2]:.1f}" for r in race(contenders, 2).values())])
+    table(["options", "nothing compiled yet, s", "later, s"], found)
+
+
 def memory(folder):
     """Memory and scaling: the whole command on 145 x 174 x Z x 288, every voxel fitted"""
     acq = shells(18, (1000, 90), (2000, 90), (3000, 90))
@@ -226,4 +246,4 @@ def memory(folder):
 
 
 if __name__ == "__main__":
-    main([tensor, dual_tensor, free_water, real, command, memory])
+    main([tensor, dual_tensor, free_water, real, command, first_fit, memory])

@@ -5,26 +5,19 @@ import subprocess
 import sys
 import time
 
-import numpy as np
-from common import main, race, rician, shells, table, zeppelin
+from common import main, race, rician, shells, table
 
 import diffjax as dj
+from diffjax.sims import synthetic
 
 ACQ, SIGMA = shells(1, (1000, 64)), 1 / 12
 
 
 def bundles(shape):
-    """Curved bundles, six voxels wide, in isotropic tissue: the noisy signals and the tensors."""
-    x, y, z = np.indices(shape, np.float32)
-    turn = 0.08 * x + 0.05 * z
-    axis = np.stack([np.cos(turn), np.sin(turn), 0 * turn], axis=-1)
-    inside = ((y + 4 * np.sin(0.15 * x)) // 6 % 2 == 0)[..., None]
-    ad, rd = (np.where(inside, d, 8e-4).astype(np.float32) for d in (1.7e-3, 4e-4))
-    signals = np.empty((*shape, len(ACQ)), np.float32)
-    for k, plane in enumerate(signals):
-        plane[:] = rician(zeppelin(ACQ, ad[k], rd[k], axis[k]), SIGMA, seed=k)
-    outer = axis[..., :, None] * axis[..., None, :]
-    return signals, rd[..., None] * np.eye(3, dtype=np.float32) + (ad - rd)[..., None] * outer
+    signals, tensors = synthetic.bundles(ACQ, shape)
+    for k, plane in enumerate(signals):  # by planes, so that the peak of memory is the fit's
+        plane[:] = rician(plane, SIGMA, seed=k)
+    return signals, tensors
 
 
 def fit(signals, regularize):

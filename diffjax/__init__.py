@@ -56,6 +56,7 @@ if TYPE_CHECKING:
     from diffjax.solvers.quality import check_scan as check_scan
     from diffjax.solvers.regularize import Regularizer as Regularizer
     from diffjax.solvers.reopen import load_fit as load_fit
+    from diffjax.timing import benchmark as benchmark
 
 _MODULES = {
     "align": "align",
@@ -107,6 +108,7 @@ _HOMES = {
     "Normal": "solvers.density",
     "Gamma": "solvers.density",
     "load_fit": "solvers.reopen",
+    "benchmark": "timing",
 }
 
 __all__ = sorted([*_MODULES, *_HOMES])

@@ -9,6 +9,7 @@ import cyclopts
 from diffjax._version import __version__
 from diffjax.cli import (
     align,
+    benchmark,
     cohort,
     convert,
     crlb,
@@ -49,6 +50,7 @@ app.command(align.app)
 app.command(stats.app)
 app.command(cohort.app)
 app.command(convert.app)
+app.command(benchmark.benchmark)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
