@@ -3,13 +3,18 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test notebooks lint bench
+.PHONY: demo test examples notebooks lint bench
 
 demo: $(VENV)/.installed
 	$(BIN)/diffjax demo --force
 
 test: $(VENV)/.installed-dev
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder \
+		--ignore tests/test_docs.py $(OPTIONS)
+
+# The code in docs/, compiled as users get it.
+examples: $(VENV)/.installed-dev
+	$(BIN)/python -m pytest -q -n 2 --optimise tests/test_docs.py
 
 notebooks: $(VENV)/.installed-dev
 	printf '%s\n' notebooks/*.ipynb | PATH="$(abspath $(BIN)):$$PATH" \

@@ -2,31 +2,73 @@ import gc
 import os
 from pathlib import Path
 
+ROOT = Path(__file__).parents[1]
+
+# Set before the libraries load, and inherited by child processes.
+os.environ["MPLBACKEND"] = "agg"
+os.environ["OPENBLAS_NUM_THREADS"] = "1"  # the test workers fill the cores
+# Compiling takes most of the suite's time, so the workers and later runs share what they compile.
+os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(ROOT / ".jax_cache"))
+os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
+
 import equinox as eqx
 import jax
 import pytest
 
 from diffjax.core import programs
 
-ROOT = Path(__file__).parents[1]
+gc.set_threshold(200_000, 50, 100)  # as the command line does
 
-os.environ["MPLBACKEND"] = "agg"
-# Compiling takes most of the suite's time, so the workers and later runs share what they compile.
-os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(ROOT / ".jax_cache"))
-jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
-jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)
+# These files spend their time in running kernels. The others spend it in compiling them, which
+# takes half as long without LLVM's optimisations. Each pattern is part of a path.
+OPTIMISED = (
+    *("sims/test_walks", "sims/test_packs", "sims/test_gradients", "hall_tissue", "balls_sim"),
+    *("fillard2006", "solvers/test_regularize", "solvers/test_sampling", "solvers/test_real_scans"),
+    *(
+        "solvers/test_quality",
+        "sance_axon",
+        "cli/test_benchmark",
+        "tests/tracking/",
+        "levin_muscle",
+    ),
+    *("yendiki", "align/test_correct", "wu_epi", "tao_joint", "ch06_dual_tensor_atlas"),
+    *("niethammer", "imaging/test_denoise", "leow_tdf", "sakaie", "landman", "ch09_tract"),
+)
 
 
-@pytest.fixture(autouse=True)
-def _release_kernels():
-    """Each compiled kernel holds memory mappings, of which Linux allows a process about 65,000."""
-    yield
+def pytest_addoption(parser):
+    parser.addoption(
+        "--optimise", action="store_true", help="compile all kernels as users get them"
+    )
+
+
+def _is_optimised(item):
+    path = item.path.as_posix()
+    return item.config.getoption("optimise") or any(part in path for part in OPTIMISED)
+
+
+def pytest_collection_modifyitems(items):
+    items.sort(key=lambda item: not _is_optimised(item))  # so that a worker switches once
+
+
+def _forget_kernels():
+    programs._program.cache_clear()
+    eqx.clear_caches()
+    jax.clear_caches()
+    gc.collect()
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_setup(item):
+    hasty = not _is_optimised(item)
+    if hasty != jax.config.read("jax_disable_most_optimizations"):
+        jax.config.update("jax_disable_most_optimizations", hasty)
+        os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = str(hasty)
+        _forget_kernels()
+    # Each compiled kernel holds memory mappings, of which Linux allows a process about 65,000.
     maps = Path("/proc/self/maps")
     if maps.exists() and maps.read_bytes().count(b"\n") > 40_000:
-        programs._program.cache_clear()
-        eqx.clear_caches()
-        jax.clear_caches()
-        gc.collect()
+        _forget_kernels()
 
 
 def _require(present, what):

@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from lowering import lower
 from truth import ONE_SHELL, TWO_SHELLS, crossing, dual_signal, magnitude, tensor_signal, tensors
 
 import diffjax as dj
@@ -58,15 +59,6 @@ def test_a_fit_inside_jit_vmap_and_grad_has_the_derivative_of_the_optimum():
         assert np.isfinite(both(y * np.arange(4)[:, None], 0.05)[1][0][1:]).all()
     host = dj.fit(model, y, ACQ, noise=dj.Rician(0.05))
     np.testing.assert_allclose(host.maps["fa"], value, atol=2e-4)
-
-
-def lower(function, *arguments):
-    text = jax.export.export(jax.jit(function), platforms=["cuda", "tpu"])(*arguments).mlir_module()
-    assert "callback" not in text
-    assert "f64" not in text
-    products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
-    assert products
-    assert all("HIGHEST" in line for line in products)
 
 
 @pytest.mark.parametrize("name", NAMED)
