@@ -27,7 +27,7 @@ def study(folder, count):
     scan = dj.load(DATA / "brain-b1000/dwi.nii.gz")
     for k in range(count):
         own = dj.Scan(rician(scan.data, 3, k) * (scan.data > 0), scan.acq, scan.affine)
-        dj.io.save_scan(own, folder / f"sub-{k}/dwi/sub-{k}_dwi.nii.gz")
+        dj.io.save_scan(folder / f"sub-{k}/dwi/sub-{k}_dwi.nii.gz", own)
     return folder
 
 
@@ -43,7 +43,7 @@ def overhead(folder):
         for image in images:
             output = fresh(folder)
             scan, sigma = dj.imaging.mppca(dj.load(image))
-            dj.io.save_scan(scan, output / "dwi.nii.gz")
+            dj.io.save_scan(output / "dwi.nii.gz", scan)
             dj.io.write_image(output / "sigma.nii.gz", sigma, scan.affine)
             fit = dj.fit(dj.models.Tensor(), scan, noise=dj.Gaussian())
             fit.save(output)

@@ -78,7 +78,7 @@ def rows(results, voxels, peer, accuracy):
 def tensor(folder):
     """Tensor with FA, MD and v1: 1,000,000 voxels x 65, SNR 20"""
     scan, axes = tensor_scan((100, 100, 100))
-    dj.io.save_scan(scan, folder / "dwi.nii")
+    dj.io.save_scan(folder / "dwi.nii", scan)
 
     def ours(method):
         maps = dj.fit(dj.models.Tensor(), scan, method=method).maps
@@ -183,7 +183,7 @@ def command(folder):
     """Whole command: 1,000,000 voxels x 65, int16 .nii.gz in; FA, MD and v1 .nii.gz out"""
     scan, _ = tensor_scan((100, 100, 100))
     dwi = folder / "dwi.nii.gz"
-    dj.io.save_scan(scan, dwi)
+    dj.io.save_scan(dwi, scan)
     nib.save(nib.Nifti1Image(scan.data.round().astype(np.int16), AFFINE), dwi)
 
     def ours(method):
@@ -225,7 +225,7 @@ def memory(folder):
     acq = shells(18, (1000, 90), (2000, 90), (3000, 90))
     plane = rician(1000 * zeppelin(acq, 1.4e-3, 4e-4, poses(145 * 174)[:, 0]), 40)
     plane = np.asfortranarray(plane.reshape(145, 174, 1, -1))
-    dj.io.save_scan(dj.Scan(plane, acq, AFFINE), folder / "dwi.nii")
+    dj.io.save_scan(folder / "dwi.nii", dj.Scan(plane, acq, AFFINE))
     # A child's peak counts its parent's at the fork, so a small process in between measures it.
     meter = "import resource as r, subprocess as s, sys; s.run(sys.argv[1:], check=True);"
     meter += "print(r.getrusage(r.RUSAGE_CHILDREN).ru_maxrss)"

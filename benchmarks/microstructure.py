@@ -86,7 +86,7 @@ def kurtosis(folder):
     clean = np.exp(-8e-4 * acq.bvals + (8e-4 * acq.bvals) ** 2 / 6).astype(np.float32)
     data = np.asfortranarray(rician(np.tile(1000 * clean, (40, 50, 50, 1)), 25))
     scan = dj.Scan(data, acq, np.diag([-2.0, 2, 2, 1]), np.ones(data.shape[:3], bool))
-    dj.io.save_scan(scan, folder / "dwi.nii")
+    dj.io.save_scan(folder / "dwi.nii", scan)
 
     def ours(method):
         return dj.fit(dj.models.Kurtosis(), scan, method=method).maps["mkt"]

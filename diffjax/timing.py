@@ -101,7 +101,7 @@ def _regularize(scale: float) -> Job:
 
 
 def _walk(scale: float) -> Job:
-    acq, pore = Acquisition([1000], [[1, 0, 0]], 10, 40), sims.Cylinder(5)
+    acq, pore = Acquisition(np.array([1000.0]), np.eye(3)[:1], 10, 40), sims.Cylinder(5)
     walkers, steps = math.ceil(100_000 * scale) + 1, 1000
 
     def check(sim: sims.Simulation) -> str:

@@ -44,7 +44,7 @@ class Phantom:
         record = {"format": "diffjax phantom", "format_version": 1, **provenance(command)}
         # The scan is written aside first, so that its files appear together with the rest.
         with tempfile.TemporaryDirectory() as aside:
-            files = save_scan(self.scan, Path(aside) / "dwi.nii.gz")
+            files = save_scan(Path(aside) / "dwi.nii.gz", self.scan)
             names = [*(f.name for f in files), *(f"{name}.nii.gz" for name in images)]
             with Output(folder, [*names, "phantom.json"], force) as output:
                 for file in files:

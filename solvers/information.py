@@ -144,7 +144,8 @@ def jacobian(
 
 
 def _decompose(rows: Float[Array, "row size"]) -> tuple[Array, Array]:
-    return jnp.linalg.svd(jnp.linalg.qr(rows, mode="r"))[1:]
+    _, values, vectors = jnp.linalg.svd(jnp.linalg.qr(rows, mode="r"))
+    return values, vectors
 
 
 def whiten(jacobian: Jacobian) -> tuple[Inverse, Bool[Array, " size"]]:

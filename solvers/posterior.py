@@ -101,6 +101,9 @@ class Posterior(Fit):
             raise InputError("the draws were not kept: sample with keep_draws=True")
         return self._maps("draws")
 
+    def _prepare_all(self) -> None:
+        """The sampler has made everything."""
+
     def image(self, name: str) -> np.ndarray:
         stem, _, kind = name.rpartition("_")
         if name in self.summaries["mean"]:

@@ -159,4 +159,4 @@ class Design(Protocol):
         """
         if formats is None:
             formats = ["fsl", "mrtrix", "dvs"] + ["camino"] * bool(self.timings)
-        return io.save_table(self.acq, prefix, formats, affine=affine, force=force)
+        return io.save_table(prefix, self.acq, formats, affine=affine, force=force)

@@ -16,6 +16,7 @@ from diffjax.core.driver import map_items
 from diffjax.core.errors import InputError
 from diffjax.core.noise import Noise
 from diffjax.core.status import summarise
+from diffjax.core.threads import meanwhile
 from diffjax.models import Model
 from diffjax.models.parameters import Params
 from diffjax.solvers.error_bars import Recipe, error_bars
@@ -200,6 +201,14 @@ class Fit(eqx.Module):
             group, lambda: map_items(_derive, (_bare(self.model), group), self.estimate.params)
         )
 
+    def _prepare_all(self) -> None:
+        """Make what all the images need, so that one kernel is traced while another compiles."""
+        every = _derived_groups(self.model)[-1]
+        derived = meanwhile(lambda: every and self._derived(every))
+        if not self.sd_withheld:
+            self._error_bars()
+        derived.result()
+
     def image_names(self) -> list[str]:
         """The images that `save` can write."""
         return fit_images(self.model)
@@ -258,9 +267,8 @@ class Fit(eqx.Module):
         """
         from diffjax.solvers.saving import save_fit
 
-        leading, every = _derived_groups(self.model)
-        if len(every) > len(leading) and maps is None:
-            self._derived(every)  # one kernel to compile, not two
+        if maps is None:
+            self._prepare_all()
         return save_fit(self, Path(folder), maps, force, command)
 
 

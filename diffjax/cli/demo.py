@@ -24,7 +24,7 @@ def demo(*, output: Folder = Path("diffjax-demo"), force: bool = False) -> None:
     phantom = dj.sims.brain_phantom()
     dwi, folder = output / "dwi.nii.gz", output / "dual-tensor"
     dj.io.Output(folder, file_names(phantom.model), force)
-    dj.io.save_scan(phantom.scan, dwi, force=force)
+    dj.io.save_scan(dwi, phantom.scan, force=force)
     print(f"Wrote a phantom with crossing bundles and free water, sigma {phantom.sigma:g}:")
     print(f"{phantom.scan}\n\n$ diffjax fit dual-tensor {dwi} -o {folder}")
     fit("dual-tensor", dwi, output=folder, force=force, scan_options=ScanOptions())

@@ -66,7 +66,7 @@ def word(name: str) -> str:
 
 def keep_scan(folder: Path, scan: Scan, source: Source, description: str) -> dict[str, str]:
     """Write a scan, with what an FSL table cannot hold beside it."""
-    files = io.save_scan(scan, folder / "dwi.nii.gz")
+    files = io.save_scan(folder / "dwi.nii.gz", scan)
     kept = {"table": {name: getattr(scan.acq, name) for name in _TABLE}, "notes": scan.notes}
     (folder / "scan.json").write_text(json.dumps(kept, default=lambda a: np.asarray(a).tolist()))
     if scan.mask is not None:

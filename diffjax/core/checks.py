@@ -11,6 +11,13 @@ def check_positive(**values: float) -> None:
             raise InputError(f"{name} must be a positive number, not {value}")
 
 
+def check_weight(**values: float) -> None:
+    """As `check_positive`, but 0, which turns a penalty off, is allowed."""
+    for name, value in values.items():
+        if not 0 <= value < np.inf:
+            raise InputError(f"{name} must be 0 or more, not {value}")
+
+
 def check_kind(value: object, kind: type, example: str) -> None:
     if not isinstance(value, kind):
         raise InputError(f"expected a {kind.__name__} such as diffjax.{example}, not {value!r}")

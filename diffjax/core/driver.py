@@ -151,6 +151,11 @@ def _map_kernel(arguments: Any, block: PyTree, count: Array) -> PyTree:
     return map_tiles(functools.partial(function, shared), block, count, width)
 
 
+def block_for(on_cpu: int) -> int:
+    """Items at a time: what suits a CPU's cache, or enough to keep an accelerator busy."""
+    return on_cpu if local_devices()[0].platform == "cpu" else 16 * on_cpu
+
+
 def _block_size(values_per_item: int, on_cpu: bool) -> int:
     budget, most = (_CPU_BUDGET, _CPU_MOST) if on_cpu else (_ACCELERATOR_BUDGET, _ACCELERATOR_MOST)
     items = max(budget // (values_per_item * float_dtype().itemsize), 256)

@@ -77,10 +77,9 @@ class Program:
         with jax.default_device(device), jax.default_matmul_precision("highest"):
             lowered = jax.jit(run, compiler_options=options).lower(*leaves)
             (executable, fresh), text = shelf.compile_afresh(lowered), lowered.as_text()
-        # JAX loads the libraries behind a custom call only when it lowers one.
-        if place and fresh and "custom_call" not in text:
-            shelf.put(place, executable, structures[0])
         alone = on_cpu and _BATCHED_LAPACK.search(text)
+        if place and fresh and not alone:
+            shelf.put(place, executable, structures[0], text)
         return executable, structures[0], _ALONE if alone else contextlib.nullcontext()
 
 

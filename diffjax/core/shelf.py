@@ -14,6 +14,7 @@ import io
 import os
 import pickle
 import platform
+import re
 import shutil
 import sys
 import tempfile
@@ -66,8 +67,11 @@ def take(path: Path, device: Any) -> tuple[Any, Any] | None:
         content = path.read_bytes()
         if hashlib.sha256(content[32:]).digest() != content[:32]:
             return None
-        parts, result = pickle.loads(content[32:])
-        executable = serialize_executable.deserialize_and_load(*parts, device.client, [device])
+        parts, result, calls = pickle.loads(content[32:])
+        if calls and not calls <= _loaded_calls():
+            return None
+        where = {"backend": device.client, "execution_devices": [device]}
+        executable = serialize_executable.deserialize_and_load(*parts, **where)
         return executable, jax.tree.structure(result)
     except Exception:
         return None
@@ -89,16 +93,29 @@ def _listen() -> None:
     jax.monitoring.register_event_listener(note)
 
 
-def put(path: Path, executable: Any, structure: Any) -> None:
+def put(path: Path, executable: Any, structure: Any, text: str) -> None:
     """Keep an executable if that can be done; a full disk must not stop a fit."""
+    if (calls := _calls(text)) and not calls <= _loaded_calls():
+        return
     with contextlib.suppress(Exception):
         # The structure of an Equinox module does not survive pickling, but the module does.
         result = structure.unflatten(range(structure.num_leaves))
-        content = pickle.dumps((serialize_executable.serialize(executable), result))
+        content = pickle.dumps((serialize_executable.serialize(executable), result, calls))
         path.parent.mkdir(exist_ok=True)
         with tempfile.NamedTemporaryFile(dir=path.parent, delete=False) as file:
             file.write(hashlib.sha256(content).digest() + content)
         Path(file.name).replace(path)
+
+
+def _calls(text: str) -> set[str]:
+    return set(re.findall(r"custom_call @(\S+?)\(", text))
+
+
+@functools.cache
+def _loaded_calls() -> set[str]:
+    """JAX loads the library behind a call only when it lowers one; these are the bounds' calls."""
+    decompose = jax.jit(lambda a: jax.numpy.linalg.svd(jax.numpy.linalg.qr(a, mode="r")))
+    return _calls(decompose.lower(jax.ShapeDtypeStruct((3, 2), "float32")).as_text())
 
 
 def own_folder(root: Path) -> Path:

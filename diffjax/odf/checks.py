@@ -21,13 +21,6 @@ def checked_lmax(lmax: Any) -> int:
     return int(lmax)
 
 
-def check_weight(**values: float) -> None:
-    """As `check_positive`, but 0, which turns a penalty off, is allowed."""
-    for name, value in values.items():
-        if not 0 <= value < np.inf:
-            raise InputError(f"{name} must be 0 or more, not {value}")
-
-
 def distinct(directions: Float[np.ndarray, "n 3"]) -> Float[np.ndarray, "some 3"]:
     """The axes without repeats and opposites, to within the 2° of a motion correction."""
     repeats = np.triu(np.abs(directions @ directions.T) > np.cos(np.radians(2)), 1)

@@ -11,12 +11,12 @@ from scipy.special import entr
 
 from diffjax.core import harmonics
 from diffjax.core.acquisition import Acquisition
-from diffjax.core.checks import check_whole
+from diffjax.core.checks import check_weight, check_whole
 from diffjax.core.driver import map_items
 from diffjax.core.errors import InputError
 from diffjax.core.numerics import AnyArray, float_dtype, matmul, normalise, safe_divide, store
 from diffjax.core.tiles import map_tiles
-from diffjax.odf.checks import check_weight, checked_lmax
+from diffjax.odf.checks import checked_lmax
 from diffjax.odf.job import Job, lanes
 from diffjax.odf.result import Odf
 from diffjax.odf.series import projection

@@ -9,7 +9,7 @@ from jaxtyping import Float, Int
 
 from diffjax.core import harmonics
 from diffjax.core.acquisition import Acquisition, Shell
-from diffjax.core.driver import Kernel, describe_devices, local_devices, run_blocks
+from diffjax.core.driver import Kernel, block_for, describe_devices, local_devices, run_blocks
 from diffjax.core.errors import InputError, listing
 from diffjax.core.grid import Rows
 from diffjax.core.status import Status
@@ -136,11 +136,6 @@ class Job:
             progress=self.progress,
             **more,
         )
-
-
-def block_for(on_cpu: int) -> int:
-    """Items at a time: what suits a CPU's cache, or enough to keep an accelerator busy."""
-    return on_cpu if local_devices()[0].platform == "cpu" else 16 * on_cpu
 
 
 def lanes(values: int) -> int:

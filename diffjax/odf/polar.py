@@ -10,12 +10,12 @@ from scipy.linalg import null_space
 
 from diffjax.core import harmonics
 from diffjax.core.acquisition import Acquisition
+from diffjax.core.checks import check_weight
 from diffjax.core.errors import InputError
 from diffjax.core.noise import Gaussian, Noise
 from diffjax.core.numerics import matmul
 from diffjax.core.status import NO_ESTIMATE, Status
 from diffjax.models.polar_fourier import Feature, PolarFourier
-from diffjax.odf.checks import check_weight
 from diffjax.odf.job import Job
 from diffjax.odf.result import Odf
 from diffjax.odf.variational import Linear, Samples, fit_jointly, fit_voxelwise

@@ -18,12 +18,12 @@ from scipy import ndimage
 
 from diffjax.core import harmonics
 from diffjax.core.acquisition import Shell
-from diffjax.core.driver import run_blocks
+from diffjax.core.driver import block_for, run_blocks
 from diffjax.core.errors import DiffjaxWarning, InputError
 from diffjax.core.tensor import from_six
 from diffjax.io.responses import Response
 from diffjax.odf.convolution import single_tissue
-from diffjax.odf.job import Job, block_for
+from diffjax.odf.job import Job
 from diffjax.odf.peaks import find_peaks
 from diffjax.odf.screening import Screen, screened
 from diffjax.odf.splitting import BLOCK, splitting_kernel

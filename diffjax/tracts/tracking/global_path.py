@@ -13,7 +13,7 @@ from scipy.interpolate import CubicHermiteSpline
 from scipy.ndimage import gaussian_filter
 
 from diffjax.core.checks import check_positive, check_whole
-from diffjax.core.driver import run_blocks
+from diffjax.core.driver import block_for, run_blocks
 from diffjax.core.errors import InputError, dims
 from diffjax.core.interpolation import transform
 from diffjax.core.noise import Gaussian
@@ -24,7 +24,6 @@ from diffjax.core.streamlines import Reference, Streamlines
 from diffjax.io import load
 from diffjax.io.files import is_path
 from diffjax.models import BallSticks
-from diffjax.odf.job import block_for
 from diffjax.solvers import fit as fit_model
 from diffjax.solvers.reopen import load_fit
 from diffjax.tracts.analysis.curves import mean_curve, resampled
