@@ -2,15 +2,19 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile \
+	--no-loadscope-reorder --ignore tests/test_docs.py
 
-.PHONY: demo test examples notebooks lint bench
+.PHONY: demo test test-slow examples notebooks lint bench
 
 demo: $(VENV)/.installed
 	$(BIN)/diffjax demo --force
 
 test: $(VENV)/.installed-dev
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder \
-		--ignore tests/test_docs.py $(OPTIONS)
+	$(PYTEST) -m 'not slow' $(OPTIONS)
+
+test-slow: $(VENV)/.installed-dev
+	$(PYTEST) -m slow $(OPTIONS)
 
 # The code in docs/, compiled as users get it.
 examples: $(VENV)/.installed-dev

@@ -15,8 +15,7 @@ from numpy.polynomial import legendre
 
 from diffjax.core.numerics import store
 
-MOST_CONCENTRATION = 64.0
-# The trapezoid rule in azimuth errs by about exp(−4·nodes²/κ): 1e-4 at the greatest κ.
+# The trapezoid rule in azimuth errs by about exp(−4·nodes²/κ): 1e-4 at κ = 64.
 _NODES = 12
 
 

@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from diffjax.core.acquisition import Acquisition
 from diffjax.core.aliases import also_called
 from diffjax.core.checks import check_kind
-from diffjax.core.driver import map_items
+from diffjax.core.driver import block_for, map_items
 from diffjax.core.errors import InputError, dims, listing
 from diffjax.core.noise import Information, Noise
 from diffjax.core.numerics import AnyArray, as_float, matmul
@@ -236,7 +236,7 @@ def crlb(
     if traced or math.prod(grid) <= _FEW:
         bound = _bounds((question, shared_acq, traced), items)
     else:
-        bound = map_items(_bound, (question, shared_acq, False), items, block_size=_FEW)
+        bound = map_items(_bound, (question, shared_acq, False), items, block_size=block_for(_FEW))
     bound = bound if is_traced(bound) else jax.tree.map(np.asarray, bound)
     return jax.tree.map(lambda a: a.reshape(grid + a.shape[1:]), bound)
 

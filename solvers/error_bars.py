@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from diffjax.core import fisher
-from diffjax.core.driver import local_devices, map_items, run_blocks
+from diffjax.core.driver import block_for, local_devices, map_items, run_blocks
 from diffjax.core.grid import Rows
 from diffjax.core.noise import Information, Noise, Terms
 from diffjax.core.numerics import matmul, safe_divide, solve_positive, store
@@ -82,7 +82,7 @@ def error_bars(
     sd, boundary, doubtful = run_blocks(_fast_kernel, (shared, recipe, width), items)
     if len(rows := np.flatnonzero(doubtful)):
         some = jax.tree.map(lambda a: (a if isinstance(a, Rows) else Rows(a))[rows], items)
-        options: dict[str, Any] = {"block_size": 1024, "hasty": len(rows) <= _HANDFUL}
+        options: dict[str, Any] = {"block_size": block_for(1024), "hasty": len(rows) <= _HANDFUL}
         for name, values in map_items(_careful, (shared, recipe), some, **options).items():
             sd[name][rows] = values
     return sd, boundary

@@ -64,6 +64,18 @@ class Response(NamedTuple):
     """The change still to come without one."""
 
 
+class Penalty(NamedTuple):
+    """A `Graph`'s penalty at one weight, for fields that are already on the device."""
+
+    layout: tuple[Orders, bool]
+    name: str
+    links: Links
+    numbers: Float[np.ndarray, "2"]
+
+    def springs(self, field: Float[Array, "channel voxel"], among: Any = None) -> Springs:
+        return _springs(*self, field, field if among is None else among)
+
+
 class Graph:
     """The face neighbours among some voxels of a grid with any number of axes.
 
@@ -117,10 +129,13 @@ class Graph:
         among: Float[np.ndarray, "voxel channel"] | None = None,
     ) -> Springs:
         """The penalty at a field; with `among`, for each voxel set alone into that other field."""
-        own = self._send(field)
-        others = own if among is None else self._send(among)
+        others = None if among is None else self.send(among)
+        return self.penalty(options, weight).springs(self.send(field), others)
+
+    def penalty(self, options: Regularizer, weight: float) -> Penalty:
+        """The penalty in the form that a kernel can take."""
         numbers = np.array([weight, options.edge], float_dtype())
-        return _springs(self._layout, options.penalty, self._links, numbers, own, others)
+        return Penalty(self._layout, options.penalty, self._links, numbers)
 
     def targets(
         self, springs: Springs, response: Response | None = None
@@ -128,14 +143,15 @@ class Graph:
         """Where the springs draw each voxel once all have moved, or without a response, now."""
         if response is None:
             return self.read(_rest(springs))
-        sent = jax.tree.map(self._send, response)
+        sent = jax.tree.map(self.send, response)
         return self.read(_foresee(self._layout, self._links, springs, sent))
 
     def read(self, values: Array) -> np.ndarray:
         """A member of `Springs` on the host, with the voxels first."""
         return np.moveaxis(np.asarray(values)[..., : len(self)], -1, 0)
 
-    def _send(self, values: np.ndarray) -> Array:
+    def send(self, values: np.ndarray) -> Array:
+        """The inverse of `read`. The padding is 0."""
         padded = np.zeros((*values.shape[1:], self._size), float_dtype())
         padded[..., : len(self)] = np.moveaxis(values, 0, -1)
         return jax.device_put(padded)

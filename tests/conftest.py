@@ -23,16 +23,10 @@ gc.set_threshold(200_000, 50, 100)  # as the command line does
 # takes half as long without LLVM's optimisations. Each pattern is part of a path.
 OPTIMISED = (
     *("sims/test_walks", "sims/test_packs", "sims/test_gradients", "hall_tissue", "balls_sim"),
-    *("fillard2006", "solvers/test_regularize", "solvers/test_sampling", "solvers/test_real_scans"),
-    *(
-        "solvers/test_quality",
-        "sance_axon",
-        "cli/test_benchmark",
-        "tests/tracking/",
-        "levin_muscle",
-    ),
-    *("yendiki", "align/test_correct", "wu_epi", "tao_joint", "ch06_dual_tensor_atlas"),
-    *("niethammer", "imaging/test_denoise", "leow_tdf", "sakaie", "landman", "ch09_tract"),
+    *("fillard2006", "solvers/test_regularize", "solvers/test_real_scans", "sance_axon"),
+    *("published_trackers", "levin_muscle", "yendiki", "align/test_correct", "wu_epi", "tao_joint"),
+    *("dual_tensor_atlas", "niethammer", "imaging/test_denoise", "leow_tdf", "sakaie", "chiang"),
+    *("compressed_sensing", "ch08_tract", "ch09_tract", "chung2009"),
 )
 
 

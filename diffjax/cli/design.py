@@ -101,7 +101,7 @@ def design(
     evenly spread if the scan is cut short; and .scheme (Camino) if the shells have their own
     timings. The report is PREFIX.report.html.
 
-    For example: diffjax design free-water --snr 25 --minutes 10 --tr 4000 --targets fa -o protocol
+    For example: diffjax design free-water --snr 25 --measurements 120 --targets fa -o protocol
 
     Parameters
     ----------

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Float
 
 from diffjax.core import harmonics
-from diffjax.core.errors import InputError, dims
+from diffjax.core.errors import InputError, dims, listing
 from diffjax.core.tensor import from_six
 from diffjax.io.files import PathLike, choose
 from diffjax.io.frames import to_world
@@ -75,6 +75,11 @@ def load_tensors(
         return _turned(from_six(image.data), image.tensor_frame), image.affine
     if image.data.shape[3:] != (6,):
         raise InputError(f"{name} is {dims(image.data.shape)}, but a tensor image has 6 volumes")
+    if dialect is None:
+        raise InputError(
+            f"{name} does not say which tool wrote its tensors: give the dialect (--dialect; for "
+            f"convert, --from) as {listing(TENSOR_DIALECTS)}. diffjax writes mrtrix"
+        )
     choose(f"the tensor dialect of {name}", dialect, TENSOR_DIALECTS)
     form = TENSOR_DIALECTS[str(dialect)]
     rows, columns = form.elements

@@ -8,16 +8,18 @@ stays so under the penalty's springs, which pull all channels alike.
 import functools
 from typing import Any, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from diffjax.core.driver import run_blocks
 from diffjax.core.noise import Noise
-from diffjax.core.numerics import AnyArray, matmul, store
+from diffjax.core.numerics import AnyArray, float_dtype, matmul, store
+from diffjax.core.programs import compiled
 from diffjax.core.tiles import iterate_tiles, map_tiles
 from diffjax.odf.job import lanes
-from diffjax.solvers.graph import Graph
+from diffjax.solvers.graph import Graph, Penalty
 from diffjax.solvers.regularize import Regularizer
 
 # In nats: a voxel is settled when a step promises less.
@@ -116,8 +118,40 @@ def _pulled(problem: Linear, item: Any) -> tuple[Array, Costs]:
     return c + (force + pull) / (problem.curvature * samples.snr**2 + 2 * stiffness), costs
 
 
-def _pulled_kernel(problem: Linear, block: Any, count: Array) -> Any:
-    return map_tiles(functools.partial(_pulled, problem), block, count, problem.width)
+class _Descent(NamedTuple):
+    steps: Array
+    field: Array
+    ahead: Array
+    pace: Array
+    energies: Float[Array, "6"]
+    """The latest first."""
+    costs: Costs
+
+
+@compiled
+def _descend(
+    problem: Linear, samples: Samples, penalty: Penalty, field: Array, count: Array, limits: Array
+) -> tuple[_Descent, Array]:
+    real = jnp.arange(field.shape[-1]) < count
+
+    def step(state: _Descent) -> _Descent:
+        springs = penalty.springs(state.ahead)
+        items = (samples, state.ahead, springs.stiffness[0], springs.pull)
+        new, costs = map_tiles(functools.partial(_pulled, problem), items, count, problem.width)
+        new = jnp.where(real, new, 0)
+        energy = jnp.sum(jnp.where(real, costs.own + springs.cost / 2, 0)) / count
+        pace = jnp.where(energy > state.energies[0], 0, state.pace + 1)
+        ahead = new + pace / (pace + 3) * (new - state.field)
+        energies = jnp.concatenate([energy[None], state.energies[:-1]])
+        return _Descent(state.steps + 1, new, ahead, pace, energies, costs)
+
+    def settled(state: _Descent) -> Array:
+        return jnp.abs(state.energies[-1] - state.energies[0]) < limits[1]
+
+    zero, zeros = jnp.zeros((), field.dtype), jnp.zeros_like(field[0])
+    start = _Descent(zero, field, field, zero, zero + jnp.full(6, jnp.inf), Costs(*[zeros] * 3))
+    end = jax.lax.while_loop(lambda s: (s.steps < limits[0]) & ~settled(s), step, start)
+    return end, settled(end)
 
 
 def fit_jointly(
@@ -132,15 +166,9 @@ def fit_jointly(
 
     A step is far cheaper than a round of a model's fit, so five are allowed for each round.
     """
-    ahead, pace, history = field, 0, [np.inf]
-    for number in range(1, 5 * int(options.rounds) + 1):
-        springs = graph.springs(options, weight, ahead)
-        item = (samples, ahead, graph.read(springs.stiffness[0]), graph.read(springs.pull))
-        new, costs = run_blocks(_pulled_kernel, problem, item)
-        energy = float(np.mean(costs.own + graph.read(springs.cost) / 2, dtype=np.float64))
-        pace = 0 if energy > history[-1] else pace + 1
-        history.append(energy)
-        if number > 5 and abs(history[-6] - energy) < 5 * options.tolerance:
-            return new, costs, number
-        ahead, field = new + pace / (pace + 3) * (new - field), new
-    return field, costs, None
+    limits = 5 * np.array([int(options.rounds), options.tolerance], float_dtype())
+    sent, start = jax.tree.map(graph.send, (samples, field))
+    penalty, count = graph.penalty(options, weight), np.int32(len(graph))
+    end, settled = _descend(problem, sent, penalty, start, count, limits)
+    field, costs = jax.tree.map(graph.read, (end.field, end.costs))
+    return field, costs, int(end.steps) if settled else None

@@ -12,6 +12,7 @@ import diffjax as dj
 from diffjax.cli import main
 
 
+@pytest.mark.slow
 def test_known_motion_of_a_real_brain_is_recovered(data):
     """The subject moved by 5 mm already, so the known motion comes on top of that."""
     scan = dj.load(data / "brain-b1000/dwi.nii.gz", mask=data / "brain-b1000/mask.nii.gz")
@@ -46,6 +47,7 @@ def test_known_motion_of_a_real_brain_is_recovered(data):
     assert right < 2 and wrong > 7
 
 
+@pytest.mark.slow
 def test_the_three_oblique_series_agree_once_aligned(data):
     scans = [dj.load(path) for path in sorted((data / "toshiba-oblique").glob("*.nii.gz"))]
     first, axes = scans[0], []

@@ -6,6 +6,7 @@ import diffjax as dj
 from diffjax.cli import main
 
 
+@pytest.mark.slow
 def test_every_job_runs_and_its_own_check_shows_the_right_answer():
     found = {t.job: t for t in dj.benchmark(scale=0.005)}
     numbers = {

@@ -121,6 +121,7 @@ def test_info_describes_the_scan(capsys):
     assert "6 at b=0, 64 at b=1000" in text
 
 
+@pytest.mark.slow
 def test_demo_recovers_its_phantom(capsys):
     assert run("demo -o demo") == 0
     row = re.search(r"crossings +[\d,]+ +([\d.]+)% +([\d.]+)° +(\S+) ±", capsys.readouterr().out)

@@ -39,6 +39,7 @@ def test_crlb_with_draws_sets_fits_beside_the_bound(capsys):
     assert fa["fitted_sd"] == pytest.approx(fa["sd"], rel=0.05)
 
 
+@pytest.mark.slow
 def test_design_from_a_fit_writes_tables_that_keep_its_promise(folder, capsys):
     signal = magnitude(500 * tensor_signal(tensors([1.7e-3, 4e-4, 3e-4], 210), ONE_SHELL), 10)
     scan = dj.Scan(signal.reshape(5, 6, 7, 70), ONE_SHELL, np.eye(4))

@@ -64,6 +64,7 @@ def test_the_template_lies_at_the_mean_position_and_the_lesion_is_found_there(st
     assert np.linalg.norm((effect.affine @ [*lowest, 1])[:3] - place) < 14
 
 
+@pytest.mark.slow
 def test_workers_give_the_same_files_and_a_new_variable_repeats_only_the_test(study, cluster):
     folder = study[0]
     dj.cohort.run(folder / "in", folder / "spread", STEPS, scheduler=cluster)

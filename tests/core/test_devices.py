@@ -35,6 +35,7 @@ def test_a_device_that_is_not_there_is_named(capsys):
     assert "no cpu:7: the last is cpu:0" in errors and "not 'gnu'" in errors
 
 
+@pytest.mark.slow
 def test_four_devices_give_what_one_gives(tmp_path):
     dj.io.save_scan(small_scan(0), tmp_path / "dwi.nii")
     script = """

@@ -151,7 +151,7 @@ def test_the_dipy_fsl_and_itk_dialects_are_what_those_tools_compute(dwi):
     itk = nib.load("itk.nii")
     np.testing.assert_allclose(itk.get_fdata()[..., 0, :], lower * [1, -1, 1, -1, 1, 1], atol=1e-8)
     assert itk.header.get_intent()[:2] == ("symmetric matrix", (3,))
-    with pytest.raises(dj.InputError, match="dialect .* must be one of 'mrtrix'"):
+    with pytest.raises(dj.InputError, match="give the dialect .* mrtrix"):
         dj.io.load_tensors("fsl.nii")
 
 

@@ -69,6 +69,7 @@ def real(data):
     return scan, maps, sims.mixed_crossings(scan, maps)
 
 
+@pytest.mark.slow
 def test_crossings_are_sums_of_real_single_fibres_at_evenly_spread_angles(real):
     scan, maps, phantom = real
     truth = phantom.truth
@@ -82,6 +83,7 @@ def test_crossings_are_sums_of_real_single_fibres_at_evenly_spread_angles(real):
     assert phantom.scan.data / truth["s0"][..., None] == pytest.approx(sum(halves), abs=1e-5)
 
 
+@pytest.mark.slow
 def test_wide_real_crossings_are_resolved_and_narrow_ones_are_not(real):
     phantom = real[2]
     model = MODEL.fix(normal=phantom.truth["normal"])

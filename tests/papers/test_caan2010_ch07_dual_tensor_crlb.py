@@ -69,6 +69,7 @@ def test_default_fit_finds_both_fibres_without_bias(degrees, tissue):
     assert (rician_loss(noisy, fit.predict(), SIGMA)[:25] < np.array(best) + 0.01).all()
 
 
+@pytest.mark.slow
 def test_least_squares_is_biased_where_the_rician_likelihood_is_not():
     noisy = magnitude(dual_signal(ACQ, *crossing(2000, 72)), SIGMA)
     rician, gaussian = (
@@ -79,6 +80,7 @@ def test_least_squares_is_biased_where_the_rician_likelihood_is_not():
     assert np.median(gaussian) / 1.4e-3 - 1 < -0.03
 
 
+@pytest.mark.slow
 def test_model_1_gives_each_fibre_its_own_axial_diffusivity():
     v1, v2 = crossing(50, 72)
     tissue = {"s0": 1, "ad1": 1.8e-3, "ad2": 1.2e-3, "rd1": 4e-4, "rd2": 3e-4, "f1": 0.6}
@@ -174,6 +176,7 @@ def test_float32_tells_a_nearly_singular_problem_from_a_singular_one(weight):
     assert 0 < bound.relative["ad"] < 0.1
 
 
+@pytest.mark.slow
 def test_figure_7_1c_the_fit_comes_within_10_percent_of_the_bound():
     study = dj.study(MODEL, CROSSING, ACQ, noise=NOISE, draws=3000)
     for name in ("ad", "rd1", "rd2", "f1", "f_iso", "fa1", "fa2", "v1", "v2"):
@@ -208,6 +211,7 @@ def test_table_7_2_and_no_point_of_a_grid_is_better(population, weight, most, pu
     assert value(design.bvals) <= min(map(value, itertools.combinations(grid, 2))) * (1 + 1e-5)
 
 
+@pytest.mark.slow
 def test_table_7_2_a_third_shell_gains_nothing(population):
     design = best_protocol(population, measurements=184, max_b=5000)
     assert len(design.bvals) == 2

@@ -60,6 +60,7 @@ def touching():
     return 2.0 * index[lower | upper], np.eye(3)[1 * upper[lower | upper]]
 
 
+@pytest.mark.slow
 def test_oriented_clusters_keep_to_one_tract_and_lie_along_it(touching):
     points = dj.tracts.PointSet(*touching, cone=20.0)
     plain, oriented = (

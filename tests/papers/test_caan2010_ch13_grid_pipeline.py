@@ -51,6 +51,7 @@ def test_the_maps_are_those_of_a_single_fit_and_the_noisy_scan_is_pointed_out(se
     assert "SNR is 8." in page
 
 
+@pytest.mark.slow
 def test_killing_a_worker_in_a_task_loses_nothing(source, serial, cluster, tmp_path):
     before = set(cluster.run(os.getpid).values())
     with ThreadPoolExecutor() as pool:
@@ -70,6 +71,7 @@ def test_killing_a_worker_in_a_task_loses_nothing(source, serial, cluster, tmp_p
     assert {s.laddr.ip for s in sockets if s.status == "LISTEN"} == {"127.0.0.1"}
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_with_what_is_missing(source, serial, tmp_path, capsys):
     arguments = ["cohort", "run", str(source), "-o", str(tmp_path), *FLAGS]
     with subprocess.Popen([sys.executable, "-m", "diffjax", *arguments]) as process:

@@ -82,6 +82,7 @@ def test_bollen_stine_gives_the_models_covariance_exactly():
     )
 
 
+@pytest.mark.slow
 def test_tests_of_fit_and_of_inheritance_on_known_models():
     a2, c2 = np.repeat([[0, 0, 0.9], [0, 0.7, 0]], 340, axis=1)
     table, values = twin_values(np.random.default_rng(3), a2, c2, places=1020)

@@ -21,6 +21,16 @@ def trials(count, snr):
 
 
 @pytest.mark.parametrize(("snr", "published"), [(15, 11.7), (25, 8)])
+def test_dictionary_fibres_have_the_error_even_if_it_is_divided_by_the_total(snr, published):
+    truth = AXES[np.random.default_rng(0).random((800, 241)).argsort(axis=1)[:, :2]]
+    signals = magnitude(zeppelin(ACQ, 2e-3, 5e-4, truth).mean(axis=1), 1 / snr)
+    maps = dj.odf.cfari(signals, ACQ, keep_fractions=True).maps
+    nearest = angle(AXES[None, :, None], truth[:, None]).min(axis=2)
+    error = (maps["fractions"] * nearest).sum(axis=1) / maps["total"]
+    assert error.mean() == pytest.approx(published, rel=0.1)
+
+
+@pytest.mark.parametrize(("snr", "published"), [(15, 11.7), (25, 8)])
 def test_the_published_angular_error(snr, published):
     signals, truth = trials(800, snr)
     maps = dj.odf.cfari(signals, ACQ, keep_fractions=True).maps

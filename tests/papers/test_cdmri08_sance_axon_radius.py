@@ -2,6 +2,7 @@
 
 import jax
 import numpy as np
+import pytest
 from truth import magnitude
 
 import diffjax as dj
@@ -68,6 +69,7 @@ def test_radii_of_5_and_more_are_recovered_in_oriented_tissue():
     np.testing.assert_allclose(np.median(fit.maps["radius"], axis=0) / RADII[2:], 1, atol=0.15)
 
 
+@pytest.mark.slow
 def test_the_posterior_finds_radii_of_5_and_more():
     clean = np.asarray(jax.jit(lambda: AxonRadius()(TISSUE, ACQ))())
     noisy = magnitude(np.concatenate([clean[1:, 2:]] * 2), SIGMA)
@@ -79,6 +81,7 @@ def test_the_posterior_finds_radii_of_5_and_more():
     assert (low > 0.6 * RADII[2:]).all()
 
 
+@pytest.mark.slow
 def test_the_posterior_cannot_tell_1_from_2_microns_even_if_the_orientations_are_known():
     model = AxonRadius().fix(f_intra=0.7, sh=TISSUE["sh"][2, 0])
     clean = np.asarray(jax.jit(lambda: AxonRadius()(TISSUE, ACQ))())[2, :2]

@@ -48,6 +48,7 @@ def test_eddy_currents_are_undone_and_only_the_head_turns_the_gradients(data):
     np.testing.assert_allclose(totals, 1, atol=0.01)
 
 
+@pytest.mark.slow
 def test_the_diffeomorphic_epi_correction_recovers_the_shift():
     shift, scan = al.susceptibility() * 0.02, al.dwi()
     data = np.stack([al.distorted(scan.data[..., k], shift, 1) for k in (0, 1)], -1)
@@ -58,6 +59,7 @@ def test_the_diffeomorphic_epi_correction_recovers_the_shift():
     assert np.gradient(found.shift, axis=1).min() > -1
 
 
+@pytest.mark.slow
 def test_the_template_lies_midway_in_any_order_and_carries_seeds_back(tmp_path):
     def anatomy(sign):
         """Where each point of a subject lies in the mean head."""

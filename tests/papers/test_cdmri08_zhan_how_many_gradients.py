@@ -42,6 +42,7 @@ def test_section_3_fa_has_a_higher_snr_than_ra_by_the_stated_factor():
         np.testing.assert_allclose(ratio, 3 / (3 - 2 * truth["fa"] ** 2), rtol=tolerance)
 
 
+@pytest.mark.slow
 def test_precision_grows_with_the_directions_as_fits_of_the_subsets_confirm():
     tissues, noise = dj.solvers.draw_tissues(MODEL), dj.Rician(1 / 30)
     curve = dj.solvers.precision_curve(MODEL, tissues, ONE_SHELL, noise=noise, counts=[8, 16, 64])
@@ -57,6 +58,7 @@ def test_precision_grows_with_the_directions_as_fits_of_the_subsets_confirm():
         assert fa.mean() / fa.std() == pytest.approx(expected, rel=0.06)
 
 
+@pytest.mark.slow
 def test_a_brains_map_snr_levels_off_long_before_the_bound_does(data):
     scan = dj.load(data / "brain-b1000/dwi.nii.gz", mask=data / "brain-b1000/mask.nii.gz")
     fit = dj.fit(MODEL, scan)

@@ -49,6 +49,7 @@ def test_the_automatic_weight_matches_the_published_error_and_keeps_the_edge(mod
 @pytest.mark.parametrize(
     ("field", "snr"), [(ring, 6), (ring, 30), (sheets, 12), (sheets, 40), (swirl, 15)]
 )
+@pytest.mark.slow
 def test_the_automatic_weight_is_near_the_best_on_curved_and_thin_structures(field, snr):
     truth = field()
     noisy = magnitude(tensor_signal(truth, ACQ), 1 / snr, seed=snr)

@@ -46,6 +46,7 @@ def test_a_camino_scheme_and_a_waveform_file_are_printed(data, tmp_path, capsys)
     assert printed()[0] == pytest.approx([b, 4 * b])
 
 
+@pytest.mark.slow
 def test_phantoms_are_written_as_scans(data, tmp_path):
     (tmp_path / "line.txt").write_text("0 0 0\n10 0 5\n20 0 0\n")
     assert run(f"bundles --curve {tmp_path / 'line.txt'} --b 0,1000 -o {tmp_path / 'a'}") == 0

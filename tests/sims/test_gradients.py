@@ -101,6 +101,7 @@ def model():
     return sims.simulated_model(sims.Cylinder(1, [1, 0, 0]), SHELLS, radius=(3, 9), walkers=50_000)
 
 
+@pytest.mark.slow
 def test_the_models_gradients_match_the_matrix_formalism(model):
     def signal(radius, d):
         return model({"s0": 1, "radius": radius, "d": d, "v": [0, 0, 1]}, table(10, 30))
@@ -110,6 +111,7 @@ def test_the_models_gradients_match_the_matrix_formalism(model):
         assert np.asarray(ours) == pytest.approx(theirs, rel=0.05)
 
 
+@pytest.mark.slow
 def test_fitting_a_simulated_cylinder_recovers_its_radius_as_well_as_the_bound_allows(model):
     axis = np.array([2, -1, 2]) / 3
     sim = dj.simulate(sims.Cylinder(6, axis), SHELLS, diffusivity=1.7e-3, seed=1)
@@ -122,6 +124,7 @@ def test_fitting_a_simulated_cylinder_recovers_its_radius_as_well_as_the_bound_a
     assert fit.maps["radius"].std() == pytest.approx(float(bound.sd["radius"]), rel=0.2)
 
 
+@pytest.mark.slow
 def test_a_protocol_can_be_designed_for_the_radius(model):
     noise, tissue = dj.Rician(0.02), {"radius": 4, "d": 2e-3, "v": [0, 0, 1]}
     low = dj.Acquisition(SHELLS.bvals / 3, SHELLS.bvecs, 10, 30)
@@ -131,6 +134,7 @@ def test_a_protocol_can_be_designed_for_the_radius(model):
     assert after < 0.7 * before
 
 
+@pytest.mark.slow
 def test_the_model_refuses_measurements_beyond_its_table(model):
     for acq in (table(3, 30), dj.Acquisition(SHELLS.bvals * 2, SHELLS.bvecs, 10, 30)):
         with pytest.raises(dj.InputError, match="beyond"):
@@ -139,6 +143,7 @@ def test_the_model_refuses_measurements_beyond_its_table(model):
 
 
 @pytest.mark.parametrize("kind", ["sphere", "slab", "spheroid"])
+@pytest.mark.slow
 def test_models_of_other_shapes_hold_between_the_timings_they_were_given(kind):
     make = {
         "sphere": lambda size, axis: sims.Sphere(size),

@@ -22,6 +22,7 @@ def prism(sides, height=6.0):
 
 
 @pytest.mark.filterwarnings("ignore:a step of")
+@pytest.mark.slow
 def test_a_meshed_cylinder_converges_to_the_analytic_one():
     exact, errors = sims.exact_signal(sims.Cylinder(5), ACROSS)[1], []
     for sides in (4, 8, 60):
@@ -45,6 +46,7 @@ def test_a_cube_far_from_the_origin_is_three_slabs_and_holds_at_its_corners():
     assert 1.99 < np.abs(sim.trajectories - 5000).max() < 2.001
 
 
+@pytest.mark.slow
 def test_nested_surfaces_in_a_box_have_three_compartments_of_uniform_density():
     inner = trimesh.creation.icosphere(2, 3.5)
     both = trimesh.util.concatenate([BALL, inner])
@@ -57,6 +59,7 @@ def test_nested_surfaces_in_a_box_have_three_compartments_of_uniform_density():
     assert sim.leaked == 0
 
 
+@pytest.mark.slow
 def test_walkers_stay_in_tubes_along_a_spline():
     angle = np.linspace(0, np.pi, 9)
     arc = 12 * np.column_stack([np.cos(angle), np.sin(angle), 0 * angle])

@@ -42,6 +42,7 @@ def test_water_between_lattices_has_rayleighs_tortuosity(pack, conductivity):
 
 
 @pytest.mark.filterwarnings("ignore:a step of")
+@pytest.mark.slow
 def test_no_walker_changes_cylinder_at_any_moment_even_with_long_steps():
     pack = sims.swell(sims.gamma_pack())[-1]
     sim = dj.simulate(pack, dj.Acquisition(B, X, 40, 60), walkers=4096, steps=250, trajectories=256)
@@ -68,6 +69,7 @@ def test_the_grid_of_a_larger_pack_lists_hardly_more_cylinders_in_a_cell():
     assert large <= small + 1 <= 5
 
 
+@pytest.mark.slow
 def test_density_stays_uniform_between_permeable_abutting_cylinders():
     pack = sims.swell(sims.gamma_pack(permeability=0.3))[5]
     unequal = {"inside": 5e-4, "outside": 2e-3}

@@ -110,6 +110,7 @@ def test_arrays_broadcast_and_many_tissues_go_through_the_driver():
     assert bound.covariance.shape == (1500, 2, 2, 2)
 
 
+@pytest.mark.slow
 def test_an_unknown_sigma_costs_precision_near_the_noise_floor_as_fits_confirm():
     acq = dj.Acquisition(np.repeat([0, 1000], 150), np.tile([1, 0, 0], (300, 1)))
     options = {"noise": dj.NoncentralChi(0.1, 4), "sigma_known": False}

@@ -111,6 +111,7 @@ def test_the_t2_loss_lowers_the_best_b_as_a_direct_search_finds():
     assert design.current.value == pytest.approx(value(1000, 6), rel=1e-3)
 
 
+@pytest.mark.slow
 def test_tuned_directions_gather_along_a_known_axis():
     tissue = {"d": 2e-3, "v": [0, 0, 1]}
     options = {"noise": NOISE, "targets": "d", "shells": 1, "measurements": 30}

@@ -58,6 +58,7 @@ def test_the_linear_fit_gets_its_own_errors_in_the_noise_floor():
     assert np.median(fit.sd["md"]) / fit.maps["md"].std() == pytest.approx(1, abs=0.1)
 
 
+@pytest.mark.slow
 def test_outliers_and_missing_samples_widen_the_errors_of_a_robust_fit():
     noise, damaged = dj.Rician(15, robust=True), NOISY.copy()
     clean = dj.fit(TENSOR, NOISY, ONE_SHELL, noise=noise)
@@ -136,6 +137,7 @@ def test_maps_of_sigma_of_a_fixed_value_and_of_directions_are_each_voxels_own():
     assert not fit.sd["s0"].any()
 
 
+@pytest.mark.slow
 def test_a_voxelwise_sigma_counts_as_unknown():
     acq = dj.Acquisition(np.repeat([0, 1000], 150), np.tile([1, 0, 0], (300, 1)))
     noisy = magnitude(np.tile(np.exp(-1.4e-3 * acq.bvals), (4000, 1)), 0.1, coils=4)

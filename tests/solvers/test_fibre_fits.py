@@ -49,6 +49,7 @@ def test_free_water_is_separated_from_tissue():
     np.testing.assert_allclose(maps["fa"].reshape(4, -1).mean(1), [fa, fa, fa, 0], atol=0.01)
 
 
+@pytest.mark.slow
 def test_up_to_three_sticks_are_counted_and_found_on_one_shell():
     pose = poses(300)
     tilted = (pose[:, 1] + 0.3 * pose[:, 0]) / np.hypot(1, 0.3)
@@ -64,6 +65,7 @@ def test_up_to_three_sticks_are_counted_and_found_on_one_shell():
         assert np.median(angle(maps[f"v{k + 1}"][3], axis)) < 4
 
 
+@pytest.mark.slow
 def test_fixed_and_tied_parameters_hold_and_keep_their_fibres_label():
     v1, v2 = np.eye(3)[[0, 1]]
     noisy = magnitude(np.tile(dual_signal(ACQ, v1, v2, rd2=4e-4, f1=0.3), (300, 1)), 0.04)

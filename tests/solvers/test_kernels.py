@@ -42,6 +42,7 @@ def test_both_ways_to_the_normal_equations_match_autodiff():
             np.testing.assert_allclose(a, b, atol=1e-5 * np.abs(b).max())
 
 
+@pytest.mark.slow
 def test_a_fit_inside_jit_vmap_and_grad_has_the_derivative_of_the_optimum():
     model, tight = Tensor(), dj.Solver(tolerance=1e-12)
 
@@ -62,6 +63,7 @@ def test_a_fit_inside_jit_vmap_and_grad_has_the_derivative_of_the_optimum():
 
 
 @pytest.mark.parametrize("name", NAMED)
+@pytest.mark.slow
 def test_every_models_kernels_lower_for_cuda_and_tpu_at_full_precision(name):
     model = NAMED[name]()
     acq = dj.Acquisition(TWO_SHELLS.bvals, TWO_SHELLS.bvecs, 10, 30, echo_time=80)

@@ -81,6 +81,7 @@ def test_kurtosis_matches_mrtrix_and_dipy(data, brain):
     np.testing.assert_allclose(maps["kfa"][white][::10][positive], theirs, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_rician_kurtosis_is_more_likely_than_the_truth_and_than_the_linear_fit(brain):
     acq = brain.acq
     clean = tensor_signal(tensors([1.3e-3, 9e-4, 8e-4], 500), acq) * np.exp(acq.bvals**2 * 1e-7)
@@ -94,6 +95,7 @@ def test_rician_kurtosis_is_more_likely_than_the_truth_and_than_the_linear_fit(b
         assert (rician_loss(noisy, ml.predict(), 0.025) < rician_loss(noisy, rival, 0.025)).all()
 
 
+@pytest.mark.slow
 def test_adc_and_ivim():
     b = np.repeat([0, 10, 20, 40, 80, 150, 300, 500, 800], 3)
     acq = dj.Acquisition(b, np.tile(np.eye(3), (9, 1)))
@@ -123,6 +125,7 @@ def test_the_spherical_mean_does_not_depend_on_how_fibres_cross():
     )
 
 
+@pytest.mark.slow
 def test_sandi_recovers_somas_from_shell_means():
     shells = [(b, hemisphere(30)) for b in (500, 1000, 2000, 3000, 5000, 8000, 12_000)]
     plain = table(10, *shells)
@@ -140,6 +143,7 @@ def test_sandi_recovers_somas_from_shell_means():
     assert np.abs(fit.predict() - isotropic).mean() < 2e-3
 
 
+@pytest.mark.slow
 def test_charmed_finds_a_crossing():
     acq = dj.Acquisition(
         TWO_SHELLS.bvals * np.where(TWO_SHELLS.bvals > 2000, 2, 1), TWO_SHELLS.bvecs, 20, 35
@@ -152,6 +156,7 @@ def test_charmed_finds_a_crossing():
     assert np.median(maps["f_restricted"]) == pytest.approx(0.5, abs=0.015)
 
 
+@pytest.mark.slow
 def test_caminos_intra_axonal_fraction_is_recovered(data):
     folder = data / "camino-cylinders"
     acq = dj.io.load_table(folder / "schemefile_hcp_wu_minn.scheme1")
@@ -166,6 +171,7 @@ def test_caminos_intra_axonal_fraction_is_recovered(data):
     assert np.corrcoef(fit.maps["f_in"], truth)[0, 1] > 0.95
 
 
+@pytest.mark.slow
 def test_axcaliber_with_each_echo_time_normalised():
     big = np.repeat([12, 20, 40, 70], 20)
     b = (

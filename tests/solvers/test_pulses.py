@@ -22,6 +22,7 @@ def plan(**options):
     return dj.design(SPHERES, {"radius": 5}, noise=dj.Gaussian(0.02), timings="free", **options)
 
 
+@pytest.mark.slow
 def test_one_shell_of_spheres_is_as_good_as_the_best_of_a_grid(tmp_path):
     small, between, strength = np.meshgrid(np.arange(2, 50), np.arange(8, 60, 2), [40, 60, 80])
     small, big = small.ravel(), (small + between).ravel()
@@ -55,6 +56,7 @@ def test_timings_need_a_scanner():
 
 
 @pytest.mark.parametrize("name", ["ivim", "noddi", "sandi"])
+@pytest.mark.slow
 def test_the_command_bounds_a_named_model_as_finite_differences_do(name, tmp_path, capsys):
     b = np.repeat([0, 50, 150, 700, 1500, 3000, 5000, 9000], 12)
     acq = dj.Acquisition(b, dj.solvers.electrostatic([12] * 8), 6, 15)

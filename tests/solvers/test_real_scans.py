@@ -80,6 +80,7 @@ def test_oblique_and_right_handed_tables_convert_as_in_mrtrix(data, mrtrix, tmp_
     np.testing.assert_allclose(ours.acq.bvecs, theirs.acq.bvecs, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_dual_tensor_on_a_two_shell_brain(data):
     scan = dj.load(data / "mdt-multishell/b1k_b2k.nii.gz")
     fit, single = dj.fit(dj.models.DualTensor(), scan), dj.fit(MODEL, scan, method="wls").maps

@@ -143,6 +143,7 @@ def test_running_out_of_rounds_is_reported():
 
 
 @pytest.mark.parametrize("degrees", [90, 45])
+@pytest.mark.slow
 def test_the_dual_tensors_fa_error_in_a_crossing_is_halved_at_snr_15(degrees):
     x, y, _ = np.indices((12, 14, 4))
     v1, v2 = (
@@ -179,6 +180,7 @@ class TwoSticks(dj.Model):
         return p["s0"] * (p["f_a"] * a + p["f_b"] * b)
 
 
+@pytest.mark.slow
 def test_a_users_model_is_smoothed_whatever_the_sign_and_order_of_its_axes():
     axes = np.array([[0.6, 0.8, 0], [0, 0.6, -0.8]])
     clean = TwoSticks()({"s0": 1, "f_a": 0.6, "v_a": axes[0], "v_b": axes[1]}, ACQ)

@@ -18,6 +18,7 @@ ACQ = ONE_SHELL
 NOISY = magnitude(tensor_signal(tensors([1.7e-3, 5e-4, 3e-4], 40), ACQ), 0.04)
 
 
+@pytest.mark.slow
 def test_simulation_based_calibration():
     """For truths drawn from the prior, their ranks among the draws must be uniform."""
     count, rng = 400, np.random.default_rng(1)
@@ -78,6 +79,7 @@ def test_draws_follow_the_seed_and_the_voxel_and_compile_once(posterior, caplog)
     assert (other.maps["fa"] != posterior.maps["fa"]).all()
 
 
+@pytest.mark.slow
 def test_blackjax_takes_the_log_density_as_it_is(posterior):
     density = dj.log_density(Tensor(), NOISY[0], ACQ, dj.Rician(0.04))
     sampler = blackjax.hmc(density, 0.4, density.covariance, 4)

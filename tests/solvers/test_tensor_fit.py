@@ -142,6 +142,7 @@ def test_maps_follow_the_inputs_grid_and_mask():
     assert single.maps["fa"] == flat.maps["fa"][7]
 
 
+@pytest.mark.slow
 def test_table_sigma_and_fixed_values_may_all_differ_by_voxel():
     turn, s0 = poses(600, 3).reshape(20, 30, 3, 3), np.linspace(1, 5, 600).reshape(20, 30)
     acq = dj.Acquisition(np.tile(ACQ.bvals, (20, 30, 1)), ACQ.bvecs @ turn.mT)

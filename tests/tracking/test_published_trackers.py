@@ -39,6 +39,7 @@ def leaving(line):
     return np.degrees(np.arctan(np.polyfit(right[:, 0], right[:, 1], 1)[0]))
 
 
+@pytest.mark.slow
 def test_dual_tensors_and_fods_pass_a_crossing_where_the_single_tensor_turns():
     phantom, single, dual = crossing()
     truth = phantom.truth
@@ -50,6 +51,7 @@ def test_dual_tensors_and_fods_pass_a_crossing_where_the_single_tensor_turns():
     assert passing(dj.tracts.track(fods, ARM, method="probabilistic", count=500)) > 0.5
 
 
+@pytest.mark.slow
 def test_infact_passes_the_crossing_on_cfari_where_fact_on_tensors_does_not(tmp_path):
     phantom, single, _ = crossing()
     # Enough of the other bundle for a streamline to be lost in.
@@ -136,6 +138,7 @@ def test_deflection_goes_on_through_a_flat_tensor_and_bends_by_the_formula():
         np.testing.assert_allclose(after, expected / np.linalg.norm(expected), atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_fits_angular_error_scatters_streamlines_as_repeated_scans_do():
     signal = tensor_signal(np.broadcast_to(prolate(turned(0)), (*X.shape, 3, 3)), CLINICAL)
     fit = dj.fit(dj.models.Tensor(), magnitude(signal, 0.1), CLINICAL, noise=dj.Rician(0.1))
