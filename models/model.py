@@ -80,7 +80,7 @@ class Model(eqx.Module):
         """Whether `signal` does without the fields that this acquisition lacks."""
         tissue = {kind.name: np.zeros(kind.shape, np.float32) for kind in self.parameters}
         try:
-            jax.eval_shape(lambda p: self.signal(p, acq), tissue)
+            jax.eval_shape(lambda p: _signal(self, p, acq), tissue)
         except (TypeError, AttributeError, ValueError):
             return False
         return True
@@ -318,6 +318,12 @@ class Model(eqx.Module):
         ties = ", ".join(f"{name}={label!r}" for name, label in self.tie_labels.items())
         holds = (f".fix({fixed})" if fixed else "") + (f".tie({ties})" if ties else "")
         return f"{type(self).__name__}({settings}){holds}"
+
+
+@eqx.filter_jit
+def _signal(model: Model, p: Params, acq: Acquisition) -> Array:
+    """Compiled only to have JAX remember the trace."""
+    return model.signal(p, acq)
 
 
 def _check_fractions(fractions: Params) -> None:
