@@ -99,4 +99,5 @@ def streamlines(
         An image whose grid the file records. A .trk needs one, unless the input has its own.
     """
     loaded = dj.io.load_streamlines(tracts)
-    print(f"Wrote {loaded} to {dj.io.save_streamlines(output, loaded, reference, force=force)}")
+    path = dj.io.save_streamlines(output, loaded, reference, force=force)
+    print(f"Wrote {len(loaded):,} streamlines to {path}")

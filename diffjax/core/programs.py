@@ -75,8 +75,15 @@ class Program:
 
         run.__name__ = self._function.__name__
         with jax.default_device(device), jax.default_matmul_precision("highest"):
-            lowered = jax.jit(run, compiler_options=options).lower(*leaves)
-            (executable, fresh), text = shelf.compile_afresh(lowered), lowered.as_text()
+            lowered = jax.jit(run).lower(*leaves)
+            try:
+                executable, fresh = shelf.compile_afresh(lowered, options)
+            except jax.errors.JaxRuntimeError as error:
+                # XLA's options come and go, and these only serve speed.
+                if "No such compile option" not in str(error):
+                    raise
+                executable, fresh = shelf.compile_afresh(lowered, None)
+        text = lowered.as_text()
         alone = on_cpu and _BATCHED_LAPACK.search(text)
         if place and fresh and not alone:
             shelf.put(place, executable, structures[0], text)

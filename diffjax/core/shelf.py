@@ -77,11 +77,11 @@ def take(path: Path, device: Any) -> tuple[Any, Any] | None:
         return None
 
 
-def compile_afresh(lowered: Any) -> tuple[Any, bool]:
+def compile_afresh(lowered: Any, options: dict[str, Any] | None) -> tuple[Any, bool]:
     """The executable, and whether it is new: one from JAX's cache loses its code if saved again."""
     _listen()
     _seen.miss = False
-    return lowered.compile(), _seen.miss
+    return lowered.compile(options), _seen.miss
 
 
 @functools.cache

@@ -12,12 +12,14 @@ from diffjax.core.acquisition import Acquisition
 from diffjax.core.errors import InputError, dims, listing
 from diffjax.core.noise import Noise
 from diffjax.core.sphere import hemisphere
+from diffjax.io.files import is_path
 from diffjax.models import Model
 from diffjax.plot import canvas
 from diffjax.solvers.bounds import Bound, crlb
 from diffjax.solvers.population import gather
 from diffjax.solvers.residuals import expected
 from diffjax.solvers.result import Fit
+from diffjax.tracts.analysis.profile_files import load_profiles
 
 B_LABEL = "b (s/mm²)"
 
@@ -195,11 +197,12 @@ def profile(source: Any, *, label: str = "", ax: Axes | None = None) -> Axes:
 
     Args:
         source: A `Profile`, drawn with its standard deviation; a list of them, drawn as their mean
-            with its standard error; a dictionary of either, by name; or what `compare_profiles`
-            returned, with the significant positions shaded.
+            with its standard error; a dictionary of either, by name; a file of profiles; or what
+            `compare_profiles` returned, with the significant positions shaded.
         label: Of the measure.
     """
     ax, along = canvas.axes(ax, (6.5, 3.5)), "arc"
+    source = load_profiles(source) if is_path(source) else source
     if hasattr(source, "significant"):
         x = source.position
         for number, mean in enumerate(source.means):

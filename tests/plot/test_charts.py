@@ -52,6 +52,12 @@ def test_profiles_show_their_spread_and_where_groups_differ():
     assert (span.get_x(), span.get_width()) == pytest.approx((0.25, 0.1))
 
 
+def test_a_file_of_profiles_is_drawn(tmp_path):
+    (tmp_path / "p.csv").write_text("map,position,mean\nfa,0,0.4\nfa,1,0.6\n")
+    (line,) = plot.profile(tmp_path / "p.csv", ax=blank()).lines
+    assert (line.get_label(), list(line.get_ydata())) == ("fa", [0.4, 0.6])
+
+
 def test_walls_have_their_areas_and_paths_are_seen_along_the_axis():
     pack = dj.sims.CylinderPack([[-1.5, 0], [1.5, 0]], [2, 1.8], 12, axis=[1, 1, 0])
     along = np.linspace(0, 1, 5)[None, :, None] * [50, 50, 0] + [0, 0, 1]
