@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from diffjax.core import programs
 from diffjax.core.driver import map_items
 from diffjax.core.grid import Grid
 from diffjax.core.lanes import across_lanes
@@ -80,6 +81,11 @@ def test_masked_voxels_return_to_their_places(order, tail):
     doubled = grid.image(map_items(jnp.multiply, 2, grid.rows(image)))
     np.testing.assert_array_equal(doubled[mask], 2 * image[mask])
     assert not doubled[~mask].any()
+
+
+def test_an_option_that_xla_no_longer_knows_stops_nothing(monkeypatch):
+    monkeypatch.setitem(programs._CPU_OPTIONS, "xla_cpu_gone", 1)
+    assert list(map_items(lambda _, x: 3 * x, None, np.arange(3.0))) == [0, 3, 6]
 
 
 def least_singular_value(_, matrix):

@@ -7,6 +7,7 @@ import pytest
 from released import surface
 
 import diffjax as dj
+from diffjax.core.aliases import also_called
 
 
 def test_every_released_name_argument_and_flag_still_holds():
@@ -32,6 +33,16 @@ def test_nothing_public_is_left_unpinned():
 )
 def test_a_break_is_told_from_an_addition(new, problem):
     assert surface.breaks(["a", "b=1", "*", "k=0"], new.split()) == [problem] * bool(problem)
+
+
+def test_an_argument_takes_either_of_its_names_but_not_both():
+    @also_called(tr="repetition_time")
+    def scan(repetition_time=1):
+        return repetition_time
+
+    assert (scan(), scan(tr=2), scan(repetition_time=3)) == (1, 2, 3)
+    with pytest.raises(dj.InputError, match="give only one"):
+        scan(tr=2, repetition_time=3)
 
 
 def test_every_argument_of_every_command_has_help():
