@@ -2,15 +2,13 @@
 
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Annotated, Any, Literal
-
-from cyclopts import Parameter
+from typing import Any, Literal
 
 import diffjax as dj
 from diffjax.cli import runtime
+from diffjax.cli.options import File
 from diffjax.core.errors import InputError, listing
 
-File = Annotated[Path, Parameter(name=["--output", "-o"])]
 Kind = Literal["rigid", "affine", "bspline", "diffeomorphic"]
 Similarity = Literal["correlation", "information", "squares"]
 _IMAGES, _STREAMLINES = (".nii", ".nii.gz"), (".tck", ".trk", ".trx")

@@ -7,8 +7,8 @@ from cyclopts import Parameter
 
 import diffjax as dj
 from diffjax.cli import runtime
-from diffjax.cli.align_images import File, check_output, finish
-from diffjax.cli.options import Folder, ScanOptions
+from diffjax.cli.align_images import check_output, finish
+from diffjax.cli.options import File, Folder, ScanOptions
 
 
 def correct(

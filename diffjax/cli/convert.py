@@ -7,12 +7,11 @@ import cyclopts
 from cyclopts import Parameter
 
 import diffjax as dj
-from diffjax.cli.options import ScanOptions
+from diffjax.cli.options import Force, ScanOptions
 
 app = cyclopts.App(name="convert", help="Convert scans, tensors, harmonics and streamlines.")
 
 File = Annotated[Path, Parameter(name=["--output", "-o"], help="The file to write.")]
-Force = Annotated[bool, Parameter(help="Replace files that exist.")]
 Dialect = Literal["mrtrix", "fsl", "dipy", "itk"]
 Basis = Literal[
     "mrtrix", "dipy", "descoteaux07", "descoteaux07-legacy", "tournier07", "tournier07-legacy"

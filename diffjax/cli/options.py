@@ -20,6 +20,9 @@ Report = Annotated[
 ]
 REPORT = "report.html"
 Folder = Annotated[Path, Parameter(name=["--output", "-o"])]
+File = Folder
+Force = Annotated[bool, Parameter(help="Replace files that exist.")]
+Seed = Annotated[int, Parameter(help="The same seed gives the same result.")]
 
 
 @Parameter(name="*", group="Input")

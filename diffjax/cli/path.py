@@ -10,8 +10,8 @@ from cyclopts import Parameter
 
 import diffjax as dj
 from diffjax.cli import runtime
-from diffjax.cli.options import Folder, ScanOptions
-from diffjax.cli.track import NO_LIMITS, File, LimitOptions
+from diffjax.cli.options import File, Folder, Force, ScanOptions, Seed
+from diffjax.cli.track import NO_LIMITS, LimitOptions
 from diffjax.core.errors import InputError
 
 app = cyclopts.App(name="path", help="Find paths between regions.")
@@ -26,8 +26,6 @@ MaxSeeds = Annotated[
     int | None, Parameter(help="The most seeds to try; by default set by --count.")
 ]
 Deflection = Annotated[tuple[float, float], Parameter(help="Tensor deflection's weights F and G.")]
-Seed = Annotated[int, Parameter(help="Of the random numbers.")]
-Force = Annotated[bool, Parameter(help="Replace files that exist.")]
 
 
 @contextlib.contextmanager
@@ -84,9 +82,8 @@ def search(
         The most branches on each side of a seed.
     """
     options: dict[str, Any] = {"branch_fa": branch_fa, "branch_angle": branch_angle, "cone": cone}
-    options |= (
-        {"branches": branches, "deflection": deflection} | {"max_seeds": max_seeds} | limits.given()
-    )
+    options |= {"branches": branches, "deflection": deflection, "max_seeds": max_seeds}
+    options |= limits.given()
     with _writing(output, None, force) as write:
         write(dj.tracts.graph_search(source, start, end, count=count, seed=seed, **options))
 

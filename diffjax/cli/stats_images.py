@@ -4,8 +4,8 @@ from pathlib import Path
 from typing import Any
 
 import diffjax as dj
-from diffjax.cli.options import Folder
-from diffjax.cli.stats_options import Force, Fwhm, Maps, Mask, Results, Table, begin, finish
+from diffjax.cli.options import Folder, Force
+from diffjax.cli.stats_options import Fwhm, Maps, Mask, Results, Table, begin, finish
 
 
 def _start(output: Path, force: bool) -> None:

@@ -3,16 +3,14 @@
 from typing import Literal
 
 import diffjax as dj
-from diffjax.cli.options import Folder
+from diffjax.cli.options import Folder, Force, Seed
 from diffjax.cli.stats_options import (
     MAPS,
     Alpha,
-    Force,
     Fwhm,
     MapOptions,
     Reference,
     Results,
-    Seed,
     Table,
     begin,
     finish,

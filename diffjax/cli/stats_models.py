@@ -6,20 +6,18 @@ from typing import Annotated, Literal
 from cyclopts import Parameter
 
 import diffjax as dj
-from diffjax.cli.options import Folder
+from diffjax.cli.options import Folder, Force, Seed
 from diffjax.cli.stats_options import (
     MAPS,
     Alpha,
     Categorical,
     Covariates,
-    Force,
     Fwhm,
     MapOptions,
     Maps,
     Permutations,
     Reference,
     Results,
-    Seed,
     Table,
     begin,
     finish,
@@ -191,7 +189,7 @@ def response(
     *,
     output: Results,
     events: list[Path],
-    repetition_time: Annotated[float, Parameter(name=["--repetition-time", "--tr"])],
+    tr: float,
     duration: float | None = None,
     length: float = 25.0,
     drift: int = 3,
@@ -209,7 +207,7 @@ def response(
         The 4-D images, on one grid.
     events
         A table with the columns onset and duration, in seconds. Give it once, or once for each run.
-    repetition_time
+    tr
         The seconds between volumes.
     duration
         The seconds that each stimulus lasts, in place of the table's.
@@ -228,7 +226,7 @@ def response(
     found = dj.stats.response_function(
         runs,
         events,
-        repetition_time=repetition_time,
+        tr=tr,
         duration=duration,
         length=length,
         drift=drift,

@@ -37,8 +37,6 @@ Permutations = Annotated[
     int, Parameter(help="Including the true labelling. If no more exist, all are used.")
 ]
 Alpha = Annotated[float, Parameter(help="The level of significance.")]
-Seed = Annotated[int, Parameter(help="The same seed gives the same result.")]
-Force = Annotated[bool, Parameter(help="Replace files that exist.")]
 
 
 def names(given: list[str] | None) -> list[str]:

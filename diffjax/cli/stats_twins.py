@@ -5,17 +5,16 @@ from typing import Annotated, Literal
 from cyclopts import Parameter
 
 import diffjax as dj
+from diffjax.cli.options import Force, Seed
 from diffjax.cli.stats_options import (
     MAPS,
     Alpha,
-    Force,
     Fwhm,
     MapOptions,
     Pairs,
     Permutations,
     Reference,
     Results,
-    Seed,
     Table,
     begin,
     finish,

@@ -3,14 +3,14 @@
 import dataclasses
 import time
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Any, Literal
 
 from cyclopts import Parameter
 
 import diffjax as dj
 from diffjax.cli import runtime
+from diffjax.cli.options import File
 
-File = Annotated[Path, Parameter(name=["--output", "-o"])]
 Kind = Literal["tensor", "peaks", "fod"]
 
 

@@ -136,7 +136,7 @@ def _sources() -> list[tuple[str, int, int]]:
     linked = (root / name for name in ("models", "sims", "solvers"))
     folders = [*root.iterdir(), *(root.parent / f.name for f in linked if not f.is_dir())]
     paths = (path for folder in folders if folder.is_dir() for path in folder.rglob("*.py"))
-    states = ((path, path.stat()) for path in paths)
+    states = ((path, path.stat()) for path in paths if path.exists())  # an editor's lock may not
     return sorted((str(path), state.st_size, state.st_mtime_ns) for path, state in states)
 
 

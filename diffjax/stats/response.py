@@ -32,13 +32,13 @@ _MOST_LAGS = 64
 _TESTED_SHARE = 0.999
 
 
-@also_called(tr="repetition_time", iterations="steps")
+@also_called(iterations="steps")
 @one_blas_thread
 def response_function(
     runs: Any,
     events: Any,
     *,
-    repetition_time: float,
+    tr: float,
     duration: float | None = None,
     length: float = 25.0,
     drift: int = 3,
@@ -62,18 +62,18 @@ def response_function(
         runs: A list of 4-D images on one grid, or of arrays with time last.
         events: Onsets, or a table with the columns onset and duration; or a list with one of those
             for each run.
-        repetition_time: The time between volumes.
+        tr: The seconds between volumes.
         duration: Of each stimulus, in place of the table's. 0, the default for onsets, is a pulse.
         drift: The degree of each run's polynomial baseline P.
         regions: A label image. Each region's mean signal is fitted, in place of its voxels.
         percent: Scale each run to percent of its mean.
         steps, tolerance: The most iterations, and the variances' relative change that ends them.
     """
-    check_positive(repetition_time=repetition_time, length=length, tolerance=tolerance)
+    check_positive(tr=tr, length=length, tolerance=tolerance)
     check_whole("drift", drift, 0, 20)
     check_whole("steps", steps, 1)
     design.check_levels(alpha=alpha)
-    if not 3 <= (lags := round(length / repetition_time)) <= _MOST_LAGS:
+    if not 3 <= (lags := round(length / tr)) <= _MOST_LAGS:
         raise InputError(
             f"length must span 3 to {_MOST_LAGS} volumes, not {lags}: both it and the "
             "repetition time are in seconds"
@@ -85,7 +85,7 @@ def response_function(
     for number, (y, own) in enumerate(zip(series, _per_run(events, len(series)))):
         if len(y) < drift + 4:
             raise InputError(f"run {number + 1} has only {len(y)} volumes")
-        x = _stimulus(own, duration, repetition_time, len(y), lags, number)
+        x = _stimulus(own, duration, tr, len(y), lags, number)
         trend = design.span(np.polynomial.legendre.legvander(np.linspace(-1, 1, len(y)), drift))
         kept &= np.isfinite(y).all(0)
         y = np.where(kept, y, 0)
@@ -131,7 +131,7 @@ def response_function(
     ends = ((0, 0), (1, 1))
     h = np.pad(fit["h"] @ basis.T * scale, ends)
     found = {"response": h, "response_sd": np.pad(np.sqrt(fit["variance"].clip(0)) * scale, ends)}
-    found |= _landmarks(h, repetition_time)
+    found |= _landmarks(h, tr)
     found |= {"noise_variance": fit["noise"] * scale**2}
     found |= {"prior_variance": fit["prior"] * scale[:, 0] ** 2 / strengths[0], "chi2": fit["chi2"]}
     count = 1 + int(np.searchsorted(np.cumsum(strengths), _TESTED_SHARE * strengths.sum()))
@@ -140,15 +140,14 @@ def response_function(
 
     best = int(p.argmin())
     curve = {
-        "time": repetition_time * np.arange(lags + 1),
+        "time": tr * np.arange(lags + 1),
         "response": h[best],
         "sd": found["response_sd"][best],
     }
     record: dict[str, Any] = {
         "runs": len(series),
-        "repetition_time": repetition_time,
-        "tr": repetition_time,  # version 1 has both
-        "length": lags * repetition_time,
+        "tr": tr,
+        "length": lags * tr,
         "drift": drift,
         "alpha": alpha,
     }

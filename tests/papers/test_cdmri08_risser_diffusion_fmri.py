@@ -28,9 +28,7 @@ def simulate(seed, sds, voxels, gain=1.0, events=(ONSETS, ONSETS)):
 
 
 def fit(runs, events=ONSETS, **options):
-    return dj.stats.response_function(
-        runs, events, repetition_time=1, duration=10, length=LAGS, **options
-    ).maps
+    return dj.stats.response_function(runs, events, tr=1, duration=10, length=LAGS, **options).maps
 
 
 @pytest.mark.parametrize("events", [[ONSETS, ONSETS], [ONSETS, np.array([3, 29, 70, 92])]])

@@ -70,11 +70,8 @@ class PointSet:
             places, parts = curves.subdivided(piece, voxel_size / 2)
             axes, length = unit(parts), np.linalg.norm(parts, axis=1, keepdims=True)
             more = length * np.column_stack([length > 0, places, axes[:, ROWS] * axes[:, COLUMNS]])
-            codes = (np.floor(places / voxel_size + 0.5).astype(np.int64) + 2**20) @ [
-                2**42,
-                2**21,
-                1,
-            ]
+            cells = np.floor(places / voxel_size + 0.5).astype(np.int64) + 2**20
+            codes = cells @ [2**42, 2**21, 1]
             cubes, owner = np.unique(np.concatenate([cubes, codes]), return_inverse=True)
             every = np.concatenate([sums, more]).T
             sums = np.stack([np.bincount(owner, column, len(cubes)) for column in every], axis=1)
