@@ -5,7 +5,6 @@ Each imports what it alone needs, so that a fit's report does not wait for matpl
 
 import contextlib
 from collections.abc import Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -14,6 +13,7 @@ import numpy as np
 from diffjax import io
 from diffjax.core.errors import InputError, dims, listing
 from diffjax.core.status import MEANINGS, NO_ESTIMATE, Status, count_flags
+from diffjax.core.threads import meanwhile
 from diffjax.io.files import PathLike
 from diffjax.plot import colors, methods, sources
 from diffjax.plot.page import Page
@@ -104,10 +104,9 @@ def _fit(fit: Fit, wanted: Sequence[str] | None) -> Page:
     view = View.of(sources.volume(fit, "status")) if is_image else None
     across, maps = view.axes[2] if view and fit.mask.ndim == 3 else None, Page("")
     # The maps are drawn while the prediction compiles.
-    with ThreadPoolExecutor(1) as pool:
-        pending = pool.submit(Residuals.of, fit, across)
-        if is_image:
-            _fit_maps(maps, fit, wanted)
+    pending = meanwhile(lambda: Residuals.of(fit, across))
+    if is_image:
+        _fit_maps(maps, fit, wanted)
     residuals = pending.result()
     page.bullets([*fit.run.warnings, *_status_warnings(status), *residuals.doubts()], warn=True)
     rows = [*(scan.files.items() if scan else ()), ("grid", dims(fit.mask.shape))]
