@@ -19,11 +19,14 @@ from diffjax.core.numerics import AnyArray, as_float, matmul
 from diffjax.sims.draws import versine
 from diffjax.sims.encoding import Encoding
 from diffjax.sims.planning import PerCompartment, Plan, walker_moments, whole
+from diffjax.sims.spectrum import Spectrum, fit_spectrum
 from diffjax.sims.substrate import Substrate
 from diffjax.sims.waveforms import MICRONS, RADIANS, Waveform, as_waveform, is_traced
 
-_SPACING = 0.25
+_SPACING = 0.125
 """Between the logarithms of the paces at which the signal is taken."""
+_SPARE = float(np.exp(0.5))
+"""A walk's length over that which it serves: for the paces beyond, and for the spectrum."""
 
 
 class RecordedWalk(eqx.Module):
@@ -36,6 +39,8 @@ class RecordedWalk(eqx.Module):
         duration: The longest waveform that it serves, in ms.
         size: The substrate's `size` in µm: its radius, where it has one.
         diffusivity: In mm²/s; the largest, if the compartments differ.
+        spectrum: Fitted to the moments, if the walls are sealed. It takes most of the noise out of
+            the signal, and so out of its slopes.
     """
 
     moments: Float[AnyArray, "dims mode walker"]
@@ -46,6 +51,7 @@ class RecordedWalk(eqx.Module):
     diffusivity: float = eqx.field(static=True)
     sealed: bool = eqx.field(static=True)
     steps: int = eqx.field(static=True)
+    spectrum: Spectrum | None = None
 
     def signal(
         self,
@@ -96,18 +102,26 @@ class RecordedWalk(eqx.Module):
 def _signal(walk: RecordedWalk, waveform: Waveform, pace: Array | None, ratio: Array) -> Array:
     """The signal at this pace, with `ratio` times the diffusivity."""
     dims, modes, walkers = walk.moments.shape
-    frame, span = as_float(walk.frame), walk.duration * np.exp(2 * _SPACING)
+    frame, span = as_float(walk.frame), walk.duration * _SPARE
     b = ratio * matmul(frame, matmul(as_float(waveform.b_tensor), frame.T)) / MICRONS
     free = jnp.trace(b[:, dims:, dims:], axis1=1, axis2=2) * walk.diffusivity * MICRONS
+
+    def turns(series: Array) -> Array:
+        flat = as_float(walk.moments).reshape(dims * modes, walkers)
+        return matmul(series.reshape(*series.shape[:-2], dims * modes) / (2 * np.pi), flat)
 
     def at(pace: Any) -> Array:
         """1 − signal, from the coordinates that have walls."""
         series = matmul(frame[:dims], _cosine_series(waveform, pace, span, modes))
         series = jnp.sqrt(ratio * pace) * series
-        flat = as_float(walk.moments).reshape(dims * modes, walkers)
-        turns = matmul(series.reshape(len(b), dims * modes) / (2 * np.pi), flat)
         rest = b[:, :dims, :dims] - (series[:, :, None] * series[:, None]).sum(axis=-1)
-        loss, tail = versine(turns).mean(axis=1), (rest * walk.tail).sum(axis=(1, 2))
+        tail = (rest * walk.tail).sum(axis=(1, 2))
+        if walk.spectrum is None:
+            loss = versine(turns(series)).mean(axis=1)
+        else:
+            # In equilibrium a path run backwards is as likely, and shows the waveform its far end.
+            both = turns(jnp.stack([series, series * as_float((-1.0) ** np.arange(modes))]))
+            loss = _controlled_loss(both, walk.spectrum.variance(series)).mean(axis=0)
         return loss * jnp.exp(-tail) - jnp.expm1(-tail)
 
     if pace is None:
@@ -123,6 +137,16 @@ def _signal(walk: RecordedWalk, waveform: Waveform, pace: Array | None, ratio: A
     )
     nodes = lax.map(at, jnp.exp(_SPACING * (first + jnp.arange(-1, 3))))
     return -jnp.expm1(matmul(weights / 2, jnp.log(jnp.maximum(nodes, 1e-15)))) * jnp.exp(-free)
+
+
+def _controlled_loss(turns: Float[Array, "*n walker"], variance: Array) -> Array:
+    """The mean of 1 − cos φ, with φ²/2 as a control variate of known mean."""
+    loss, control = versine(turns), 2 * np.pi**2 * turns**2
+    mean = control.mean(axis=-1)
+    spread = control - mean[..., None]
+    # As the phases vanish the slope tends to 1.
+    slope = ((loss * spread).mean(axis=-1) + 1e-10) / ((spread**2).mean(axis=-1) + 1e-10)
+    return loss.mean(axis=-1) + slope * (variance / 2 - mean)
 
 
 def _cosine_series(waveform: Waveform, pace: Any, duration: float, modes: int) -> Array:
@@ -176,7 +200,7 @@ def record(
     if not 1 <= headroom < np.inf:
         raise InputError(f"headroom must be at least 1, not {headroom!r}")
     modes, encoding = whole("modes", modes, 8, 4096), Encoding.of(as_waveform(acq))
-    encoding = Encoding([], encoding.bvals, headroom * encoding.duration * np.exp(2 * _SPACING))
+    encoding = Encoding([], encoding.bvals, headroom * encoding.duration * _SPARE)
     plan = Plan.of(substrate, encoding, diffusivity, start, walkers, seed, steps, None, 5 * modes)
     angles = np.pi * np.outer(np.arange(modes), np.arange(plan.steps) + 0.5) / plan.steps
     profiles = _norms(modes, plan.duration)[:, None] * np.cos(angles)
@@ -188,9 +212,10 @@ def record(
         jnp.asarray(moments),
         substrate.frame,
         np.einsum("akw,bkw->ab", highest, highest) / (2 * (modes // 8) * plan.walkers),
-        float(plan.duration * np.exp(-2 * _SPACING)),
+        float(plan.duration / _SPARE),
         float(substrate.size),
         float(plan.visited.max() / MICRONS),
         not substrate.permeability,
         plan.steps,
+        fit_spectrum(moments) if dims and not substrate.permeability else None,
     )

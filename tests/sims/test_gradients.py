@@ -44,6 +44,27 @@ def test_gradients_in_radius_and_diffusivity_match_the_matrix_formalism(walk, ti
         assert np.asarray(ours) == pytest.approx(theirs, rel=0.05)
 
 
+@pytest.mark.parametrize("timing", [(1, 40), (2, 20), (3, 30)])
+def test_gradients_hold_for_short_pulses_where_the_diffusivity_hardly_matters(timing):
+    acq = table(*timing)
+    walk = sims.record(sims.Cylinder(5), acq)
+    slopes = jax.jacfwd(lambda r, d: walk.signal(acq, radius=r, diffusivity=d), (0, 1))(5.0, 2e-3)
+    for ours, theirs in zip(slopes, exact_slopes(sims.Cylinder, acq, 5, 2e-3)):
+        assert np.asarray(ours) == pytest.approx(theirs, rel=0.05)
+
+
+@pytest.mark.slow
+def test_the_spectrum_adds_no_bias_where_walkers_are_of_two_kinds_or_a_pore_is_oblique():
+    acq = table(3, 12)
+    for substrate, start in (
+        (sims.square_pack(3, 0.6), "everywhere"),
+        (sims.Ellipsoid([2, 3, 8], [1, 1, 1]), None),
+    ):
+        sim = dj.simulate(substrate, acq, start=start, walkers=40_000, seed=1)
+        signal = sims.record(substrate, acq, start=start, walkers=40_000).signal(acq)
+        assert (np.abs(signal - sim.signal) < 4.5 * sim.standard_error).all()
+
+
 def test_the_gradient_in_the_waveform_matches_the_matrix_formalism(walk):
     t = (np.arange(20) + 0.5) / 20
     modes = np.cos(np.pi * np.arange(1, 4)[:, None] * t)
