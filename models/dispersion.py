@@ -143,13 +143,16 @@ class Harmonics(_Spread):
     lmax: int = 4
     coefficients: str = "sh"
 
+    @property
+    def limit(self) -> float:
+        """No coefficient of a positive density exceeds that of a single axis."""
+        return 1.05 * math.sqrt((2 * self.lmax + 1) / (4 * math.pi))
+
     def declarations(self) -> Declared:
         if self.lmax not in (2, 4, 6, 8):
             raise InputError(f"lmax must be 2, 4, 6 or 8, not {self.lmax}")
-        # No coefficient of a positive density exceeds that of a single axis.
-        limit = 1.05 * math.sqrt((2 * self.lmax + 1) / (4 * math.pi))
         size = len(harmonics.orders(self.lmax)[0]) - 1
-        own = Coefficients(self.coefficients, size, limit)
+        own = Coefficients(self.coefficients, size, self.limit)
         return [*self.compartment.shape_declarations(), (own, False)]
 
     def _kernels(self, p: Values, acq: Acquisition) -> Float[Array, "degree n"]:

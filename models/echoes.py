@@ -92,9 +92,8 @@ class PerEchoTime(Model):
         return self.base.linear_fit(signal, acq) | gains
 
     def check(self, acq: Acquisition) -> list[str]:
-        seen = (
-            np.asarray(self._members(acq)).reshape(len(self.echoes), -1)[:, acq.is_b0].any(axis=1)
-        )
+        members = np.asarray(self._members(acq)).reshape(len(self.echoes), -1)
+        seen = [row[acq.is_b0].any() for row in members]
         if lacking := [f"{time:g}" for time, has in zip(self.echoes, seen) if not has]:
             raise InputError(
                 f"there is no reference volume at TE = {', '.join(lacking)} ms, so T2 decay "
@@ -104,6 +103,9 @@ class PerEchoTime(Model):
 
     def maps(self, p: Params) -> Params:
         return self._base.maps(p)
+
+    def log_prior(self, p: Params, acq: Acquisition, sigma: Array) -> Any:
+        return self.base.log_prior(p, acq, sigma)
 
     def absent(self, fibres: int) -> tuple[str, ...]:
         return self._base.absent(fibres)

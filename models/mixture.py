@@ -1,5 +1,6 @@
 """A model made of compartments."""
 
+import math
 from typing import Any
 
 import equinox as eqx
@@ -14,6 +15,7 @@ from diffjax.core.numerics import as_float, quasi_random
 from diffjax.core.tensor import compose
 from diffjax.models.chart import Chart
 from diffjax.models.compartments import Compartment
+from diffjax.models.dispersion import Harmonics
 from diffjax.models.guesses import guess_tensor, split_fibres
 from diffjax.models.model import Model
 from diffjax.models.parameters import Amplitude, Axis, Fraction, Parameter, Params, PositiveTensor
@@ -86,6 +88,20 @@ class Mixture(Model):
         }
         tensor = compose(jnp.minimum(1.2 * guess.values, 3e-3), guess.vectors)
         return start | dict.fromkeys(tensors, jnp.broadcast_to(tensor, (count, 3, 3)))
+
+    def log_prior(self, p: Params, acq: Acquisition, sigma: Array) -> Any:
+        """Jeffreys's prior on free harmonics, given the rest: Σ ln |∂S/∂fₗₘ|.
+
+        The less they show in the signal, the more of their range fits the data. A flat prior would
+        so favour few, thick axons, by a factor for each coefficient.
+        """
+        total: Any = 0
+        for name, part in self._parts:
+            if isinstance(part, Harmonics) and self.is_free(part.coefficients):
+                lengths = p["s0"] * p.get(name, 1) * part.sensitivity(p, acq) / sigma
+                # Once its error would exceed its range, a coefficient favours nothing further.
+                total += jnp.sum(jnp.log(lengths**2 + math.pi / 2 / part.limit**2)) / 2
+        return total
 
     def maps(self, p: Params) -> Params:
         return tensor_maps(p["tensor"]) if "tensor" in p and not {"ad", "rd", "v1"} & set(p) else {}

@@ -69,23 +69,30 @@ def test_radii_of_5_and_more_are_recovered_in_oriented_tissue():
     np.testing.assert_allclose(np.median(fit.maps["radius"], axis=0) / RADII[2:], 1, atol=0.15)
 
 
-@pytest.mark.slow
-def test_the_posterior_finds_radii_of_5_and_more():
+@pytest.fixture(scope="module")
+def posterior():
+    """For each tissue and radius, the median over repeats of R-hat and of three quantiles."""
     clean = np.asarray(jax.jit(lambda: AxonRadius()(TISSUE, ACQ))())
-    noisy = magnitude(np.concatenate([clean[1:, 2:]] * 2), SIGMA)
+    noisy = magnitude(np.stack([clean] * 4), SIGMA)
     model, sampler = AxonRadius().fix(f_intra=0.7), dj.Sampler(thin=8)
-    posterior = dj.sample(model, noisy, ACQ, noise=dj.Rician(SIGMA), sampler=sampler)
-    assert np.median(posterior.rhat["radius"], axis=0).max() < 1.1
-    low, middle, _ = np.median(posterior.quantiles["radius"], axis=0).T
-    np.testing.assert_allclose(middle / RADII[2:], 1, atol=0.2)
-    assert (low > 0.6 * RADII[2:]).all()
+    found = dj.sample(model, noisy, ACQ, noise=dj.Rician(SIGMA), sampler=sampler)
+    quantiles = np.moveaxis(np.median(found.quantiles["radius"], axis=0), -1, 0)
+    return np.median(found.rhat["radius"], axis=0), *quantiles
 
 
 @pytest.mark.slow
-def test_the_posterior_cannot_tell_1_from_2_microns_even_if_the_orientations_are_known():
-    model = AxonRadius().fix(f_intra=0.7, sh=TISSUE["sh"][2, 0])
-    clean = np.asarray(jax.jit(lambda: AxonRadius()(TISSUE, ACQ))())[2, :2]
-    noisy = magnitude(np.stack([clean] * 8), SIGMA)
-    posterior = dj.sample(model, noisy, ACQ, noise=dj.Rician(SIGMA))
-    low, _, high = np.median(posterior.quantiles["radius"], axis=0).T
-    assert (low < 1).all() and (high > 2).all()
+def test_the_posterior_finds_radii_of_5_and_more(posterior):
+    rhat, low, middle, high = (values[:, 2:] for values in posterior)
+    assert rhat[1:].max() < 1.1
+    np.testing.assert_allclose(middle / RADII[2:], 1, atol=0.2)
+    assert (low[1:] > 0.6 * RADII[2:]).all()
+    assert (low < RADII[2:]).all() and (high > RADII[2:]).all()
+    assert np.mean((high - low)[2] / (high - low)[0]) < 1  # a crossing is surer than isotropy
+
+
+@pytest.mark.slow
+def test_the_posterior_cannot_tell_1_from_2_microns(posterior):
+    _, low, _, high = (values[:, :2] for values in posterior)
+    assert (low[1:] < 1).all() and (high > 2).all()
+    # In isotropic tissue, a flat prior on the harmonics would put this above 4.5.
+    assert (low[0] < 2).all()
