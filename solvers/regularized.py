@@ -58,12 +58,12 @@ def spacing_of(voxels: Voxels, options: Regularizer) -> tuple[float, ...]:
 
 
 def first_thrift(acq: Acquisition) -> float:
-    """`Plan.thrift` for the voxelwise start: about Akaike's charge for a parameter.
+    """`Plan.thrift` for the voxelwise start: 0.6 nats for a parameter, where Akaike takes 1.
 
     A crossing too faint for one voxel to be sure of then shows in most voxels of its region, where
     it survives, while the neighbours outvote a stray false one.
     """
-    return min(1.0, 2.2 / float(np.log(max(len(acq), 2))))
+    return min(1.0, 1.2 / float(np.log(max(len(acq), 2))))
 
 
 def regularize_estimate(

@@ -142,7 +142,7 @@ def test_running_out_of_rounds_is_reported():
     assert "still falling" in short.run.notes[-1]
 
 
-@pytest.mark.parametrize("degrees", [90, 45])
+@pytest.mark.parametrize("degrees", [90, 45, 35])
 @pytest.mark.slow
 def test_the_dual_tensors_fa_error_in_a_crossing_is_halved_at_snr_15(degrees):
     x, y, _ = np.indices((12, 14, 4))
