@@ -41,6 +41,7 @@ def denoisers(folder):
     } | {
         "lmmse": lambda: dj.imaging.lmmse(noisy, sigma),
         "median": lambda: dj.imaging.median(noisy),
+        "median, weighted": lambda: dj.imaging.median(noisy, weighted=True),
         "DIPY nlmeans": lambda: nlmeans(noisy, sigma, num_threads=cpu_count()),
         "mppca": lambda: dj.imaging.mppca(noisy).denoised,
     }

@@ -19,7 +19,7 @@ _OPTIONS = {
     "mppca": ("extent", "noise_map"),
     "nlm": ("sigma", "form", "radius", "patch", "strength"),
     "lmmse": ("sigma", "radius"),
-    "median": ("radius",),
+    "median": ("radius", "weighted"),
 }
 
 
@@ -36,6 +36,7 @@ def denoise(
     radius: str | None = None,
     patch: str | None = None,
     strength: float | None = None,
+    weighted: bool = False,
     force: bool = False,
     scan_options: ScanOptions = ScanOptions(),
 ) -> None:
@@ -68,6 +69,8 @@ def denoise(
         For nlm, the patch's radius in voxels; by default 1.
     strength
         For nlm, h in the image's units; by default 0.85 sigma. More smooths more.
+    weighted
+        For median, count voxels more the nearer they are to the middle, which blurs less.
     force
         Replace files that exist.
     """
@@ -77,6 +80,7 @@ def denoise(
 
     given: dict[str, Any] = {"noise_map": noise_map, "extent": extent, "sigma": sigma}
     given |= {"form": form, "radius": radius, "patch": patch, "strength": strength}
+    given |= {"weighted": weighted or None}
     given = {name: value for name, value in given.items() if value is not None}
     targets = [nifti_name(path) for path in (output, noise_map) if path is not None]
     if len({path.resolve() for path in targets}) < len(targets):
@@ -95,7 +99,7 @@ def denoise(
 
     sizes = given.keys() & {"extent", "radius", "patch"}
     options: dict[str, Any] = {name: _whole(name, given[name]) for name in sizes}
-    options |= {name: given[name] for name in given.keys() & {"form", "strength"}}
+    options |= {name: given[name] for name in given.keys() & {"form", "strength", "weighted"}}
     if sigma not in (None, "auto"):
         options["sigma"] = number_or_map(str(sigma), scan)
     result = getattr(dj.imaging, method)(scan, **options)

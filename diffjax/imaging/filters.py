@@ -1,19 +1,18 @@
 """Filters over a small window in each volume: Rician LMMSE and the median."""
 
+import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float
-from scipy import ndimage
 
-from diffjax.core.driver import cpu_count, run_blocks
+from diffjax.core.driver import run_blocks
 from diffjax.core.errors import dims
 from diffjax.core.numerics import safe_divide, safe_sqrt, store
-from diffjax.core.progress import progress_bar
 from diffjax.imaging.level import estimate_sigma
 from diffjax.imaging.series import Series, Source, fill
 
@@ -65,28 +64,69 @@ def lmmse_volume(settings: tuple[tuple[int, ...], Volume], image: Volume) -> Vol
 
 
 def median(
-    data: Source, *, radius: int | Sequence[int] = 1, mask: Any = None, progress: bool = True
+    data: Source,
+    *,
+    radius: int | Sequence[int] = 1,
+    weighted: bool = False,
+    mask: Any = None,
+    progress: bool = True,
 ) -> Source:
     """The median over a window in each volume, which removes spikes and needs no sigma.
 
     Args:
         data: A scan, an image, or an array: one volume of up to three axes, or (x, y, z, n).
         radius: Of the window, in voxels; or one for each axis.
+        weighted: Count a voxel Π (radius + 1 − |offset|) times, which blurs less. It needs a window
+            along two axes or more to remove a spike.
         mask: The result is 0 outside it. By default a scan's own, if it has one.
     """
-    series = Series.of(data, mask)
-    size = [2 * r + 1 for r in series.radii("radius", radius)]
-    values = np.empty_like(series.data)
+    series = filled = Series.of(data, mask)
+    radii = series.radii("radius", radius)
+    if not np.isfinite(series.data).all():
+        volumes = [fill(image, np.isfinite(image)) for image in np.moveaxis(series.data, -1, 0)]
+        filled = dataclasses.replace(series, data=np.stack(volumes, axis=-1))
+    values = each_volume(median_volume, (radii, bool(weighted)), filled, progress)
+    note = f"Median-filtered over {dims([2 * r + 1 for r in radii])} voxels"
+    return series.result(values, note + ", weighted towards the middle" * bool(weighted) + ".")
 
-    def one(number: int) -> None:
-        image = series.data[..., number]
-        values[..., number] = ndimage.median_filter(fill(image, np.isfinite(image)), size)
 
-    count, label = values.shape[-1], "Denoising" if progress else None
-    with ThreadPoolExecutor(cpu_count()) as pool, progress_bar(label, count) as advance:
-        for _ in pool.map(one, range(count)):
-            advance(1)
-    return series.result(values, f"Median-filtered over {dims(size)} voxels.")
+def median_volume(settings: tuple[tuple[int, ...], bool], image: Volume) -> Volume:
+    """`median` for one finite volume, as a pure function of (radii, weighted).
+
+    Each median is found a bit at a time, by counting the values below a trial. Unlike a sort, that
+    is the same work in every voxel.
+    """
+    radii, weighted = settings
+    taps = [r + 1 - np.abs(np.arange(-r, r + 1)) if weighted else np.ones(2 * r + 1) for r in radii]
+    across, plane = jnp.asarray(taps[0], jnp.int32), np.outer(*taps[1:]).astype(np.int32)
+    size, (nx, ny, nz) = 8 * image.dtype.itemsize, image.shape
+    integers = np.dtype(f"int{size}")
+    limits = np.iinfo(integers)
+
+    def ordered(bits: Array) -> Array:
+        """Floats' bits as integers in the same order, and back."""
+        return jnp.where(bits < 0, bits ^ limits.max, bits)
+
+    keys = ordered(lax.bitcast_convert_type(image, integers))
+    padded = store(jnp.pad(keys, [(r, r) for r in radii], "symmetric"))
+
+    def narrow(bit: Array, low: Array) -> Array:
+        trial = low + (1 << (size - 1 - bit).astype(integers))  # the first wraps round to 0
+
+        def add(i: Array, below: Array) -> Array:
+            slab = lax.dynamic_slice_in_dim(padded, i, nx)
+            votes = [
+                jnp.where(slab[:, j : j + ny, k : k + nz] < trial, weight, 0)
+                for (j, k), weight in np.ndenumerate(plane)
+            ]
+            return below + across[i] * _total(votes)
+
+        # The middle voxel settles a tie.
+        twice = 2 * lax.fori_loop(0, len(across), add, jnp.zeros(image.shape, jnp.int32), unroll=3)
+        return jnp.where(twice + (keys < trial) <= across.sum() * plane.sum(), trial, low)
+
+    found = lax.fori_loop(0, size, narrow, jnp.full(image.shape, limits.min, integers))
+    return lax.bitcast_convert_type(ordered(found), image.dtype)
 
 
 def each_volume(

@@ -93,6 +93,19 @@ def test_the_median_removes_spikes_and_keeps_a_step():
     spiked = step.copy()
     spiked[2, 1] = spiked[4, 6] = 99
     np.testing.assert_array_equal(median(spiked), step)
+    np.testing.assert_array_equal(median(spiked, weighted=True), step)
+
+
+def test_the_median_is_scipys_and_when_weighted_counts_near_voxels_more():
+    image = np.random.default_rng(0).normal(size=(7, 6, 5)).astype(np.float32)
+    image[:2] = image[:2].round()  # ties, and zeros of both signs
+    expected = ndimage.median_filter(image, (5, 3, 1))
+    np.testing.assert_array_equal(median(image, radius=(2, 1, 0)), expected)
+    with jax.enable_x64(True):
+        np.testing.assert_array_equal(median(image, radius=(2, 1, 0)), expected)
+    counts = np.einsum("i,j,k", *[[1, 2, 1]] * 3).ravel() + (np.arange(27) == 13)
+    expected = ndimage.generic_filter(image, lambda window: np.median(window.repeat(counts)), 3)
+    np.testing.assert_array_equal(median(image, weighted=True), expected)
 
 
 @pytest.mark.parametrize("name", DENOISERS)
@@ -145,6 +158,7 @@ def test_the_kernels_lower_for_cuda_and_tpu():
         search = nonlocal_means.Search(form, (2, 2, 2), (1, 1, 1), 0.8, True, image, image)
         lower(lambda y, search=search: nonlocal_means.filter_volume(search, y), image)
     lower(lambda y: filters.lmmse_volume(((1, 1, 1), image), y), image)
+    lower(lambda y: filters.median_volume(((1, 1, 1), True), y), image)
     lower(lambda block: pca.pca_kernel(False, block, 7), NOISY[0])
 
 
