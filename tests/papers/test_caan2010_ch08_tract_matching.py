@@ -1,10 +1,12 @@
 import numpy as np
 import pytest
+from lowering import lower
 from scipy.interpolate import RBFInterpolator
 from tract_phantoms import brain, cigars, joined, reverse_some
 
 import diffjax as dj
 from diffjax.core.sphere import hemisphere
+from diffjax.tracts.analysis.annealing import Annealed, Schedule, anneal
 from diffjax.tracts.analysis.curves import tangents
 from diffjax.tracts.analysis.splines import fit_splines
 
@@ -103,3 +105,20 @@ def test_the_cone_follows_the_spread_over_repeated_noise(method):
     spread = 2 * np.degrees(np.quantile(np.arccos(np.abs(axes @ axis)), 0.94, axis=1))
     np.testing.assert_allclose(found[:2], spread[:2], rtol=0.15)
     assert found[2] > 120
+
+
+@pytest.mark.parametrize("stiffness", [0.01, 1e-6])
+def test_flat_and_straight_tracts_are_matched_even_by_a_soft_warp(stiffness):
+    line = np.linspace([0, 0, 0], [60, 40, 20], 60)
+    for points in (line, np.concatenate([line + k * np.array([0, 2, 0]) for k in range(4)])):
+        points = np.resize(points, (240, 3))
+        sets = [dj.tracts.PointSet(points), dj.tracts.PointSet(1.05 * points + 9)]
+        found = dj.tracts.match_tracts(sets, oriented=False, cluster_size=10, stiffness=stiffness)
+        assert rms(found.to_atlas(0, points) - found.to_atlas(1, sets[1].points)) < 0.5
+
+
+def test_the_whole_annealing_lowers_for_cuda_and_tpu():
+    tables, ones = np.ones((2, 1, 256, 19), np.float32), np.ones(3, np.float32)
+    schedule = Schedule(ones, ones, ones, np.ones((3, 5, 3), np.float32))
+    state = Annealed.at(np.eye(5, 3), 2)
+    lower(lambda state: anneal(tables, np.ones(2, np.int32), schedule, state, 3, True), state)

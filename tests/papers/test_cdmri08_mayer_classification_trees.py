@@ -1,9 +1,11 @@
 import numpy as np
 import pytest
+from lowering import lower
 from scipy.spatial.transform import Rotation
 from tract_phantoms import brain, joined, reverse_some
 
 import diffjax as dj
+from diffjax.tracts.analysis.alignment import iterate_closest
 from diffjax.tracts.analysis.curves import resampled
 
 
@@ -84,3 +86,8 @@ def test_recall_and_precision_are_the_rows_and_columns_of_the_confusion():
     )
     assert scores.names[:2] == ("arch", "down")
     np.testing.assert_allclose([scores.recall[:2], scores.precision[:2]], [[0.8, 1], [1, 0.75]])
+
+
+def test_the_whole_alignment_lowers_for_cuda_and_tpu():
+    curves = np.zeros((8, 20, 3), np.float32)
+    lower(iterate_closest, curves, 7, curves, np.eye(4, dtype=np.float32), True)

@@ -5,6 +5,7 @@ white matter fiber tracts" (2008), section 2.2.
 """
 
 import dataclasses
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,10 +14,10 @@ from jaxtyping import Array, Float
 
 from diffjax.core.errors import InputError
 from diffjax.core.interpolation import transform
-from diffjax.core.numerics import matmul
+from diffjax.core.numerics import as_float, float_dtype, matmul, safe_divide, solve_positive, store
 from diffjax.core.streamlines import Streamlines
 from diffjax.core.threads import one_blas_thread
-from diffjax.tracts.analysis.curves import Curves, resampled, resampled_pieces, runs_backwards
+from diffjax.tracts.analysis.curves import Curves, resampled_pieces, runs_backwards
 from diffjax.tracts.analysis.sources import Tracts, name_of
 
 POINTS = 20
@@ -41,14 +42,16 @@ def align_fibres(moving: Tracts, fixed: Tracts, *, seed: int = 0) -> Float[np.nd
 @one_blas_thread
 def align_to(moving: Tracts, fixed: Curves, seed: int) -> Float[np.ndarray, "4 4"]:
     curves = sample_curves(moving, _MOST_MOVING, seed)
-    middle = fixed.mean((0, 1), dtype=np.float64)
+    own, middle = (some.mean((0, 1), dtype=np.float64) for some in (curves, fixed))
     pool = np.concatenate([fixed, fixed[:, ::-1]]) - middle
+    sets = jax.device_put((_padded(curves - own), np.int32(len(curves)), _padded(pool)))
     # A part of a brain is best left where it is, and a whole one moved onto the other's middle.
-    starts = [np.eye(4), np.eye(4)]
-    starts[0][:3, 3], starts[1][:3, 3] = -middle, -curves.mean((0, 1))
-    rigid = min((_iterate(curves, pool, start, True) for start in starts), key=lambda run: run[1])
-    affine = _iterate(curves, pool, rigid[0], False)[0]
-    affine[:3, 3] += middle
+    starts = np.array([np.eye(4)] * 2, float_dtype())
+    starts[0, :3, 3] = own - middle
+    runs = jax.device_get([iterate_closest(*sets, start, True) for start in starts])
+    rigid = min(runs, key=lambda run: run[1])[0]
+    affine = np.array(iterate_closest(*sets, rigid, False)[0], np.float64)
+    affine[:3, 3] += middle - affine[:3, :3] @ own
     return affine
 
 
@@ -76,50 +79,69 @@ def moved(streamlines: Streamlines, affine: Float[np.ndarray, "4 4"]) -> Streaml
     return dataclasses.replace(streamlines, points=points)
 
 
-def _iterate(
-    curves: Curves, pool: Curves, affine: np.ndarray, rigid: bool
-) -> tuple[np.ndarray, float]:
-    """The transform, and the mean squared distance of the pairs that it was fitted to."""
-    targets, queries = _padded(pool), _padded(curves)
-    whole = Streamlines(curves.reshape(-1, 3), np.arange(len(curves) + 1) * POINTS)
-    for _ in range(_ROUNDS):
-        now = transform(affine, curves)
-        if not rigid:  # stretching moves the equidistant points along the curve
-            now = resampled(moved(whole, affine), POINTS)
-        queries[: len(now)] = now.reshape(len(now), -1)
-        partner = pool[np.asarray(_closest(queries, targets))[: len(now)] % len(pool)]
-        gaps = np.sum((partner - now) ** 2, axis=2).mean(1)
-        near = gaps <= np.quantile(gaps, _KEPT)
-        step = _fit(now[near].reshape(-1, 3), partner[near].reshape(-1, 3), rigid)
-        affine = step @ affine
-        if np.abs(transform(step, now[:, 0]) - now[:, 0]).max() < (0.1 if rigid else 0.01):
-            break
-    return affine, float(gaps[near].mean())
-
-
-def _padded(curves: Curves) -> Float[np.ndarray, "padded feature"]:
+def _padded(curves: Curves) -> Curves:
     """Repeated up to a power of two, so that few sizes are compiled."""
     rows = np.arange(max(256, 1 << (len(curves) - 1).bit_length())) % len(curves)
-    return curves[rows].reshape(len(rows), -1).astype(np.float32)
+    return curves[rows].astype(float_dtype())
 
 
 @jax.jit
+def iterate_closest(
+    curves: Float[Array, "n point 3"],
+    count: Any,
+    pool: Float[Array, "m point 3"],
+    affine: Float[Array, "4 4"],
+    rigid: Any,
+) -> tuple[Float[Array, "4 4"], Float[Array, ""]]:
+    """The transform of the first `count` curves, and the mean squared distance of its pairs."""
+    real, targets = jnp.arange(len(curves)) < count, pool.reshape(len(pool), -1)
+
+    def update(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        number, affine, *_ = state
+        now = _apply(affine, curves)
+        # Stretching moves the equidistant points along the curve.
+        now = store(jnp.where(rigid, now, _equidistant(now)))
+        partner = pool[store(_closest(now.reshape(len(now), -1), targets))]
+        gaps = store(jnp.sum((partner - now) ** 2, axis=2).mean(1))
+        cut = jnp.sort(jnp.where(real, gaps, jnp.inf))[(_KEPT * (count - 1)).astype(int)]
+        near = as_float(real & (gaps <= cut))
+        step = _fit(now, partner, near / near.sum(), rigid)
+        shift = jnp.abs(_apply(step, now[:, 0]) - now[:, 0]).max()
+        going = shift >= jnp.where(rigid, 0.1, 0.01)
+        return number + 1, matmul(step, affine), jnp.sum(near * gaps) / near.sum(), going
+
+    first = (0, affine, as_float(0), True)
+    return jax.lax.while_loop(lambda s: (s[0] < _ROUNDS) & s[3], update, first)[1:3]
+
+
+def _apply(affine: Array, points: Array) -> Array:
+    return matmul(points, affine[:3, :3].T) + affine[:3, 3]
+
+
+def _equidistant(curves: Float[Array, "n point 3"]) -> Float[Array, "n point 3"]:
+    steps = jnp.diff(curves, axis=1)
+    lengths = jnp.linalg.norm(steps, axis=2)[:, None]
+    ends = store(jnp.cumsum(lengths, axis=2))
+    wanted = ends[..., -1:] * as_float(np.linspace(0, 1, POINTS))[:, None]
+    return curves[:, :1] + matmul(jnp.clip(1 + safe_divide(wanted - ends, lengths), 0, 1), steps)
+
+
 def _closest(queries: Float[Array, "n feature"], targets: Float[Array, "m feature"]) -> Array:
     gaps = jnp.sum(targets**2, axis=1)[None] - 2 * matmul(queries, targets.T)
     numbers = jnp.arange(len(targets), dtype=jnp.int32)[None]
     return jnp.where(gaps <= gaps.min(1, keepdims=True), numbers, len(targets)).min(1)
 
 
-def _fit(source: np.ndarray, target: np.ndarray, rigid: bool) -> Float[np.ndarray, "4 4"]:
-    here, there = source.mean(0, dtype=np.float64), target.mean(0, dtype=np.float64)
-    source, target, step = source - here, target - there, np.eye(4)
+def _fit(source: Array, target: Array, weights: Array, rigid: Any) -> Float[Array, "4 4"]:
+    """Least squares between two sets of curves, whose weights sum to 1."""
+    here, there = matmul(weights, source.mean(1)), matmul(weights, target.mean(1))
+    weighted = ((source - here) * weights[:, None, None]).reshape(-1, 3)
+    square = matmul((source - here).reshape(-1, 3).T, weighted)
     # It holds still the directions in which a flat or straight set has no extent.
-    ridge = (1e-5 * np.sum(source**2) + 1e-9) * np.eye(3)
-    cross = target.T @ source + ridge
-    if rigid:
-        u, _, vt = np.linalg.svd(cross)
-        step[:3, :3] = u * [1, 1, np.linalg.det(u @ vt)] @ vt
-    else:
-        step[:3, :3] = cross @ np.linalg.inv(source.T @ source + ridge)
-    step[:3, 3] = there - step[:3, :3] @ here
-    return step
+    square += (1e-5 * jnp.trace(square) + 1e-9) * jnp.eye(3)
+    # From the differences, so that rounding shrinks with them.
+    change = matmul((target - source - (there - here)).reshape(-1, 3).T, weighted)
+    u, _, vt = jnp.linalg.svd(square + change)
+    turn = matmul(u.at[:, 2].multiply(jnp.linalg.det(matmul(u, vt))), vt)
+    linear = jnp.where(rigid, turn, jnp.eye(3) + solve_positive(square, change.T).T)
+    return jnp.eye(4).at[:3].set(jnp.column_stack([linear, there - matmul(linear, here)]))

@@ -10,19 +10,20 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
-from scipy import optimize
+from scipy import ndimage, optimize
 
 from diffjax.core.checks import check_whole
 from diffjax.core.driver import block_for, map_items
 from diffjax.core.errors import InputError, listing
 from diffjax.core.measures import fractional_anisotropy, mean_diffusivity
-from diffjax.core.numerics import matmul, store
+from diffjax.core.numerics import float_dtype, matmul, store
 from diffjax.core.tensor import compose, eigh
 from diffjax.core.threads import one_blas_thread
 from diffjax.tracts.analysis import sources
 
 DISTANCES = ("fa", "md", "angle", "frobenius", "affine-invariant", "log-euclidean", "kl")
 _MOST_EXAMPLES, _ANCHORS = 150, 32
+_FACES = np.concatenate([np.eye(3, dtype=int), -np.eye(3, dtype=int)])
 # For tensors scaled to a mean diffusivity near 1: the least eigenvalue, which keeps logarithms
 # finite, and the least distance that is more than rounding.
 _LEAST_VALUE, _LEAST_DISTANCE = 1e-2, 1e-4
@@ -149,29 +150,72 @@ def _grow(
     anchors: np.ndarray,
 ) -> Bool[np.ndarray, "x y z"]:
     """Add a whole front at a time, so that the order of the voxels has no effect."""
-    region, faces = region.copy(), np.concatenate([np.eye(3, dtype=int), -np.eye(3, dtype=int)])
-    free = np.pad(allowed & ~region, 1)
+    region, free = region.copy(), np.pad(allowed & ~region, 1)
+    ahead = _Lookahead(field, allowed | region, weights, most, anchors)
     total, count, newest = np.zeros(region.shape), np.zeros(region.shape), np.argwhere(region)
     while len(newest):
-        source, target = np.repeat(newest, 6, axis=0), (newest[:, None] + faces).reshape(-1, 3)
+        target = (newest[:, None] + _FACES).reshape(-1, 3)
         open_ = free[tuple(target.T + 1)]
-        if not open_.any():
-            break
-        here, there = tuple(source[open_].T), tuple(target[open_].T)
-        np.add.at(total, there, _distances(field[here], field[there]) @ weights)
+        target, face = target[open_], np.flatnonzero(open_) % 6
+        there = tuple(target.T)
+        ahead.cover(there)
+        np.add.at(total, there, ahead.gaps[(*there, face)])
         np.add.at(count, there, 1)
-        newest = np.unique(target[open_][total[there] <= most * count[there]], axis=0)
+        newest = np.unique(target[total[there] <= most * count[there]], axis=0)
         free[tuple(newest.T + 1)] = False
-        if len(anchors) and len(newest):
-            ours = np.repeat(field[tuple(newest.T)], len(anchors), axis=0)
-            gaps = _distances(ours, np.resize(anchors, ours.shape)) @ weights
-            newest = newest[gaps.reshape(len(newest), -1).mean(1) <= most]
+        newest = newest[ahead.anchored[tuple(newest.T)]]
         region[tuple(newest.T)] = True
     return region
 
 
+class _Lookahead:
+    """Distances in a zone about the front, whose depth doubles so that the device is seldom asked.
+
+    Attributes:
+        gaps: From each voxel to the one from which a step along each of `_FACES` reaches it.
+        anchored: Whether a voxel is close enough to the seeds.
+    """
+
+    def __init__(
+        self,
+        field: np.ndarray,
+        usable: np.ndarray,
+        weights: np.ndarray,
+        most: float,
+        anchors: np.ndarray,
+    ) -> None:
+        self._field, self._usable, self._anchors = field, np.pad(usable, 1), anchors
+        self._weights, self._most, self._depth = weights, most, 2
+        self._unknown, self.anchored = usable.copy(), np.ones(usable.shape, bool)
+        self.gaps = np.full((*usable.shape, 6), np.inf, float_dtype())
+
+    def cover(self, front: tuple[np.ndarray, ...]) -> None:
+        if not self._unknown[front].any():
+            return
+        zone = np.zeros_like(self._unknown)
+        zone[front], self._depth = True, 2 * self._depth
+        voxels = np.argwhere(ndimage.maximum_filter(zone, 2 * self._depth + 1) & self._unknown)
+        self._unknown[tuple(voxels.T)] = False
+        for start in range(0, len(voxels), block_for(4096)):
+            self._measure(voxels[start : start + block_for(4096)])
+
+    def _measure(self, voxels: np.ndarray) -> None:
+        field, sources = self._field, voxels[:, None] - _FACES
+        row, face = np.nonzero(self._usable[tuple(sources.T + 1)].T)
+        if not len(row):
+            return
+        there = tuple(voxels[row].T)
+        gaps = _distances(field[tuple(sources[row, face].T)], field[there]) @ self._weights
+        self.gaps[(*there, face)] = gaps
+        hopeful = tuple(voxels[self.gaps[tuple(voxels.T)].min(1) <= self._most].T)
+        if len(self._anchors) and len(hopeful[0]):
+            ours = np.repeat(field[hopeful], len(self._anchors), axis=0)
+            gaps = _distances(ours, np.resize(self._anchors, ours.shape)) @ self._weights
+            self.anchored[hopeful] = gaps.reshape(-1, len(self._anchors)).mean(1) <= self._most
+
+
 def _distances(a: np.ndarray, b: np.ndarray) -> Float[np.ndarray, "pair distance"]:
-    # A front is small, and on the CPU a larger block would be mostly padding to copy.
+    # A zone may be small, and on the CPU a larger block would be mostly padding to copy.
     found = map_items(_pair, None, np.stack([a, b], axis=1), block_size=block_for(1040))
     found[:, 2] = np.arcsin(np.minimum(found[:, 2], 1))
     return np.where(found < _LEAST_DISTANCE, 0, found)

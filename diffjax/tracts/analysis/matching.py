@@ -21,6 +21,7 @@ from diffjax.core.tensor import from_six
 from diffjax.core.threads import one_blas_thread
 from diffjax.io.files import PathLike, is_path
 from diffjax.tracts.analysis import sources
+from diffjax.tracts.analysis.annealing import UNIT, Annealed, Schedule, anneal
 from diffjax.tracts.analysis.archive import load_arrays, save_arrays
 from diffjax.tracts.analysis.axes import coherence_of
 from diffjax.tracts.analysis.point_sets import (
@@ -28,15 +29,12 @@ from diffjax.tracts.analysis.point_sets import (
     PointSet,
     cluster_memberships,
     cluster_sums,
-    clusters_of,
     features,
 )
 from diffjax.tracts.analysis.splines import fit_splines
 
-# The paper's weights are for lengths in units of 100 mm.
-_UNIT = 100.0
 _MOST_CLUSTERS = 4000
-_UPDATES = 5
+_REPORTS = 6  # of progress, which is all that the host is there for
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -105,7 +103,7 @@ class Matching:
         return features(self.sets[subject], np.zeros(3)), clusters
 
     def _warp(self, knots: np.ndarray, targets: np.ndarray, source: Any) -> Any:
-        spline = fit_splines(knots, targets[None], self.gamma * _UNIT, self.gamma * _UNIT**2)[0]
+        spline = fit_splines(knots, targets[None], self.gamma * UNIT, self.gamma * UNIT**2)[0]
         if is_path(source) or isinstance(source, Streamlines):
             tracts = sources.streamlines(source)
             points = spline(tracts.points).astype(np.float32)
@@ -181,39 +179,27 @@ def match_tracts(
 
     rng, middles = np.random.default_rng(seed), np.array([np.mean(s.points, 0) for s in sets])
     tables = [features(s, middle) for s, middle in zip(sets, middles)]
-    chunks, total = [len(table) for table in tables], sum(map(len, sets))
-    padding = [((0, max(chunks) - own), (0, 0), (0, 0)) for own in chunks]  # one shape to compile
-    placed = [jax.device_put(np.pad(table, pad)) for table, pad in zip(tables, padding)]
+    chunks = np.array([len(table) for table in tables], np.int32)
+    padded = [np.pad(table, ((0, chunks.max() - len(table)), (0, 0), (0, 0))) for table in tables]
     pooled = np.concatenate([s.points - middle for s, middle in zip(sets, middles)])
-    atlas = pooled[rng.choice(total, size, replace=False)]
-    state = [Clusters(atlas, np.tile(np.eye(3), (size, 1, 1)), np.zeros((size, 3)))] * len(sets)
-    splines = fit_splines(atlas, np.array([atlas] * len(sets)), 1, 1)
+    state = Annealed.at(pooled[rng.choice(len(pooled), size, replace=False)], len(sets))
 
     hottest, coldest = np.square(width)
     heats = hottest * rate ** np.arange(int(np.log(coldest / hottest) / np.log(rate)) + 1)
+    schedule = Schedule(
+        np.sqrt(heats),
+        rho * (hottest - heats) / (hottest - coldest),
+        stiffness * heats / coldest,
+        rng.normal(0, 0.1 * np.sqrt(heats)[:, None, None], (len(heats), size, 3)),
+    )
+    given = jax.device_put((np.stack(padded), chunks, schedule))
     with progress_bar("Matching" if progress else None, len(heats)) as advance:
-        for heat in heats:
-            sd, gamma = float(np.sqrt(heat)), float(stiffness * heat / coldest)
-            pull = float(rho * (hottest - heat) / (hottest - coldest))
-            # Centres that have merged at a high temperature could otherwise never part.
-            atlas = atlas + rng.normal(0, 0.1 * sd, atlas.shape)
-            for _ in range(_UPDATES):
-                starts = [own._replace(centres=warp(atlas)) for own, warp in zip(state, splines)]
-                found = [
-                    cluster_sums(*one, sd, pull, oriented) for one in zip(placed, chunks, starts)
-                ]
-                state = [
-                    clusters_of(np.asarray(sums, np.float64), start.centres)
-                    for (sums, _), start in zip(found, starts)
-                ]
-                centres = np.array([own.centres for own in state])
-                atlas = centres.mean(0)
-                splines = fit_splines(atlas, centres, gamma * _UNIT, gamma * _UNIT**2)
-            advance(1)
-            if sum(float(orphans) for _, orphans in found) > 0.05 * total:
-                break
-    centres = centres + middles[:, None]
-    shapes, axes = np.array([own.shapes for own in state]), np.array([own.axes for own in state])
+        for steps in np.array_split(np.arange(len(heats)), min(_REPORTS, len(heats))):
+            state = jax.device_get(anneal(*given, state, np.int32(steps[-1] + 1), bool(oriented)))
+            advance(len(steps))
+    centres, shapes, axes = (np.array(part, np.float64) for part in state.clusters)
+    centres += middles[:, None]
+    sd, pull, gamma = (float(values[state.steps - 1]) for values in schedule[:3])
     return Matching(sets, centres.mean(0), centres, shapes, axes, sd, pull, gamma, bool(oriented))
 
 

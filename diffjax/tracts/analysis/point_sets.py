@@ -12,8 +12,8 @@ from jaxtyping import Array, Float
 from diffjax.core.aliases import also_called
 from diffjax.core.checks import check_positive
 from diffjax.core.errors import InputError, dims
-from diffjax.core.numerics import AnyArray, float_dtype, matmul, unit
-from diffjax.core.tensor import COLUMNS, ROWS, from_six, to_six
+from diffjax.core.numerics import AnyArray, float_dtype, matmul, store, unit
+from diffjax.core.tensor import COLUMNS, ROWS, compose, eigh, from_six, to_six
 from diffjax.core.threads import one_blas_thread
 from diffjax.tracts.analysis import curves, sources
 from diffjax.tracts.analysis.sources import Census, Tracts
@@ -149,10 +149,9 @@ def cluster_memberships(
     return jax.nn.softmax(logs, axis=0).T
 
 
-def clusters_of(sums: Float[np.ndarray, "cluster 16"], before: np.ndarray) -> Clusters:
+def clusters_of(sums: Float[Array, "cluster 16"], before: Float[Array, "cluster 3"]) -> Clusters:
     """The members' mean place, mean axis and Log-Euclidean mean of U, which keeps its volume."""
     mass = sums[:, :1] + 1e-6  # a cluster with no members stays where it was
-    values, vectors = np.linalg.eigh(from_six(sums[:, 10:] / mass))
-    shapes = vectors * np.exp(-values)[:, None] @ vectors.mT
-    axes = np.linalg.eigh(from_six(sums[:, 4:10]))[1][..., 2]
-    return Clusters((sums[:, 1:4] + 1e-6 * before) / mass, shapes, axes)
+    values, vectors = store(eigh(from_six((sums[:, 4:] / mass).reshape(-1, 2, 6))))
+    shapes = jax.vmap(compose)(jnp.exp(-values[:, 1]), vectors[:, 1])
+    return Clusters((sums[:, 1:4] + 1e-6 * before) / mass, shapes, vectors[:, 0, :, 0])

@@ -1,12 +1,13 @@
 """Thin-plate splines in three dimensions, whose kernel is −r."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 from scipy.spatial.distance import cdist
 
 from diffjax.core.interpolation import transform
+from diffjax.core.numerics import AnyArray
 
 
 class ThinPlate(NamedTuple):
@@ -37,20 +38,35 @@ def fit_splines(
         stretching: The weight of |linear part − I|², in mm². However small, it settles the
             directions in which coplanar or collinear knots say nothing.
     """
-    size, middle = len(knots), knots.mean(0)
-    centred, kernel = knots - middle, -cdist(knots, knots)
-    shifts = np.concatenate(list(targets - knots), axis=1)
-    plane = np.column_stack([np.ones(size), centred])
-    slack = np.diag([0, -1e-8, -1e-8, -1e-8])
-    system = np.block([[kernel + (bending + 1e-10) * np.eye(size), plane], [plane.T, slack]])
-    weights = np.linalg.solve(system, np.pad(shifts, ((0, 4), (0, 0))))[:size]
-    rest = shifts - kernel @ weights
-    linear = np.linalg.solve(
-        centred.T @ centred + (stretching + 1e-8) * np.eye(3), centred.T @ rest
+    middle = knots.mean(0)
+    weights, linear, offsets = solve_splines(
+        np, knots - middle, -cdist(knots, knots), targets - knots, bending, stretching
     )
-    offsets = rest.mean(0) - middle @ linear
-    changes = np.pad(
-        np.column_stack([linear.T, offsets]).reshape(-1, 3, 4), ((0, 0), (0, 1), (0, 0))
-    )
-    parts = np.split(weights, len(targets), axis=1)
-    return [ThinPlate(knots, own, np.eye(4) + change) for own, change in zip(parts, changes)]
+    changes = np.zeros((len(targets), 4, 4))
+    changes[:, :3, :3], changes[:, :3, 3] = linear.mT, offsets - middle @ linear
+    return [ThinPlate(knots, own, np.eye(4) + change) for own, change in zip(weights, changes)]
+
+
+def solve_splines(
+    xp: Any,
+    centred: Float[AnyArray, "knot 3"],
+    kernel: Float[AnyArray, "knot knot"],
+    shifts: Float[AnyArray, "warp knot 3"],
+    bending: Any,
+    stretching: Any,
+) -> tuple[Float[AnyArray, "warp knot 3"], Float[AnyArray, "warp 3 3"], Float[AnyArray, "warp 3"]]:
+    """W, L and c in shifts ≈ kernel W + centred L + c, with `xp` either NumPy or jax.numpy."""
+    size, eps = len(centred), xp.finfo(kernel.dtype).eps
+    # Weights under the rounding error would leave merged or coplanar knots singular.
+    norm, spread = -kernel.sum(0).min(), xp.sum(centred**2)
+    bending = xp.maximum(bending, eps * norm) + 1e-10
+    stretching = xp.maximum(stretching, 10 * eps * spread) + 1e-8
+    columns = shifts.transpose(1, 0, 2).reshape(size, -1)
+    plane = xp.column_stack([xp.ones(size), centred])
+    slack = xp.diag(xp.asarray([0, -1, -1, -1])) * (100 * eps * spread / (bending + norm) + 1e-8)
+    system = xp.block([[kernel + bending * xp.eye(size), plane], [plane.T, slack]])
+    weights = xp.linalg.solve(system, xp.pad(columns, ((0, 4), (0, 0))))[:size]
+    rest = columns - kernel @ weights
+    linear = xp.linalg.solve(centred.T @ centred + stretching * xp.eye(3), centred.T @ rest)
+    weights, linear = (a.reshape(len(a), -1, 3).transpose(1, 0, 2) for a in (weights, linear))
+    return weights, linear, rest.mean(0).reshape(-1, 3)
