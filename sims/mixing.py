@@ -55,7 +55,10 @@ def mixed_crossings(
     if single.any():
         single &= s0 > np.median(s0[single]) / 2
     if (found := int(single.sum())) < 2:
-        raise InputError(f"only {found} voxels have an FA above {min_fa}: lower min_fa")
+        raise InputError(
+            f"mixing needs two single-fibre voxels with an FA above {min_fa}, and the scan has "
+            f"{found}: lower min_fa (--min-fa)"
+        )
     places, fa, v, s0 = np.argwhere(single), fa[single], v[single], s0[single]
 
     rng = np.random.default_rng(whole("seed", seed, 0, 2**64))

@@ -91,7 +91,7 @@ def _estimators(scan: Scan, draws: int, method: str | None, rng: np.random.Gener
     used = b <= max(_HIGHEST_B, 1.1 * np.min(b[weighted], initial=np.inf))
     products = g[:, ROWS] * g[:, COLUMNS] * np.where(ROWS == COLUMNS, 1, 2)
     design = np.column_stack([-b[:, None] / 1000 * products, np.ones(len(b))])
-    if np.linalg.matrix_rank(design * used[:, None], rtol=1e-4) < 7:
+    if np.linalg.matrix_rank(design * used[:, None], rtol=1e-4) < 7 or used.sum() < 9:
         used[:] = True
     design = design * used[:, None]
     if np.linalg.matrix_rank(design, rtol=1e-4) < 7 or used.sum() < 9:

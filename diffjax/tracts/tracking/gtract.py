@@ -4,6 +4,7 @@ Magnotta, Harris, Ingalhalikar and Tao, "GTRACT: an open source diffusion tensor
 toolkit" (2008).
 """
 
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -12,7 +13,7 @@ from nibabel.affines import voxel_sizes
 from scipy.spatial import KDTree
 
 from diffjax.core.checks import check_positive, check_whole
-from diffjax.core.errors import InputError
+from diffjax.core.errors import DiffjaxWarning, InputError
 from diffjax.core.streamlines import Streamlines
 from diffjax.tracts.analysis.curves import mean_curve, resampled
 from diffjax.tracts.analysis.sources import Tracts
@@ -146,9 +147,15 @@ def guided_tracks(
     check_angles(guide_angle=guide_angle)
     check_positive(reach=reach)
     if guide is None:
-        guide = graph_search(
-            field, first, last, deflection=deflection, seed=seed, progress=progress, **options
-        )
+        with warnings.catch_warnings():
+            # The user asked for no number of these, and a few dozen make a good centre line.
+            warnings.filterwarnings("ignore", "the seeds ran out")
+            guide = graph_search(
+                field, first, last, deflection=deflection, seed=seed, progress=progress, **options
+            )
+        if len(guide) < 20:
+            message = f"the search found only {len(guide)} paths, so the guide may be astray"
+            warnings.warn(message, DiffjaxWarning, stacklevel=2)
     tangents = _tangents(guide, Region(field.mask, affine, field.name), reach)
 
     def rule(tensors: TensorParts, angle: float) -> Rule:
