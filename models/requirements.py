@@ -7,14 +7,18 @@ from diffjax.core.errors import InputError
 from diffjax.core.tensor import COLUMNS, ROWS
 
 
-def require_directions(acq: Acquisition, model: str) -> None:
-    """Refuse a table whose directions leave part of a tensor unmeasured."""
+def independent_directions(acq: Acquisition) -> int:
+    """How many of a tensor's six elements the weighted volumes measure."""
     directions = np.asarray(acq.bvecs).reshape(-1, len(acq), 3)
     # Per-voxel tables may be zero outside the head, so judge the fullest.
     g = directions[np.abs(directions).sum(axis=(1, 2)).argmax()]
     pairs = acq.nominal_bvals[:, None] * g[:, ROWS] * g[:, COLUMNS]
-    rank = np.linalg.matrix_rank(pairs, rtol=2e-3) if pairs.any() else 0
-    if rank < 6:
+    return int(np.linalg.matrix_rank(pairs, rtol=2e-3)) if pairs.any() else 0
+
+
+def require_directions(acq: Acquisition, model: str) -> None:
+    """Refuse a table whose directions leave part of a tensor unmeasured."""
+    if (rank := independent_directions(acq)) < 6:
         raise InputError(
             f"{model} needs weighted volumes in 6 independent directions, but the table has {rank} "
             f"({acq.describe()})"

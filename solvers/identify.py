@@ -9,6 +9,8 @@ from diffjax.core.acquisition import Acquisition
 from diffjax.core.errors import InputError, dims, listing
 from diffjax.core.numerics import as_float, quasi_random
 from diffjax.models import Chart, Model
+from diffjax.models.echoes import PerEchoTime
+from diffjax.models.requirements import independent_directions
 
 
 def doubts_about(model: Model, acq: Acquisition) -> list[str]:
@@ -25,17 +27,22 @@ def doubts_about(model: Model, acq: Acquisition) -> list[str]:
         raise InputError(
             f"{model.name} has {size} free parameters, but there are only {len(acq)} measurements"
         )
-    if type(model).check is not Model.check:
-        return model.check(acq)
-    if acq.grid or any(jax.tree.leaves(model.per_voxel())):
-        return []
-    names = _confounded(model, acq)
-    if not names:
-        return []
-    return [
-        f"this table ({acq.describe()}) cannot identify {model.name}: the signal does not "
-        f"determine {listing(names, 30)}. Fix or tie a parameter, or measure more"
-    ]
+    doubts = list(model.check(acq))
+    # A single direction stands for data that were averaged already.
+    if model.direction_averaged and 1 < (rank := independent_directions(acq)) < 6:
+        doubts.append(
+            f"{model.name} takes each shell's mean over the sphere, but the table has only {rank} "
+            "independent directions: in anisotropic tissue the maps will be wrong"
+        )
+    base = model.base if isinstance(model, PerEchoTime) else model
+    if type(base).check is not Model.check or acq.grid or any(jax.tree.leaves(model.per_voxel())):
+        return doubts
+    if names := _confounded(model, acq):
+        doubts.append(
+            f"this table ({acq.describe()}) cannot identify {model.name}: the signal does not "
+            f"determine {listing(names, 30)}. Fix or tie a parameter, or measure more"
+        )
+    return doubts
 
 
 def check_holds(model: Model) -> None:

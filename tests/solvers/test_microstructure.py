@@ -1,3 +1,5 @@
+import re
+
 import equinox as eqx
 import nibabel as nib
 import numpy as np
@@ -22,6 +24,8 @@ import diffjax as dj
 from diffjax import models
 from diffjax.core.sphere import hemisphere
 from diffjax.models import compartments as c
+from diffjax.models.echoes import PerEchoTime
+from diffjax.solvers.identify import doubts_about
 
 RNG = np.random.default_rng(0)
 
@@ -190,3 +194,15 @@ def test_axcaliber_with_each_echo_time_normalised():
     assert np.median(fit.maps["f_restricted"]) == pytest.approx(0.6, abs=0.01)
     with pytest.raises(dj.InputError, match="no reference volume at TE = 95"):
         dj.fit(model, np.ones(70), acq[np.r_[:60, 70:80]])
+
+
+def test_a_table_in_one_plane_is_doubted_whatever_its_echo_times():
+    b = np.tile(np.arange(10) * 1000, 4)
+    directions, big = np.repeat(np.eye(3)[[0, 1, 0, 1]], 10, axis=0), np.repeat([20, 40], 20)
+    acq = dj.Acquisition(b, directions, 5, big, echo_time=big + 20)
+    for model, words in (
+        (models.Charmed(), "determine.* tensor"),
+        (models.Sandi(), "only 2 indep"),
+    ):
+        assert re.search(words, doubts_about(PerEchoTime(model, (40, 60)), acq)[0])
+    assert not doubts_about(models.Sandi(), acq[:10])  # as if averaged already
