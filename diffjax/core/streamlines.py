@@ -119,7 +119,10 @@ class Streamlines:
     def __len__(self) -> int:
         return len(self.offsets) - 1
 
-    def __getitem__(self, number: int) -> Float[np.ndarray, "point 3"]:
+    def __getitem__(self, number: Any) -> Any:
+        """One streamline's points; or for a slice, several numbers or a mask, as `take`."""
+        if isinstance(number, slice) or np.ndim(number):
+            return self.take(number)
         number = range(len(self))[number]
         return self.points[self.offsets[number] : self.offsets[number + 1]]
 

@@ -125,3 +125,10 @@ def test_tck_in_double_precision(tmp_path):
     header = b"mrtrix tracks\ndatatype: Float64BE\nfile: . 64\nEND\n".ljust(64)
     (tmp_path / "a.tck").write_bytes(header + rows.tobytes())
     np.testing.assert_equal(list(dj.io.load_streamlines(tmp_path / "a.tck")), [rows[:2]])
+
+
+def test_streamlines_are_indexed_like_an_array():
+    lines = dj.Streamlines.of([np.full((k + 1, 3), k) for k in range(4)])
+    assert lines[-1].shape == (4, 3)
+    for index in (slice(1, None, 2), [1, 3], lines.counts % 2 == 0):
+        assert lines[index].counts.tolist() == [2, 4]
