@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from diffjax.core import fisher
-from diffjax.core.driver import block_for, local_devices, map_items, run_blocks
+from diffjax.core.driver import block_for, map_items, run_blocks
 from diffjax.core.grid import Rows
 from diffjax.core.noise import Information, Noise, Terms
 from diffjax.core.numerics import matmul, safe_divide, solve_positive, store
@@ -78,7 +78,7 @@ def error_bars(
     if not (noise.robust or skipped.any()):
         own = Problem(own.model, own.acq, own.noise, None)  # the data are not even read
     items = _Voxel(own, estimate.params, estimate.fibres, estimate.status)
-    width = tile_width(len(voxels.acq), local_devices()[0].platform)
+    width = tile_width(len(voxels.acq))
     sd, boundary, doubtful = run_blocks(_fast_kernel, (shared, recipe, width), items)
     if len(rows := np.flatnonzero(doubtful)):
         some = jax.tree.map(lambda a: (a if isinstance(a, Rows) else Rows(a))[rows], items)

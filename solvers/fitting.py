@@ -10,7 +10,7 @@ from jaxtyping import ArrayLike, Bool, Float
 
 from diffjax.core.acquisition import Acquisition
 from diffjax.core.checks import check_kind
-from diffjax.core.driver import describe_devices, local_devices, run_blocks
+from diffjax.core.driver import describe_devices, run_blocks
 from diffjax.core.errors import DiffjaxWarning, InputError
 from diffjax.core.noise import Noise, Rician
 from diffjax.core.scan import Scan
@@ -84,7 +84,7 @@ def fit(
     for doubt in doubts:
         warnings.warn(doubt, DiffjaxWarning, stacklevel=2)
 
-    width = tile_width(len(voxels.acq), local_devices()[0].platform)
+    width = tile_width(len(voxels.acq))
 
     def run(
         sigma: Any, rows: np.ndarray | None, final: bool = False, thrift: float = 1

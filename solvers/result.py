@@ -267,8 +267,6 @@ class Fit(eqx.Module):
         """
         from diffjax.solvers.saving import save_fit
 
-        if maps is None:
-            self._prepare_all()
         return save_fit(self, Path(folder), maps, force, command)
 
 

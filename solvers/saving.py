@@ -54,6 +54,8 @@ def save_fit(
     images += ["sigma"] if np.ndim(fit.sigma) and wanted is None else []
     tensors = []
     with Output(folder, [*(f"{name}.nii.gz" for name in images), RECORD], force) as output:
+        if wanted is None:
+            fit._prepare_all()
         for name in images:
             image = np.where(fit.mask, fit.sigma, 0) if name == "sigma" else fit.image(name)
             if image.shape[len(grid) :] == (3, 3):

@@ -10,7 +10,7 @@ from nibabel.affines import voxel_sizes
 from scipy import ndimage
 
 from diffjax.core import interpolation
-from diffjax.core.driver import local_devices, run_blocks
+from diffjax.core.driver import run_blocks
 from diffjax.core.errors import InputError, dims
 from diffjax.core.masking import shell_means
 from diffjax.core.numerics import float_dtype
@@ -197,7 +197,7 @@ def sample_all(
 ) -> Float[np.ndarray, "point *values"]:
     """Every volume at once, by linear interpolation. A NaN spoils the points that weigh it."""
     # The results, not the points, fill the device.
-    size = max(tile_width(data[0, 0, 0].size, local_devices()[0].platform), 2048)
+    size = max(tile_width(data[0, 0, 0].size), 2048)
     return run_blocks(_sample_all, np.asarray(data, float_dtype()), indices, block_size=size)
 
 

@@ -142,7 +142,7 @@ def map_items(
 ) -> PyTree:
     """`run_blocks` for a module-level function (shared, one item) -> result."""
     values = sum(int(np.prod(leaf.shape[1:])) for leaf in jax.tree.leaves(items))
-    width = tile_width(values, local_devices()[0].platform)
+    width = tile_width(values)
     return run_blocks(_map_kernel, (function, width, shared), items, **options)
 
 

@@ -15,9 +15,9 @@ from diffjax.core.checks import check_weight, check_whole
 from diffjax.core.driver import map_items
 from diffjax.core.errors import InputError
 from diffjax.core.numerics import AnyArray, float_dtype, matmul, normalise, safe_divide, store
-from diffjax.core.tiles import map_tiles
+from diffjax.core.tiles import map_tiles, tile_width
 from diffjax.odf.checks import checked_lmax
-from diffjax.odf.job import Job, lanes
+from diffjax.odf.job import Job
 from diffjax.odf.result import Odf
 from diffjax.odf.series import projection
 from diffjax.odf.sparse import check_diffusivities, cylinders, dictionary_axes
@@ -109,7 +109,7 @@ def tdf(
         np.asarray(caution / len(job.weighted), float_dtype()),
         np.asarray(steps, np.int32),
         bool(keep_distribution),
-        lanes(atoms.shape[1]),
+        tile_width(atoms.shape[1]),
     )
     sh, along, maps = job.run(_descent_kernel, ensemble, block_size=256 + 16)
     settings = {"eigenvalues": pairs.tolist(), "axes": axes, "caution": caution, "steps": steps}

@@ -9,11 +9,10 @@ from jaxtyping import Float, Int
 
 from diffjax.core import harmonics
 from diffjax.core.acquisition import Acquisition, Shell
-from diffjax.core.driver import Kernel, block_for, describe_devices, local_devices, run_blocks
+from diffjax.core.driver import Kernel, block_for, describe_devices, run_blocks
 from diffjax.core.errors import InputError, listing
 from diffjax.core.grid import Rows
 from diffjax.core.status import Status
-from diffjax.core.tiles import tile_width
 from diffjax.io import load
 from diffjax.io.images import is_image
 from diffjax.odf.checks import checked_lmax, distinct, same_shell, supported_lmax
@@ -136,8 +135,3 @@ class Job:
             progress=self.progress,
             **more,
         )
-
-
-def lanes(values: int) -> int:
-    """The width of a tile on the device in use; see `tile_width`."""
-    return tile_width(values, local_devices()[0].platform)

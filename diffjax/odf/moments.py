@@ -9,10 +9,10 @@ from jaxtyping import Array, Float
 
 from diffjax.core.acquisition import Acquisition
 from diffjax.core.numerics import matmul
-from diffjax.core.tiles import map_tiles
+from diffjax.core.tiles import map_tiles, tile_width
 from diffjax.models.templates import match_template, templates
 from diffjax.odf.checks import checked_lmax
-from diffjax.odf.job import Job, lanes
+from diffjax.odf.job import Job
 from diffjax.odf.linear import fit_matrix
 from diffjax.odf.result import Odf
 from diffjax.odf.series import masses
@@ -48,7 +48,7 @@ def bigaussian(
     # The moments reach degree 6, which is fitted only where the directions determine it well.
     degree = 6 if job.lmax(chosen.volumes, None) == 8 else 4
     table = templates(chosen.b, float(ad), float(rd), degree)
-    shared = (table, fit_matrix(job, chosen, degree, 0), lanes(len(table.moments)))
+    shared = (table, fit_matrix(job, chosen, degree, 0), tile_width(len(table.moments)))
     share, axes = job.run(_match_kernel, shared, relative=False)
     found = axes.any(axis=(1, 2))
     sh = masses(axes, np.stack([share, found - share], axis=1), lmax)

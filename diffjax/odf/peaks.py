@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from diffjax.core import harmonics
-from diffjax.core.driver import local_devices, run_blocks
+from diffjax.core.driver import run_blocks
 from diffjax.core.errors import InputError, dims
 from diffjax.core.grid import Grid
 from diffjax.core.numerics import float_dtype
@@ -49,7 +49,7 @@ def find_peaks(
     # Candidates that climb to the same peak end up to a few hundredths of a degree apart.
     nearest = np.cos(np.radians(max(separation, 1)))
     least, closest = (np.asarray(value, float_dtype()) for value in (threshold, nearest))
-    width = tile_width(len(tables[1]) // 3, local_devices()[0].platform)
+    width = tile_width(len(tables[1]) // 3)
     search = Search(*tables, least, closest, lmax, int(count), width)
     label = "Finding peaks" if progress else None
     return grid.image(run_blocks(peak_kernel, search, grid.rows(sh), label=label))

@@ -12,9 +12,9 @@ from diffjax.core.checks import check_positive, check_whole
 from diffjax.core.numerics import AnyArray, gram, matmul, solve_positive, store
 from diffjax.core.sphere import hemisphere
 from diffjax.core.status import Status
-from diffjax.core.tiles import iterate_tiles
+from diffjax.core.tiles import iterate_tiles, tile_width
 from diffjax.odf.checks import checked_lmax
-from diffjax.odf.job import Job, lanes
+from diffjax.odf.job import Job
 from diffjax.odf.result import Odf
 from diffjax.odf.series import projection
 
@@ -82,7 +82,7 @@ def pas(
     from_data[:, chosen.volumes] = inverse[:, 1:]
     modes, stiffness = left[:, :rank] * np.sqrt(len(axes)), alpha / values[:rank] ** 2
     dual = _Dual(
-        modes, stiffness, from_data, inverse[:, 0], projection(axes, lmax), lanes(len(axes))
+        modes, stiffness, from_data, inverse[:, 0], projection(axes, lmax), tile_width(len(axes))
     )
     sh, moving = job.run(_newton_kernel, dual, block_size=1024 + 16)
     job.status[moving > 0] |= np.uint8(Status.NOT_CONVERGED)

@@ -13,8 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from diffjax.core.numerics import AnyArray, float_dtype, matmul, store
-from diffjax.core.tiles import iterate_tiles
-from diffjax.odf.job import lanes
+from diffjax.core.tiles import iterate_tiles, tile_width
 
 BLOCK = 4096 + 16
 # Iterations between tests for convergence.
@@ -58,7 +57,7 @@ class Splitting(NamedTuple):
         numbers = (rho / (rho + weight), tolerance, iterations / _SWEEP)
         leak, limit, sweeps = (np.asarray(number, float_dtype()) for number in numbers)
         tables = (inverse @ design.T, -price * inverse.sum(axis=1), rho * inverse @ h.T)
-        return cls(*tables, rows, leak, limit, sweeps, lanes(len(h)))
+        return cls(*tables, rows, leak, limit, sweeps, tile_width(len(h)))
 
 
 def splitting_kernel(

@@ -17,8 +17,7 @@ from diffjax.core.driver import run_blocks
 from diffjax.core.noise import Noise
 from diffjax.core.numerics import AnyArray, float_dtype, matmul, store
 from diffjax.core.programs import compiled
-from diffjax.core.tiles import iterate_tiles, map_tiles
-from diffjax.odf.job import lanes
+from diffjax.core.tiles import iterate_tiles, map_tiles, tile_width
 from diffjax.solvers.graph import Graph, Penalty
 from diffjax.solvers.regularize import Regularizer
 
@@ -58,7 +57,7 @@ class Linear(NamedTuple):
             np.maximum(curvature, 1e-7 * curvature[-1]),
         )
         return cls(
-            *tables, turn, turn.T @ roughness @ turn, noise.with_sigma(None), lanes(len(base))
+            *tables, turn, turn.T @ roughness @ turn, noise.with_sigma(None), tile_width(len(base))
         )
 
 

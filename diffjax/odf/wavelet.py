@@ -18,8 +18,8 @@ from diffjax.core.checks import check_positive, check_whole
 from diffjax.core.errors import InputError
 from diffjax.core.numerics import AnyArray, matmul, store
 from diffjax.core.sphere import quadrature
-from diffjax.core.tiles import map_tiles
-from diffjax.odf.job import Job, lanes
+from diffjax.core.tiles import map_tiles, tile_width
+from diffjax.odf.job import Job
 from diffjax.odf.linear import fit_matrix
 from diffjax.odf.polynomials import as_series
 from diffjax.odf.result import Odf
@@ -108,7 +108,7 @@ def wavelets(
     spread = np.sqrt(np.sum((bands @ fit) ** 2, axis=2) @ weights / (4 * np.pi))
     mean = np.isin(np.arange(len(job.acq)), chosen.volumes) / len(chosen.volumes)
     limits = ndtri((1 + level) / 2) * spread * np.sqrt(1 + 1 / (len(chosen.volumes) - 1))
-    shrinkage = _Shrinkage(fit, mean, bands, limits, basis.T * weights, lanes(len(axes)))
+    shrinkage = _Shrinkage(fit, mean, bands, limits, basis.T * weights, tile_width(len(axes)))
     sh, kept = job.run(_shrink_kernel, shrinkage)
     settings = {"shell": chosen.b, "smoothness": smoothness, "cutoff": cutoff, "scales": scales}
     return job.result(sh, settings | {"level": level}, {"kept": kept})

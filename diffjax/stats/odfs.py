@@ -15,7 +15,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from diffjax import odf
 from diffjax.core import harmonics, sphere
-from diffjax.core.driver import local_devices, run_blocks
+from diffjax.core.driver import run_blocks
 from diffjax.core.errors import InputError, dims
 from diffjax.core.interpolation import inside, stencil
 from diffjax.core.numerics import as_float, matmul, normalise, safe_divide, safe_sqrt, store
@@ -90,7 +90,7 @@ def _quadrature(size: int) -> tuple[np.ndarray, np.ndarray]:
 
 def _block(functions: int, angles: np.ndarray) -> int:
     """The items in a block. Their sampled functions, not their harmonics, fill the device."""
-    return max(tile_width(functions * len(angles), local_devices()[0].platform), 256)
+    return max(tile_width(functions * len(angles)), 256)
 
 
 def _series(source: Any) -> Image:

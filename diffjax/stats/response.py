@@ -13,7 +13,7 @@ from scipy import stats
 from diffjax.core import inference
 from diffjax.core.aliases import also_called
 from diffjax.core.checks import check_positive, check_whole
-from diffjax.core.driver import local_devices, run_blocks
+from diffjax.core.driver import run_blocks
 from diffjax.core.errors import InputError, dims
 from diffjax.core.threads import one_blas_thread
 from diffjax.core.tiles import tile_width
@@ -121,7 +121,7 @@ def response_function(
             np.einsum("ti,tj->tij", basis, basis).reshape(lags - 1, -1),
         )
     shared = Runs(flat, spread, dof, np.array(steps, np.int32), np.array(tolerance), diagonal)
-    width = tile_width(flat.shape[1] + b[0].size, local_devices()[0].platform)
+    width = tile_width(flat.shape[1] + b[0].size)
     fit = run_blocks(
         response_kernel, (shared, width), (b, c), label="Fitting" if progress else None
     )

@@ -107,6 +107,13 @@ def test_the_cone_follows_the_spread_over_repeated_noise(method):
     assert found[2] > 120
 
 
+def test_the_cone_takes_a_high_shell_too_if_the_low_one_leaves_no_residuals():
+    acq = dj.Acquisition([0] + [1000] * 6 + [3000] * 6, [[0, 0, 0], *hemisphere(12)])
+    clean = np.exp(-acq.bvals * (2e-4 + 6e-4 * acq.bvecs[:, 0] ** 2))
+    scan = dj.Scan(np.random.default_rng(0).normal(clean, 0.005, (3, 3, 3, 13)), acq, np.eye(4))
+    assert 1 < np.median(dj.tracts.uncertainty_cone(scan, mask=np.ones(scan.grid, bool))) < 10
+
+
 @pytest.mark.parametrize("stiffness", [0.01, 1e-6])
 def test_flat_and_straight_tracts_are_matched_even_by_a_soft_warp(stiffness):
     line = np.linspace([0, 0, 0], [60, 40, 20], 60)
