@@ -16,7 +16,7 @@ test: $(VENV)/.installed-dev
 test-slow: $(VENV)/.installed-dev
 	$(PYTEST) -m slow $(OPTIONS)
 
-# The code in docs/, compiled as users get it.
+# The code and commands in the README and docs/, compiled as users get it.
 examples: $(VENV)/.installed-dev
 	$(BIN)/python -m pytest -q -n 2 --optimise tests/test_docs.py
 

@@ -57,17 +57,20 @@ def histology(folder):
     scan = dj.load(
         cord / "dwi_2D.nii.gz", grad=cord / "2D_qspace.scheme", mask=cord / "mask.nii.gz"
     )
-    fit = dj.fit(dj.models.AxCaliber().fix(v1=[0, 0, 1], d=1e-3), scan)
+    model = dj.models.AxCaliber().fix(v1=[0, 0, 1], d=1e-3)
+    fit = dj.fit(model, scan)
     print(fit)
+    maps = {**fit.maps, "diameter at shape 4": dj.fit(model.fix(shape=4), scan).maps["diameter"]}
     # The mask comes from the histology, and takes in a few voxels of the fluid round the cord.
     tissue = scan.mask & (fit.maps["f_restricted"] > 0.05)
     rows = []
     for name, file in (
         ("f_restricted", "4_fr"),
         ("diameter", "1_axonEquivDiameter"),
+        ("diameter at shape 4", "1_axonEquivDiameter"),
         ("diameter_by_area", "3_axonEquivDiameter_axonvolumeCorrected"),
     ):
-        pair = np.stack([fit.maps[name], read(cord / f"{file}.nii").reshape(tissue.shape)])
+        pair = np.stack([maps[name], read(cord / f"{file}.nii").reshape(tissue.shape)])
         r = (f"{np.corrcoef(pair[:, where])[0, 1]:.2f}" for where in (scan.mask, tissue))
         rows.append([name, *(f"{m:.2f}" for m in np.median(pair[:, scan.mask], axis=1)), *r])
     header = [
