@@ -28,12 +28,20 @@ OPTIMISED = (
     *("dual_tensor_atlas", "niethammer", "imaging/test_denoise", "leow_tdf", "sakaie", "chiang"),
     *("compressed_sensing", "ch08_tract", "ch09_tract", "chung2009"),
 )
+NEW_GENERATOR = "xla_cpu_use_fusion_emitters"
 
 
 def pytest_addoption(parser):
     parser.addoption(
         "--optimise", action="store_true", help="compile all kernels as users get them"
     )
+
+
+def pytest_configure(config):
+    # JAX 0.10 still has XLA's older code generator, which compiles in half the time. Later versions
+    # abort on the flag.
+    if jax.__version_info__[:2] == (0, 10) and not config.getoption("optimise"):
+        os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} --{NEW_GENERATOR}=false"
 
 
 def _is_optimised(item):
@@ -59,6 +67,8 @@ def pytest_runtest_setup(item):
         jax.config.update("jax_disable_most_optimizations", hasty)
         os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = str(hasty)
         _forget_kernels()
+    if NEW_GENERATOR in os.environ.get("XLA_FLAGS", ""):
+        programs._CPU_OPTIONS[NEW_GENERATOR] = not hasty
     # Each compiled kernel holds memory mappings, of which Linux allows a process about 65,000.
     maps = Path("/proc/self/maps")
     if maps.exists() and maps.read_bytes().count(b"\n") > 40_000:

@@ -2,6 +2,7 @@
 
 import contextlib
 import contextvars
+import functools
 import gc
 import logging
 import os
@@ -25,7 +26,7 @@ def session(arguments: Sequence[str]) -> Iterator[None]:
     logging.getLogger("diffjax").addHandler(quiet)
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = _show_warning
+            warnings.showwarning = functools.partial(_show_warning, set())
             yield
     finally:
         logging.getLogger("diffjax").removeHandler(quiet)
@@ -72,8 +73,11 @@ def on_device(name: str | None) -> Iterator[None]:
         jax.config.update("jax_default_device", before)
 
 
-def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:
-    print(f"warning: {message}", file=sys.stderr)
+def _show_warning(shown: set[str], message: Warning | str, *details: Any, **more: Any) -> None:
+    """Once each: a file that is read in several passes would repeat its own."""
+    if str(message) not in shown:
+        shown.add(str(message))
+        print(f"warning: {message}", file=sys.stderr)
 
 
 def start_jax() -> None:
