@@ -180,7 +180,8 @@ def match_tracts(
     rng, middles = np.random.default_rng(seed), np.array([np.mean(s.points, 0) for s in sets])
     tables = [features(s, middle) for s, middle in zip(sets, middles)]
     chunks = np.array([len(table) for table in tables], np.int32)
-    padded = [np.pad(table, ((0, chunks.max() - len(table)), (0, 0), (0, 0))) for table in tables]
+    most = int(chunks.max())
+    padded = [np.pad(table, ((0, most - len(table)), (0, 0), (0, 0))) for table in tables]
     pooled = np.concatenate([s.points - middle for s, middle in zip(sets, middles)])
     state = Annealed.at(pooled[rng.choice(len(pooled), size, replace=False)], len(sets))
 
