@@ -104,8 +104,8 @@ class PerEchoTime(Model):
     def maps(self, p: Params) -> Params:
         return self._base.maps(p)
 
-    def log_prior(self, p: Params, acq: Acquisition, sigma: Array) -> Any:
-        return self.base.log_prior(p, acq, sigma)
+    def reference_prior(self, p: Params, acq: Acquisition, sigma: Array) -> Any:
+        return self.base.reference_prior(p, acq, sigma)
 
     def absent(self, fibres: int) -> tuple[str, ...]:
         return self._base.absent(fibres)

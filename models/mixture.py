@@ -89,7 +89,7 @@ class Mixture(Model):
         tensor = compose(jnp.minimum(1.2 * guess.values, 3e-3), guess.vectors)
         return start | dict.fromkeys(tensors, jnp.broadcast_to(tensor, (count, 3, 3)))
 
-    def log_prior(self, p: Params, acq: Acquisition, sigma: Array) -> Any:
+    def reference_prior(self, p: Params, acq: Acquisition, sigma: Array) -> Any:
         """Jeffreys's prior on free harmonics, given the rest: Σ ln |∂S/∂fₗₘ|.
 
         The less they show in the signal, the more of their range fits the data. A flat prior would

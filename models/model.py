@@ -72,7 +72,7 @@ class Model(eqx.Module):
         """One voxel's parameters by weighted linear least squares, for models that allow it."""
         raise InputError(f"{self.name} has no linear fit: use the method 'ml'")
 
-    def log_prior(self, p: Params, acq: Acquisition, sigma: Array) -> Any:
+    def reference_prior(self, p: Params, acq: Acquisition, sigma: Array) -> Any:
         """The log of a density by which sampling multiplies the flat prior. Fits do not use it."""
         return 0
 

@@ -69,7 +69,7 @@ class LogDensity(eqx.Module):
     The prior is flat: uniform for each scalar in its range, for the fractions on their simplex, for
     axes on the sphere, for amplitudes and for a tensor's elements; and 1/σ for a sampled sigma,
     which is the last element of z. Bounded values are Φ(z), so their prior in z is standard normal.
-    The model's `log_prior` and the user's `priors` multiply it.
+    The model's `reference_prior` and the user's `priors` multiply it.
 
     Attributes:
         position: A point near the mode, at which to start.
@@ -159,7 +159,7 @@ class LogDensity(eqx.Module):
         for name, prior in self.priors.items():
             total += jnp.sum(prior(params[name])) + (z[-1] if name == "sigma" else 0)
         old, sigma = self.problem, params.pop("sigma")
-        total += old.model.log_prior(params, old.acq, old.noise.sigma)
+        total += old.model.reference_prior(params, old.acq, old.noise.sigma)
         total -= Problem(old.model, old.acq, old.noise.with_sigma(sigma), old.signal).loss(params)
         if self.sample_sigma:
             samples = jnp.sum(as_float(jnp.isfinite(old.signal)))
