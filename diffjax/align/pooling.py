@@ -186,10 +186,9 @@ def atlas(
 
 def _lanes(measurements: int) -> int:
     """The voxels fitted at once. Each has its own table, so a CPU's cache holds few of them."""
-    platform = local_devices()[0].platform
-    lanes = tile_width(measurements, platform)
+    lanes = tile_width(measurements)
     fitting = 1 << max(2**14 // measurements, 1).bit_length() - 1
-    return min(lanes, fitting) if platform == "cpu" else lanes
+    return min(lanes, fitting) if local_devices()[0].platform == "cpu" else lanes
 
 
 def _fit(pool: _Pool, model: Model, width: int, select: bool, progress: bool) -> tuple[Any, Any]:

@@ -17,13 +17,13 @@ from diffjax.core.numerics import store
 from diffjax.core.programs import local_devices
 
 
-def tile_width(values_per_item: int, platform: str | None = None) -> int:
+def tile_width(values_per_item: int) -> int:
     """How many items to work on at once, when each passes over arrays of this length.
 
     A CPU wants a few such arrays to fit its second-level cache. An accelerator wants enough work
     in each operation to hide its launch.
     """
-    on_cpu = (platform or local_devices()[0].platform) == "cpu"
+    on_cpu = local_devices()[0].platform == "cpu"
     values, least, most = (2**14 + 2**12, 32, 256) if on_cpu else (2**22, 1024, 2**15)
     return min(max(1 << (values // values_per_item or 1).bit_length() - 1, least), most)
 

@@ -98,7 +98,7 @@ def iterate_closest(
 
     def update(state: tuple[Any, ...]) -> tuple[Any, ...]:
         number, affine, *_ = state
-        now = _apply(affine, curves)
+        now = store(transform(affine, curves))
         # Stretching moves the equidistant points along the curve.
         now = store(jnp.where(rigid, now, _equidistant(now)))
         partner = pool[store(_closest(now.reshape(len(now), -1), targets))]
@@ -106,16 +106,12 @@ def iterate_closest(
         cut = jnp.sort(jnp.where(real, gaps, jnp.inf))[(_KEPT * (count - 1)).astype(int)]
         near = as_float(real & (gaps <= cut))
         step = _fit(now, partner, near / near.sum(), rigid)
-        shift = jnp.abs(_apply(step, now[:, 0]) - now[:, 0]).max()
+        shift = jnp.abs(transform(step, now[:, 0]) - now[:, 0]).max()
         going = shift >= jnp.where(rigid, 0.1, 0.01)
         return number + 1, matmul(step, affine), jnp.sum(near * gaps) / near.sum(), going
 
     first = (0, affine, as_float(0), True)
     return jax.lax.while_loop(lambda s: (s[0] < _ROUNDS) & s[3], update, first)[1:3]
-
-
-def _apply(affine: Array, points: Array) -> Array:
-    return matmul(points, affine[:3, :3].T) + affine[:3, 3]
 
 
 def _equidistant(curves: Float[Array, "n point 3"]) -> Float[Array, "n point 3"]:
