@@ -88,10 +88,15 @@ __all__ = [
     "white_matter_mask",
     "wilcoxon",
 ]
+_ESTIMATORS = ("FisherPair", "KernelFisher", "PcaLda", "Pruning", "Shaving", "Thresholding")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, *_ESTIMATORS]
 
 
 def __getattr__(name: str) -> Any:
-    if name in ("FisherPair", "KernelFisher", "PcaLda", "Pruning", "Shaving", "Thresholding"):
+    if name in _ESTIMATORS:
         from diffjax.stats.validation import sklearn
 
         sklearn("base")

@@ -37,15 +37,24 @@ def parameters(function):
     return words + [f"{old}->{new}" for old, new in getattr(function, "aliases", {}).items()]
 
 
+def members(module):
+    """A module's public names: a package's `__all__` and lazy names, or what a file defines."""
+    is_package = hasattr(module, "__path__")
+    own = [n for n, v in vars(module).items() if getattr(v, "__module__", 0) == module.__name__]
+    listed = getattr(module, "__all__", [] if is_package else own)
+    lazy = [name for name in dir(module) if name not in vars(module)]
+    names = [name for name in dict.fromkeys([*listed, *lazy]) if not name.startswith("_")]
+    held = [n for n, v in vars(module).items() if is_package and _ours(v) and n[0] != "_"]
+    if not names or set(held) - set(names):
+        raise LookupError(f"cannot see into {module.__name__}: list its names in __all__")
+    return names
+
+
 def _describe(name, thing):
-    if name in ("dj.tracts.analysis", "dj.tracts.tracking"):  # dj.tracts holds all their names
+    if isinstance(thing, types.ModuleType):
         yield name, []
-    elif isinstance(thing, types.ModuleType):
-        yield name, []
-        own = [n for n, v in vars(thing).items() if getattr(v, "__module__", 0) == thing.__name__]
-        for member in getattr(thing, "__all__", own):
-            if not member.startswith("_"):
-                yield from _describe(f"{name}.{member}", getattr(thing, member))
+        for member in members(thing):
+            yield from _describe(f"{name}.{member}", getattr(thing, member))
     elif not (inspect.isclass(thing) and _ours(thing)):
         yield name, parameters(thing) if _is_function(thing) else []
     elif issubclass(thing, enum.Enum):
@@ -57,7 +66,9 @@ def _describe(name, thing):
         parents = [base for base in thing.__mro__[1:] if base in public]
         for base in filter(_ours, thing.__mro__):
             for member in [*vars(base), *inspect.get_annotations(base)]:
-                if not member.startswith("_") and not any(hasattr(p, member) for p in parents):
+                # scikit-learn adds methods such as set_score_request to its subclasses.
+                is_own = not (member.startswith("_") or member.endswith("_request"))
+                if is_own and not any(hasattr(p, member) for p in parents):
                     value = getattr(thing, member, None)
                     yield f"{name}.{member}", parameters(value) if _is_function(value) else []
 

@@ -1,10 +1,12 @@
 """A program written against a release keeps working."""
 
+import importlib
 import json
+import types
 
 import numpy as np
 import pytest
-from released import surface
+from released import modules, surface
 
 import diffjax as dj
 from diffjax.core.aliases import also_called
@@ -17,6 +19,26 @@ def test_every_released_name_argument_and_flag_still_holds():
 def test_nothing_public_is_left_unpinned():
     pinned = json.loads(surface.PINNED.read_text(encoding="utf-8"))
     assert surface.current() == pinned, "pin it: python tests/released/surface.py"
+
+
+def test_a_package_that_hides_names_from_the_pins_is_refused():
+    package = types.ModuleType("diffjax.new")
+    package.__path__, package.track = [], dj.tracts.track
+    with pytest.raises(LookupError, match="cannot see into diffjax.new"):
+        surface.members(package)
+    package.__all__, package.profile = ["track"], dj.tracts.profile
+    with pytest.raises(LookupError, match="cannot see into diffjax.new"):
+        surface.members(package)
+    package.__all__.append("profile")
+    assert surface.members(package) == ["track", "profile"]
+
+
+def test_every_released_module_imports_and_holds_its_names():
+    lost = []
+    for path, names in modules.pinned().items():
+        module = importlib.import_module(path)
+        lost += [f"{path}.{name}" for name in names if not hasattr(module, name)]
+    assert not lost, "add them to diffjax/_moved.py"
 
 
 @pytest.mark.parametrize(
