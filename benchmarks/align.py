@@ -12,7 +12,7 @@ from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 import diffjax as dj
-from diffjax.core.interpolation import transform
+from diffjax.core.maths.interpolation import transform
 
 SCAN = dj.load(DATA / "brain-b1000/dwi.nii.gz", mask=DATA / "brain-b1000/mask.nii.gz")
 AFFINE, MASK, B0 = SCAN.affine, SCAN.mask, SCAN.data[..., 0]

@@ -13,7 +13,7 @@ import jax
 import nibabel as nib
 import numpy as np
 
-from diffjax.core.driver import cpu_count, describe_devices
+from diffjax.core.execution.driver import cpu_count, describe_devices
 from diffjax.sims.synthetic import angle as angle
 from diffjax.sims.synthetic import poses as poses
 from diffjax.sims.synthetic import rician as rician

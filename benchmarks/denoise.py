@@ -6,7 +6,7 @@ from common import DATA, HAS_MRTRIX, main, mrtrix, race, read, rician, shells, t
 from dipy.denoise.nlmeans import nlmeans
 
 import diffjax as dj
-from diffjax.core.driver import cpu_count
+from diffjax.core.execution.driver import cpu_count
 
 ACQ = shells(1, (1000, 64))
 

@@ -25,8 +25,8 @@ from scipy.optimize import least_squares, minimize
 from scipy.special import log_softmax
 
 import diffjax as dj
-from diffjax.core.driver import cpu_count
-from diffjax.core.sphere import hemisphere
+from diffjax.core.execution.driver import cpu_count
+from diffjax.core.maths.sphere import hemisphere
 from diffjax.odf.distribution import EIGENVALUES
 from diffjax.odf.series import projection
 

@@ -5,7 +5,7 @@ from common import DATA, DIFFJAX, main, poses, race, rician, run, shells, table,
 from matplotlib.figure import Figure
 
 import diffjax as dj
-from diffjax.core import harmonics
+from diffjax.core.maths import harmonics
 
 
 def glyphs(folder):

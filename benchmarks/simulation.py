@@ -19,7 +19,7 @@ from common import main, race, table
 
 import diffjax as dj
 from diffjax import sims
-from diffjax.core.sphere import hemisphere
+from diffjax.core.maths.sphere import hemisphere
 
 PEER = os.environ.get("DMIPY_SIM_PYTHON")
 SMALL, BIG = 10, 40

@@ -17,7 +17,7 @@ from dipy.tracking.stopping_criterion import BinaryStoppingCriterion
 from dipy.tracking.tracker import eudx_tracking
 
 import diffjax as dj
-from diffjax.core.driver import cpu_count
+from diffjax.core.execution.driver import cpu_count
 
 BRAIN = DATA / "brain-b1000"
 DWI, MASK = BRAIN / "dwi.nii.gz", BRAIN / "mask.nii.gz"

@@ -4,8 +4,10 @@ Names are imported on first use, so that importing the package, and `diffjax --h
 """
 
 import importlib
+import sys
 from typing import TYPE_CHECKING, Any
 
+from diffjax import _moved
 from diffjax._version import __version__ as __version__
 
 if TYPE_CHECKING:
@@ -21,10 +23,10 @@ if TYPE_CHECKING:
     from diffjax import stats as stats
     from diffjax import tracts as tracts
     from diffjax.cohort import sweep as sweep
-    from diffjax.core import measures as measures
     from diffjax.core.acquisition import Acquisition as Acquisition
     from diffjax.core.errors import DiffjaxWarning as DiffjaxWarning
     from diffjax.core.errors import InputError as InputError
+    from diffjax.core.maths import measures as measures
     from diffjax.core.noise import Gaussian as Gaussian
     from diffjax.core.noise import Noise as Noise
     from diffjax.core.noise import NoncentralChi as NoncentralChi
@@ -58,67 +60,40 @@ if TYPE_CHECKING:
     from diffjax.solvers.reopen import load_fit as load_fit
     from diffjax.timing import benchmark as benchmark
 
-_MODULES = {
-    "align": "align",
-    "cohort": "cohort",
-    "imaging": "imaging",
-    "io": "io",
-    "measures": "core.measures",
-    "models": "models",
-    "odf": "odf",
-    "plot": "plot",
-    "sims": "sims",
-    "solvers": "solvers",
-    "stats": "stats",
-    "tracts": "tracts",
-}
-_HOMES = {
-    "Acquisition": "core.acquisition",
-    "Amplitude": "models",
-    "Axis": "models",
-    "DiffjaxWarning": "core.errors",
-    "Fit": "solvers",
-    "Fraction": "models",
-    "Gaussian": "core.noise",
-    "InputError": "core.errors",
-    "Model": "models",
-    "Noise": "core.noise",
-    "NoncentralChi": "core.noise",
-    "PositiveTensor": "models",
-    "Rician": "core.noise",
-    "Scalar": "models",
-    "Scan": "core.scan",
-    "Solver": "solvers",
-    "Status": "core.status",
-    "Streamlines": "core.streamlines",
-    "check_scan": "solvers.quality",
-    "Regularizer": "solvers.regularize",
-    "crlb": "solvers",
-    "design": "solvers",
-    "study": "solvers",
-    "sweep": "cohort",
-    "simulate": "sims",
-    "fit": "solvers",
-    "fit_signals": "solvers",
-    "load": "io",
-    "Posterior": "solvers.posterior",
-    "sample": "solvers.posterior",
-    "Sampler": "solvers.chains",
-    "log_density": "solvers.density",
-    "Normal": "solvers.density",
-    "Gamma": "solvers.density",
-    "load_fit": "solvers.reopen",
-    "benchmark": "timing",
-}
+sys.meta_path.insert(0, _moved.Finder())
 
-__all__ = sorted([*_MODULES, *_HOMES])
+_PACKAGES = "align cohort imaging io models odf plot sims solvers stats tracts"
+_NAMES = {
+    "cohort": "sweep",
+    "core.maths": "measures",
+    "core.acquisition": "Acquisition",
+    "core.errors": "DiffjaxWarning InputError",
+    "core.noise": "Gaussian Noise NoncentralChi Rician",
+    "core.scan": "Scan",
+    "core.status": "Status",
+    "core.streamlines": "Streamlines",
+    "io": "load",
+    "models": "Amplitude Axis Fraction Model PositiveTensor Scalar",
+    "sims": "simulate",
+    "solvers": "Fit Solver crlb design fit fit_signals study",
+    "solvers.chains": "Sampler",
+    "solvers.density": "Gamma Normal log_density",
+    "solvers.posterior": "Posterior sample",
+    "solvers.quality": "check_scan",
+    "solvers.regularize": "Regularizer",
+    "solvers.reopen": "load_fit",
+    "timing": "benchmark",
+}
+_HOMES = {name: f"diffjax.{home}" for home, names in _NAMES.items() for name in names.split()}
+
+__all__ = sorted([*_PACKAGES.split(), *_HOMES])
 
 
 def __getattr__(name: str) -> Any:
-    if name in _MODULES:
-        return importlib.import_module(f"diffjax.{_MODULES[name]}")
     if name in _HOMES:
-        return getattr(importlib.import_module(f"diffjax.{_HOMES[name]}"), name)
+        return getattr(__import__(_HOMES[name], fromlist=[name]), name)
+    if name in __all__:
+        return importlib.import_module(f"diffjax.{name}")
     raise AttributeError(f"module 'diffjax' has no attribute {name!r}")
 
 

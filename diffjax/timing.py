@@ -11,10 +11,10 @@ import numpy as np
 from diffjax import models, sims
 from diffjax.core.acquisition import Acquisition
 from diffjax.core.checks import check_positive
-from diffjax.core.driver import local_devices
 from diffjax.core.errors import InputError, listing
+from diffjax.core.execution.driver import local_devices
+from diffjax.core.maths.numerics import matmul
 from diffjax.core.noise import Rician
-from diffjax.core.numerics import matmul
 from diffjax.imaging import tensor_distance
 from diffjax.sims import synthetic
 from diffjax.solvers import crlb, fit

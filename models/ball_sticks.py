@@ -6,8 +6,8 @@ from jaxtyping import Array, Float
 
 from diffjax.core.acquisition import Acquisition
 from diffjax.core.errors import InputError
-from diffjax.core.measures import DIFFUSIVITY
-from diffjax.core.tensor import cylinder
+from diffjax.core.maths.measures import DIFFUSIVITY
+from diffjax.core.maths.tensor import cylinder
 from diffjax.models.exponential import Exponential, ExponentialModel
 from diffjax.models.guesses import guess_tensor, split_fibres
 from diffjax.models.parameters import Amplitude, Axis, Fraction, Parameter, Params, Scalar

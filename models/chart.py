@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from diffjax.core.errors import InputError
-from diffjax.core.numerics import as_float, safe_divide
+from diffjax.core.maths.numerics import as_float, safe_divide
 from diffjax.models.parameters import Coordinate, Fraction, Parameter, Params, Scalar
 
 if TYPE_CHECKING:

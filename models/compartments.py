@@ -19,9 +19,9 @@ from jaxtyping import Array, Float
 
 from diffjax.core.acquisition import Acquisition
 from diffjax.core.errors import InputError
-from diffjax.core.measures import DIFFUSIVITY
-from diffjax.core.numerics import as_float, matmul, store
-from diffjax.core.tensor import to_six
+from diffjax.core.maths.measures import DIFFUSIVITY
+from diffjax.core.maths.numerics import as_float, matmul, store
+from diffjax.core.maths.tensor import to_six
 from diffjax.models.parameters import Axis, Parameter, PositiveTensor, Scalar
 from diffjax.models.restricted import apparent_diffusivity
 from diffjax.models.slots import Share, Slot, declare, value_of

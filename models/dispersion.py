@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from diffjax.core import harmonics
 from diffjax.core.acquisition import Acquisition
 from diffjax.core.errors import InputError
-from diffjax.core.numerics import as_float, matmul, normalise, safe_sqrt, store, take
-from diffjax.core.sphere import tangents
-from diffjax.core.tensor import eigh
+from diffjax.core.maths import harmonics
+from diffjax.core.maths.numerics import as_float, matmul, normalise, safe_sqrt, store, take
+from diffjax.core.maths.sphere import tangents
+from diffjax.core.maths.tensor import eigh
 from diffjax.models.compartments import Axial, Compartment, Declared, Values
 from diffjax.models.parameters import Parameter
 from diffjax.models.slots import Coefficients, Perpendicular, Share, Slot, declare, value_of

@@ -8,8 +8,8 @@ from jaxtyping import Array, Float
 
 from diffjax.core.acquisition import Acquisition
 from diffjax.core.errors import InputError
-from diffjax.core.measures import DIFFUSIVITY, fractional_anisotropy
-from diffjax.core.tensor import cylinder
+from diffjax.core.maths.measures import DIFFUSIVITY, fractional_anisotropy
+from diffjax.core.maths.tensor import cylinder
 from diffjax.models.exponential import FREE_WATER, Exponential, ExponentialModel
 from diffjax.models.guesses import guess_tensor, split_fibres, split_water
 from diffjax.models.parameters import Amplitude, Axis, Fraction, Parameter, Params, Scalar

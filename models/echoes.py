@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from diffjax.core.acquisition import Acquisition
 from diffjax.core.errors import InputError
-from diffjax.core.numerics import as_float, safe_divide
+from diffjax.core.maths.numerics import as_float, safe_divide
 from diffjax.models.model import Model
 from diffjax.models.parameters import Parameter, Params, Scalar
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from diffjax.core.acquisition import Acquisition
-from diffjax.core.numerics import matmul
+from diffjax.core.maths.numerics import matmul
 from diffjax.models.model import Model
 from diffjax.models.parameters import Params
 

@@ -7,8 +7,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from diffjax.core.acquisition import Acquisition
-from diffjax.core.numerics import as_float, matmul, quasi_random
-from diffjax.core.tensor import eigh, from_six
+from diffjax.core.maths.numerics import as_float, matmul, quasi_random
+from diffjax.core.maths.tensor import eigh, from_six
 from diffjax.models.exponential import FREE_WATER
 from diffjax.models.loglinear import fit_loglinear
 

@@ -6,8 +6,8 @@ from jaxtyping import Array, Float
 
 from diffjax.core.acquisition import Acquisition
 from diffjax.core.errors import InputError
-from diffjax.core.measures import DIFFUSIVITY
-from diffjax.core.numerics import as_float
+from diffjax.core.maths.measures import DIFFUSIVITY
+from diffjax.core.maths.numerics import as_float
 from diffjax.models.exponential import Exponential, ExponentialModel
 from diffjax.models.loglinear import fit_loglinear
 from diffjax.models.parameters import Amplitude, Fraction, Params, Scalar

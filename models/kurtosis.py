@@ -9,9 +9,9 @@ from jaxtyping import Array, Float
 
 from diffjax.core.acquisition import Acquisition
 from diffjax.core.errors import InputError
-from diffjax.core.measures import TENSOR_UNITS, tensor_maps
-from diffjax.core.numerics import as_float, matmul, safe_divide, safe_sqrt, store, take
-from diffjax.core.tensor import eigh, from_six, to_six
+from diffjax.core.maths.measures import TENSOR_UNITS, tensor_maps
+from diffjax.core.maths.numerics import as_float, matmul, safe_divide, safe_sqrt, store, take
+from diffjax.core.maths.tensor import eigh, from_six, to_six
 from diffjax.models.exponential import Exponential, ExponentialModel
 from diffjax.models.loglinear import fit_loglinear
 from diffjax.models.parameters import Amplitude, Params, PositiveTensor

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from diffjax.core.numerics import gram, matmul, solve_positive
+from diffjax.core.maths.numerics import gram, matmul, solve_positive
 
 
 def fit_loglinear(

@@ -11,8 +11,8 @@ from jaxtyping import Array, Float
 
 from diffjax.core.acquisition import Acquisition
 from diffjax.core.errors import InputError
-from diffjax.core.measures import DIFFUSIVITY, fractional_anisotropy
-from diffjax.core.numerics import as_float
+from diffjax.core.maths.measures import DIFFUSIVITY, fractional_anisotropy
+from diffjax.core.maths.numerics import as_float
 from diffjax.models import compartments as c
 from diffjax.models.chart import Chart
 from diffjax.models.dispersion import Harmonics, Powder, Watson, concentration, watson_alignment

@@ -10,9 +10,9 @@ from jaxtyping import Array, Float
 
 from diffjax.core.acquisition import Acquisition
 from diffjax.core.errors import InputError
-from diffjax.core.measures import tensor_maps
-from diffjax.core.numerics import as_float, quasi_random
-from diffjax.core.tensor import compose
+from diffjax.core.maths.measures import tensor_maps
+from diffjax.core.maths.numerics import as_float, quasi_random
+from diffjax.core.maths.tensor import compose
 from diffjax.models.chart import Chart
 from diffjax.models.compartments import Compartment
 from diffjax.models.dispersion import Harmonics

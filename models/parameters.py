@@ -18,11 +18,11 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from diffjax.core.errors import InputError
-from diffjax.core.measures import DIFFUSIVITY
-from diffjax.core.numerics import normalise, safe_divide, store
-from diffjax.core.spd import spectral, to_vector
-from diffjax.core.sphere import tangents
-from diffjax.core.tensor import eigh
+from diffjax.core.maths.measures import DIFFUSIVITY
+from diffjax.core.maths.numerics import normalise, safe_divide, store
+from diffjax.core.maths.spd import spectral, to_vector
+from diffjax.core.maths.sphere import tangents
+from diffjax.core.maths.tensor import eigh
 
 Params = dict[str, Array]
 

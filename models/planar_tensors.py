@@ -9,9 +9,9 @@ from jaxtyping import Array, ArrayLike, Float
 
 from diffjax.core.acquisition import Acquisition
 from diffjax.core.errors import InputError, dims
-from diffjax.core.measures import DIFFUSIVITY, fractional_anisotropy
-from diffjax.core.numerics import as_float, matmul
-from diffjax.core.sphere import axis_angle
+from diffjax.core.maths.measures import DIFFUSIVITY, fractional_anisotropy
+from diffjax.core.maths.numerics import as_float, matmul
+from diffjax.core.maths.sphere import axis_angle
 from diffjax.models.exponential import FREE_WATER
 from diffjax.models.guesses import guess_tensor
 from diffjax.models.model import Model

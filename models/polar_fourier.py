@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import eval_genlaguerre, gammaln, spherical_jn
 
-from diffjax.core import harmonics
 from diffjax.core.errors import InputError, listing
+from diffjax.core.maths import harmonics
 
 Feature = Literal["odf", "tuch", "funk-radon", "iso-probability", "slow", "fast"]
 FEATURES = ("odf", "tuch", "funk-radon", "iso-probability", "slow", "fast")

@@ -4,7 +4,7 @@ import numpy as np
 
 from diffjax.core.acquisition import Acquisition
 from diffjax.core.errors import InputError
-from diffjax.core.tensor import COLUMNS, ROWS
+from diffjax.core.maths.tensor import COLUMNS, ROWS
 
 
 def independent_directions(acq: Acquisition) -> int:

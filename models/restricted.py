@@ -10,7 +10,7 @@ from scipy.special import jnp_zeros, spherical_jn
 
 from diffjax.core.acquisition import Acquisition
 from diffjax.core.errors import InputError
-from diffjax.core.numerics import as_float, matmul
+from diffjax.core.maths.numerics import as_float, matmul
 
 # For radii up to 20 µm and pulses down to 1 ms, further modes add under 1e-4 of the diffusivity.
 _MODES = 10

@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from diffjax.core.errors import InputError
-from diffjax.core.numerics import as_float, normalise
-from diffjax.core.sphere import tangents
+from diffjax.core.maths.numerics import as_float, normalise
+from diffjax.core.maths.sphere import tangents
 from diffjax.models.parameters import Axis, Coordinate, Parameter, Scalar
 
 Slot = str | Parameter | float | tuple[float, ...] | Callable[[Mapping[str, Array]], Any]

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.polynomial import legendre
 
-from diffjax.core.numerics import store
+from diffjax.core.maths.numerics import store
 
 # The trapezoid rule in azimuth errs by about exp(−4·nodes²/κ): 1e-4 at κ = 64.
 _NODES = 12

@@ -11,11 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from diffjax.core import harmonics
 from diffjax.core.acquisition import Acquisition
-from diffjax.core.numerics import AnyArray, as_float, gram, matmul, solve_positive, store
-from diffjax.core.sphere import quadrature
-from diffjax.core.tensor import eigh
+from diffjax.core.maths import harmonics
+from diffjax.core.maths.numerics import AnyArray, as_float, gram, matmul, solve_positive, store
+from diffjax.core.maths.sphere import quadrature
+from diffjax.core.maths.tensor import eigh
 
 # The powers of x and y in the six moments.
 _MOMENTS = ((2, 0), (0, 2), (2, 2), (1, 3), (3, 1), (3, 3))

@@ -5,8 +5,8 @@ from jaxtyping import Array, Float
 
 from diffjax.core.acquisition import Acquisition
 from diffjax.core.errors import InputError
-from diffjax.core.measures import DIFFUSIVITY, TENSOR_UNITS, tensor_maps
-from diffjax.core.tensor import compose, from_six, to_six
+from diffjax.core.maths.measures import DIFFUSIVITY, TENSOR_UNITS, tensor_maps
+from diffjax.core.maths.tensor import compose, from_six, to_six
 from diffjax.models.exponential import FREE_WATER, Exponential, ExponentialModel
 from diffjax.models.guesses import guess_tensor, split_water
 from diffjax.models.loglinear import fit_loglinear

@@ -9,9 +9,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from diffjax.core.acquisition import Acquisition
+from diffjax.core.maths.sphere import axis_angle, hemisphere
 from diffjax.core.noise import Rician
 from diffjax.core.scan import Scan
-from diffjax.core.sphere import axis_angle, hemisphere
 from diffjax.models import DualTensor, Model
 
 _S0 = 1000.0

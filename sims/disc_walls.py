@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from diffjax.core.numerics import AnyArray, store
+from diffjax.core.maths.numerics import AnyArray, store
 from diffjax.sims.draws import Vector
 from diffjax.sims.walls import NEVER, ON_WALL, TINY, Hit, Walls, crossing, dot
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, UInt32
 
-from diffjax.core.numerics import float_dtype, horner, store
+from diffjax.core.maths.numerics import float_dtype, horner, store
 
 Key = tuple[UInt32[Array, " walker"], UInt32[Array, " walker"]]
 Vector = tuple[Float[Array, " walker"], ...]

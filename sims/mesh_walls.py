@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from diffjax.core.numerics import AnyArray, store
+from diffjax.core.maths.numerics import AnyArray, store
 from diffjax.sims.draws import Key, Vector, bits, uniform
 from diffjax.sims.walls import NEVER, ON_WALL, TINY, Hit, Walls, dot
 

@@ -12,8 +12,8 @@ import numpy as np
 from jaxtyping import Float
 
 from diffjax.core.checks import check_whole
-from diffjax.core.driver import local_devices, run_blocks
 from diffjax.core.errors import DiffjaxWarning, InputError, listing
+from diffjax.core.execution.driver import local_devices, run_blocks
 from diffjax.sims.encoding import Encoding
 from diffjax.sims.substrate import Substrate
 from diffjax.sims.walker import CHUNK, Outcome, Walk, outcome_kernel

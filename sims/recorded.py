@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 
 from diffjax.core.acquisition import Acquisition
 from diffjax.core.errors import InputError
-from diffjax.core.numerics import AnyArray, as_float, matmul
+from diffjax.core.maths.numerics import AnyArray, as_float, matmul
 from diffjax.sims.draws import versine
 from diffjax.sims.encoding import Encoding
 from diffjax.sims.planning import PerCompartment, Plan, walker_moments, whole

@@ -10,9 +10,9 @@ import numpy as np
 from jaxtyping import Float
 
 from diffjax.core.acquisition import Acquisition
-from diffjax.core.driver import cpu_count, describe_devices, local_devices, run_blocks
 from diffjax.core.errors import InputError
-from diffjax.core.numerics import float_dtype
+from diffjax.core.execution.driver import cpu_count, describe_devices, local_devices, run_blocks
+from diffjax.core.maths.numerics import float_dtype
 from diffjax.io import Output, provenance
 from diffjax.sims.encoding import Encoding
 from diffjax.sims.planning import (

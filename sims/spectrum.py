@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy import optimize
 
-from diffjax.core.numerics import AnyArray, as_float, matmul
+from diffjax.core.maths.numerics import AnyArray, as_float, matmul
 
 _RATES_PER_OCTAVE = 3
 _SIGNIFICANT = 10  # as a χ²

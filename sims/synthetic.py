@@ -5,7 +5,7 @@ from jaxtyping import Float
 from scipy.spatial.transform import Rotation
 
 from diffjax.core.acquisition import Acquisition
-from diffjax.core.sphere import hemisphere
+from diffjax.core.maths.sphere import hemisphere
 
 Axes = Float[np.ndarray, "*grid 3"]
 Signals = Float[np.ndarray, "*grid n"]

@@ -15,10 +15,10 @@ from jaxtyping import Array, Float
 from numpy.polynomial import chebyshev
 
 from diffjax.core.acquisition import Acquisition
-from diffjax.core.driver import run_blocks
 from diffjax.core.errors import InputError, listing
-from diffjax.core.measures import DIFFUSIVITY
-from diffjax.core.numerics import as_float, matmul, store
+from diffjax.core.execution.driver import run_blocks
+from diffjax.core.maths.measures import DIFFUSIVITY
+from diffjax.core.maths.numerics import as_float, matmul, store
 from diffjax.models import Amplitude, Axis, Model, Scalar
 from diffjax.models.parameters import Parameter, Params
 from diffjax.sims.draws import versine

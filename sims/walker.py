@@ -14,8 +14,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
-from diffjax.core.numerics import AnyArray, float_dtype, matmul, store
-from diffjax.core.tiles import listed
+from diffjax.core.execution.tiles import listed
+from diffjax.core.maths.numerics import AnyArray, float_dtype, matmul, store
 from diffjax.sims.draws import Key, Vector, direction, substream, uniform, versine, walker_keys
 from diffjax.sims.walls import ON_WALL, Walls, dot
 

@@ -13,7 +13,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from diffjax.core.numerics import AnyArray, store
+from diffjax.core.maths.numerics import AnyArray, store
 from diffjax.sims.draws import Key, Vector, uniform
 
 ON_WALL = -1

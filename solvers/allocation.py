@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, Int
 
 from diffjax.core.directions import whole_numbers
 from diffjax.core.errors import InputError
-from diffjax.core.numerics import float_dtype, quasi_random
+from diffjax.core.maths.numerics import float_dtype, quasi_random
 from diffjax.solvers import search
 from diffjax.solvers.search import Goal, Point, Population, Rules
 

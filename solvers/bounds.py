@@ -13,10 +13,10 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from diffjax.core.acquisition import Acquisition
 from diffjax.core.aliases import also_called
 from diffjax.core.checks import check_kind
-from diffjax.core.driver import block_for, map_items
 from diffjax.core.errors import InputError, dims, listing
+from diffjax.core.execution.driver import block_for, map_items
+from diffjax.core.maths.numerics import AnyArray, as_float, matmul
 from diffjax.core.noise import Information, Noise
-from diffjax.core.numerics import AnyArray, as_float, matmul
 from diffjax.models import Amplitude, Model
 from diffjax.models.parameters import Params
 from diffjax.solvers import information

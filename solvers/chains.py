@@ -13,8 +13,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from diffjax.core.errors import InputError
-from diffjax.core.lanes import across_lanes
-from diffjax.core.numerics import matmul, store
+from diffjax.core.execution.lanes import across_lanes
+from diffjax.core.maths.numerics import matmul, store
 from diffjax.solvers.density import LogDensity
 
 _FREEDOM = 4  # of the Student-t: heavy tails keep the importance ratio bounded

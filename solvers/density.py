@@ -12,8 +12,8 @@ from jaxtyping import Array, ArrayLike, Float
 
 from diffjax.core.acquisition import Acquisition
 from diffjax.core.errors import InputError
+from diffjax.core.maths.numerics import as_float, matmul, solve_positive, store
 from diffjax.core.noise import Noise
-from diffjax.core.numerics import as_float, matmul, solve_positive, store
 from diffjax.models import Amplitude, Axis, Chart, Fraction, Model, PositiveTensor
 from diffjax.models.parameters import Params
 from diffjax.solvers.problem import Problem, expand

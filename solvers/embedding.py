@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from diffjax.core.acquisition import Acquisition
-from diffjax.core.numerics import as_float, quasi_random
+from diffjax.core.maths.numerics import as_float, quasi_random
 from diffjax.models import Amplitude, Axis, Chart, Fraction, Model, Scalar
 from diffjax.models.parameters import Parameter, Params
 from diffjax.solvers.graph import Orders

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from diffjax.core.driver import run_blocks
+from diffjax.core.execution.driver import run_blocks
 from diffjax.solvers.graph import Graph, Response, Springs
 from diffjax.solvers.joint import Point, Setting, Settled, Task, settle_kernel
 from diffjax.solvers.problem import Problem

@@ -13,13 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from diffjax.core import fisher
-from diffjax.core.driver import block_for, map_items, run_blocks
+from diffjax.core.execution.driver import block_for, map_items, run_blocks
+from diffjax.core.execution.tiles import map_tiles, tile_width
 from diffjax.core.grid import Rows
+from diffjax.core.maths import fisher
+from diffjax.core.maths.numerics import matmul, safe_divide, solve_positive, store
 from diffjax.core.noise import Information, Noise, Terms
-from diffjax.core.numerics import matmul, safe_divide, solve_positive, store
 from diffjax.core.status import NO_ESTIMATE, Status
-from diffjax.core.tiles import map_tiles, tile_width
 from diffjax.models import Chart, Model
 from diffjax.models.parameters import Params
 from diffjax.solvers import information

@@ -10,9 +10,9 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from diffjax.core.errors import InputError
-from diffjax.core.numerics import AnyArray, as_float
+from diffjax.core.execution.tiles import iterate_tiles, map_tiles
+from diffjax.core.maths.numerics import AnyArray, as_float
 from diffjax.core.status import NO_ESTIMATE, Status
-from diffjax.core.tiles import iterate_tiles, map_tiles
 from diffjax.models import Chart
 from diffjax.models.parameters import Params
 from diffjax.solvers import scoring

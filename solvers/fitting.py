@@ -10,12 +10,12 @@ from jaxtyping import ArrayLike, Bool, Float
 
 from diffjax.core.acquisition import Acquisition
 from diffjax.core.checks import check_kind
-from diffjax.core.driver import describe_devices, run_blocks
 from diffjax.core.errors import DiffjaxWarning, InputError
+from diffjax.core.execution.driver import describe_devices, run_blocks
+from diffjax.core.execution.tiles import tile_width
 from diffjax.core.noise import Noise, Rician
 from diffjax.core.scan import Scan
 from diffjax.core.status import Status, summarise
-from diffjax.core.tiles import tile_width
 from diffjax.models import Model
 from diffjax.solvers.estimate import Estimate, Plan, Solver, likelihood_kernel, linear_kernel
 from diffjax.solvers.identify import check_holds, doubts_about

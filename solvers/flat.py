@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from diffjax.core.acquisition import Acquisition
-from diffjax.core.tensor import COLUMNS, ROWS
+from diffjax.core.maths.tensor import COLUMNS, ROWS
 from diffjax.models import Exponential, ExponentialModel, Model, PositiveTensor
 from diffjax.models.parameters import Coordinate, Parameter, Params
 

@@ -19,7 +19,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from diffjax.core.errors import InputError, dims
-from diffjax.core.numerics import float_dtype, safe_divide, store, take
+from diffjax.core.maths.numerics import float_dtype, safe_divide, store, take
 from diffjax.solvers.regularize import Regularizer, potential
 
 Orders = tuple[tuple[int, ...], ...]

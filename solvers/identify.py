@@ -7,7 +7,7 @@ from jaxtyping import Array, Float
 
 from diffjax.core.acquisition import Acquisition
 from diffjax.core.errors import InputError, dims, listing
-from diffjax.core.numerics import as_float, quasi_random
+from diffjax.core.maths.numerics import as_float, quasi_random
 from diffjax.models import Chart, Model
 from diffjax.models.echoes import PerEchoTime
 from diffjax.models.requirements import independent_directions

@@ -17,8 +17,8 @@ from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, Bool, Float
 
 from diffjax.core.acquisition import Acquisition
+from diffjax.core.maths.numerics import as_float, float_dtype, matmul, safe_divide, safe_sqrt, store
 from diffjax.core.noise import Information
-from diffjax.core.numerics import as_float, float_dtype, matmul, safe_divide, safe_sqrt, store
 from diffjax.models import Axis, Chart, Model
 from diffjax.models.parameters import Params
 from diffjax.solvers.flat import flat

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from diffjax.core.numerics import AnyArray, matmul, solve_positive, store
-from diffjax.core.tiles import iterate_tiles, map_tiles
+from diffjax.core.execution.tiles import iterate_tiles, map_tiles
+from diffjax.core.maths.numerics import AnyArray, matmul, solve_positive, store
 from diffjax.models import Chart
 from diffjax.models.parameters import Params
 from diffjax.solvers import scoring

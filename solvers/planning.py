@@ -12,9 +12,9 @@ from diffjax.core.acquisition import Acquisition
 from diffjax.core.aliases import also_called
 from diffjax.core.directions import electrostatic, spacing, spread_order
 from diffjax.core.errors import InputError, listing
+from diffjax.core.maths.numerics import float_dtype
+from diffjax.core.maths.sphere import hemisphere
 from diffjax.core.noise import Noise
-from diffjax.core.numerics import float_dtype
-from diffjax.core.sphere import hemisphere
 from diffjax.models import Model
 from diffjax.models.parameters import Params
 from diffjax.solvers import search

@@ -8,11 +8,11 @@ from jaxtyping import Float
 
 from diffjax.core.acquisition import Acquisition
 from diffjax.core.errors import InputError, dims, listing
-from diffjax.core.harmonics import orders
+from diffjax.core.maths.harmonics import orders
+from diffjax.core.maths.numerics import unit
+from diffjax.core.maths.tensor import COLUMNS, ROWS
 from diffjax.core.noise import Noise, Rician
-from diffjax.core.numerics import unit
 from diffjax.core.status import Status
-from diffjax.core.tensor import COLUMNS, ROWS
 from diffjax.models import Amplitude, Axis, Model, PositiveTensor, Scalar
 from diffjax.models.parameters import Parameter
 from diffjax.solvers.bounds import complete

@@ -12,15 +12,15 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from diffjax.core.acquisition import Acquisition
-from diffjax.core.driver import local_devices, run_blocks
 from diffjax.core.errors import InputError
+from diffjax.core.execution.driver import local_devices, run_blocks
+from diffjax.core.execution.lanes import across_lanes
 from diffjax.core.grid import Rows
-from diffjax.core.lanes import across_lanes
+from diffjax.core.maths.numerics import matmul
+from diffjax.core.maths.tensor import eigh
 from diffjax.core.noise import Noise
-from diffjax.core.numerics import matmul
 from diffjax.core.scan import Scan
 from diffjax.core.status import NO_ESTIMATE, Status, summarise
-from diffjax.core.tensor import eigh
 from diffjax.models import Model
 from diffjax.models.parameters import Params
 from diffjax.solvers.chains import Sampler, diagnose, run_chains

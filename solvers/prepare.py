@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from diffjax.core import harmonics
 from diffjax.core.acquisition import Acquisition
-from diffjax.core.bessel import mean_magnitude
 from diffjax.core.errors import InputError
+from diffjax.core.maths import harmonics
+from diffjax.core.maths.bessel import mean_magnitude
 from diffjax.core.noise import Gaussian, Noise
 from diffjax.models import Model, PerEchoTime
 from diffjax.models.echoes import echo_times, uses_echo_time

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from diffjax.core.acquisition import Acquisition
+from diffjax.core.maths.numerics import gram, matmul, store
 from diffjax.core.noise import Noise, Terms
-from diffjax.core.numerics import gram, matmul, store
 from diffjax.models import Chart, ExponentialModel, Model
 
 

@@ -10,10 +10,10 @@ from jaxtyping import Array, ArrayLike, Float, UInt8
 
 from diffjax.core.acquisition import Acquisition
 from diffjax.core.errors import InputError, dims
+from diffjax.core.execution.tiles import tile_width
+from diffjax.core.maths.numerics import as_float
 from diffjax.core.noise import Noise
-from diffjax.core.numerics import as_float
 from diffjax.core.status import NO_ESTIMATE
-from diffjax.core.tiles import tile_width
 from diffjax.models import Chart, Model
 from diffjax.models.parameters import Params
 from diffjax.solvers.estimate import Estimate, Plan, Solver, likelihood_kernel

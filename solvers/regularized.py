@@ -8,12 +8,12 @@ import numpy as np
 from jaxtyping import Int
 
 from diffjax.core.acquisition import Acquisition
-from diffjax.core.driver import map_items
 from diffjax.core.errors import InputError
+from diffjax.core.execution.driver import map_items
+from diffjax.core.execution.progress import progress_bar
 from diffjax.core.grid import Rows
+from diffjax.core.maths.numerics import float_dtype
 from diffjax.core.noise import Noise
-from diffjax.core.numerics import float_dtype
-from diffjax.core.progress import progress_bar
 from diffjax.core.status import NO_ESTIMATE
 from diffjax.models import Model
 from diffjax.solvers.embedding import Embedding

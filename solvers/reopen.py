@@ -11,11 +11,11 @@ import numpy as np
 from jaxtyping import Bool, Float, UInt8
 
 from diffjax.core.acquisition import Acquisition
-from diffjax.core.driver import map_items
 from diffjax.core.errors import InputError, listing
+from diffjax.core.execution.driver import map_items
 from diffjax.core.grid import Grid
+from diffjax.core.maths.tensor import from_six
 from diffjax.core.noise import Noise, named_noise
-from diffjax.core.tensor import from_six
 from diffjax.io import read_image
 from diffjax.io.files import PathLike
 from diffjax.io.text import read_text

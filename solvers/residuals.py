@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from diffjax.core.bessel import mean_magnitude
 from diffjax.core.errors import listing
+from diffjax.core.maths.bessel import mean_magnitude
 from diffjax.core.status import NO_ESTIMATE
 from diffjax.solvers.result import Fit, predict_rows
 

@@ -12,11 +12,11 @@ import numpy as np
 from jaxtyping import Bool, Float, Int, UInt8
 
 from diffjax.core.acquisition import Acquisition
-from diffjax.core.driver import map_items
 from diffjax.core.errors import InputError
+from diffjax.core.execution.driver import map_items
+from diffjax.core.execution.threads import meanwhile
 from diffjax.core.noise import Noise
 from diffjax.core.status import summarise
-from diffjax.core.threads import meanwhile
 from diffjax.models import Model
 from diffjax.models.parameters import Params
 from diffjax.solvers.error_bars import Recipe, error_bars

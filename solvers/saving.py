@@ -9,9 +9,9 @@ import numpy as np
 
 from diffjax.core.acquisition import Acquisition
 from diffjax.core.errors import InputError, listing
-from diffjax.core.numerics import float_dtype
+from diffjax.core.maths.numerics import float_dtype
+from diffjax.core.maths.tensor import COLUMNS, ROWS
 from diffjax.core.status import MEANINGS, count_flags
-from diffjax.core.tensor import COLUMNS, ROWS
 from diffjax.io import Output, provenance
 from diffjax.models import Model
 from diffjax.solvers.error_bars import BOUNDARY_MEANINGS

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from diffjax.core.numerics import matmul, solve_positive, store, take
+from diffjax.core.maths.numerics import matmul, solve_positive, store, take
 from diffjax.solvers.problem import Expansion
 
 _FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 1e-4, 1e-7, 1e6

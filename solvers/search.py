@@ -18,7 +18,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from diffjax.core.acquisition import Acquisition
-from diffjax.core.numerics import (
+from diffjax.core.execution.programs import compiled
+from diffjax.core.maths.numerics import (
     AnyArray,
     eliminate,
     matmul,
@@ -27,7 +28,6 @@ from diffjax.core.numerics import (
     safe_sqrt,
     store,
 )
-from diffjax.core.programs import compiled
 from diffjax.models.parameters import Params
 from diffjax.solvers import information
 from diffjax.solvers.bounds import Question

@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from diffjax.core.acquisition import Acquisition
 from diffjax.core.errors import InputError
-from diffjax.core.numerics import float_dtype
+from diffjax.core.maths.numerics import float_dtype
 from diffjax.solvers.allocation import Allocation
 from diffjax.solvers.scanner import Scanner, Timing
 from diffjax.solvers.search import b_value, node_angles

@@ -7,9 +7,9 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.special import gammainc, gammaincinv
 
-from diffjax.core.bessel import mean_magnitude
 from diffjax.core.errors import InputError
 from diffjax.core.masking import background_mask
+from diffjax.core.maths.bessel import mean_magnitude
 from diffjax.core.noise import Noise
 from diffjax.core.status import NO_ESTIMATE
 from diffjax.solvers.estimate import Estimate

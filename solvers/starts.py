@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from diffjax.core.numerics import matmul, safe_divide
+from diffjax.core.maths.numerics import matmul, safe_divide
 from diffjax.models import Amplitude, Chart, Model
 from diffjax.models.parameters import Params
 from diffjax.solvers.problem import Problem

@@ -123,7 +123,7 @@ def fa_and_axis(tensors):
 
 @functools.cache
 def table():
-    from diffjax.core.sphere import hemisphere
+    from diffjax.core.maths.sphere import hemisphere
 
     return dj.Acquisition(np.r_[0, np.full(12, 1000.0)], np.r_[np.zeros((1, 3)), hemisphere(12)])
 

@@ -15,7 +15,7 @@ import equinox as eqx
 import jax
 import pytest
 
-from diffjax.core import programs
+from diffjax.core.execution import programs
 
 gc.set_threshold(200_000, 50, 100)  # as the command line does
 

@@ -13,7 +13,7 @@ from studies import bids
 from truth import magnitude
 
 import diffjax as dj
-from diffjax.core.sphere import hemisphere
+from diffjax.core.maths.sphere import hemisphere
 
 SHAPE = (24, 30, 20)
 

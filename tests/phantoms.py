@@ -3,7 +3,7 @@
 import numpy as np
 from truth import table
 
-from diffjax.core.sphere import hemisphere
+from diffjax.core.maths.sphere import hemisphere
 
 # Fillard's table. Tests of regularised fits share it, to spare compilations.
 CLINICAL = table(1, (1000, hemisphere(25)))

@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
-from diffjax.core import harmonics
+from diffjax.core.maths import harmonics
 
 
 def blank():

@@ -7,7 +7,7 @@ from scipy.spatial.transform import Rotation
 from scipy.special import i0e
 
 import diffjax as dj
-from diffjax.core.sphere import hemisphere
+from diffjax.core.maths.sphere import hemisphere
 
 
 def geodesic92():

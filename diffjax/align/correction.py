@@ -15,10 +15,10 @@ from diffjax.align.motion import Motion, estimate_motion, groups_of, still
 from diffjax.align.registration import Similarity
 from diffjax.align.transforms import Transform
 from diffjax.align.volumes import Volume, finite, indices_of, place, sample
-from diffjax.core.driver import describe_devices
 from diffjax.core.errors import DiffjaxWarning, InputError, listing
+from diffjax.core.execution.driver import describe_devices
+from diffjax.core.execution.progress import progress_bar
 from diffjax.core.masking import brain_mask
-from diffjax.core.progress import progress_bar
 from diffjax.core.scan import Scan
 from diffjax.io import Output, load, provenance
 from diffjax.io.files import PathLike, choose, option

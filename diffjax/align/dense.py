@@ -21,8 +21,8 @@ from diffjax.align.descent import minimise
 from diffjax.align.linear import grown
 from diffjax.align.similarity import look_up, loss_of
 from diffjax.align.volumes import Volume, flattened, place, sample, smoothed, within
-from diffjax.core.interpolation import value_and_slope
-from diffjax.core.numerics import as_float, float_dtype, matmul, store
+from diffjax.core.maths.interpolation import value_and_slope
+from diffjax.core.maths.numerics import as_float, float_dtype, matmul, store
 
 LEAST_JACOBIAN = 0.05
 _EVALUATIONS = 20

@@ -17,8 +17,8 @@ from scipy import ndimage
 from diffjax.align.descent import minimise
 from diffjax.align.similarity import block_correlation, look_up, loss_of
 from diffjax.align.volumes import Volume, flattened, place, sample
-from diffjax.core.driver import run_blocks
-from diffjax.core.numerics import matmul, store
+from diffjax.core.execution.driver import run_blocks
+from diffjax.core.maths.numerics import matmul, store
 
 _SIDE, _BLOCKS = 4, 1024
 _SIZE = 12

@@ -19,9 +19,9 @@ from jaxtyping import Array, Bool, Float
 from scipy import ndimage
 
 from diffjax.core.errors import InputError
-from diffjax.core.numerics import as_float, matmul, store
-from diffjax.core.progress import progress_bar
-from diffjax.core.tensor import COLUMNS, ROWS, to_six
+from diffjax.core.execution.progress import progress_bar
+from diffjax.core.maths.numerics import as_float, matmul, store
+from diffjax.core.maths.tensor import COLUMNS, ROWS, to_six
 from diffjax.io import Output, provenance
 from diffjax.io.files import PathLike
 from diffjax.tracts.tracking.field import open_field

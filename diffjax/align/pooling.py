@@ -29,15 +29,15 @@ from diffjax.align.volumes import (
     within,
 )
 from diffjax.core.acquisition import Acquisition
-from diffjax.core.driver import describe_devices, local_devices, map_items, run_blocks
 from diffjax.core.errors import InputError
+from diffjax.core.execution.driver import describe_devices, local_devices, map_items, run_blocks
+from diffjax.core.execution.progress import progress_bar
+from diffjax.core.execution.tiles import tile_width
 from diffjax.core.grid import Grid
 from diffjax.core.noise import Gaussian
-from diffjax.core.progress import progress_bar
 from diffjax.core.scan import Scan
 from diffjax.core.status import NO_ESTIMATE, summarise
 from diffjax.core.streamlines import Reference
-from diffjax.core.tiles import tile_width
 from diffjax.io import load
 from diffjax.models import DualTensor, Model
 from diffjax.solvers.estimate import Estimate, Plan, Solver, likelihood_kernel

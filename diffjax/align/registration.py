@@ -27,7 +27,7 @@ from diffjax.align.volumes import (
     within,
 )
 from diffjax.core.errors import InputError
-from diffjax.core.progress import progress_bar
+from diffjax.core.execution.progress import progress_bar
 from diffjax.io.files import choose, option
 
 Kind = Literal["rigid", "affine", "bspline", "diffeomorphic"]

@@ -10,9 +10,9 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from diffjax.core import harmonics
-from diffjax.core.numerics import matmul, normalise, store
-from diffjax.core.tensor import compose, eigh
+from diffjax.core.maths import harmonics
+from diffjax.core.maths.numerics import matmul, normalise, store
+from diffjax.core.maths.tensor import compose, eigh
 
 Matrix = Float[Array, "3 3"]
 

@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from diffjax.core.interpolation import value_and_slope
-from diffjax.core.numerics import store
+from diffjax.core.maths.interpolation import value_and_slope
+from diffjax.core.maths.numerics import store
 
 Samples = Float[Array, "*samples"]
 Loss = Callable[[Samples], Float[Array, ""]]

@@ -32,7 +32,7 @@ from diffjax.align.volumes import (
 )
 from diffjax.core.checks import check_whole
 from diffjax.core.errors import InputError
-from diffjax.core.progress import progress_bar
+from diffjax.core.execution.progress import progress_bar
 from diffjax.core.streamlines import Reference
 from diffjax.io import Output, provenance
 from diffjax.io.files import PathLike, choose, is_path

@@ -17,9 +17,9 @@ from jaxtyping import Array, Float, Int
 from scipy import ndimage
 
 from diffjax.align.volumes import as_mask, as_reference, as_scalar, foreground, named
-from diffjax.core.driver import run_blocks
 from diffjax.core.errors import InputError
-from diffjax.core.numerics import float_dtype, matmul
+from diffjax.core.execution.driver import run_blocks
+from diffjax.core.maths.numerics import float_dtype, matmul
 from diffjax.io import Output, provenance
 from diffjax.io.files import PathLike
 from diffjax.io.image import Image, on_grid

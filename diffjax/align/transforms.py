@@ -19,9 +19,9 @@ from diffjax.align.volumes import (
     indices_of,
     place,
 )
-from diffjax.core.driver import run_blocks
 from diffjax.core.errors import InputError, dims
-from diffjax.core.interpolation import value_and_slope
+from diffjax.core.execution.driver import run_blocks
+from diffjax.core.maths.interpolation import value_and_slope
 from diffjax.core.streamlines import Reference
 from diffjax.io import transforms as files
 from diffjax.io.files import PathLike, is_path

@@ -9,14 +9,14 @@ from jaxtyping import Array, Bool, Float
 from nibabel.affines import voxel_sizes
 from scipy import ndimage
 
-from diffjax.core import interpolation
-from diffjax.core.driver import run_blocks
 from diffjax.core.errors import InputError, dims
+from diffjax.core.execution.driver import run_blocks
+from diffjax.core.execution.tiles import tile_width
 from diffjax.core.masking import shell_means
-from diffjax.core.numerics import float_dtype
+from diffjax.core.maths import interpolation
+from diffjax.core.maths.numerics import float_dtype
 from diffjax.core.scan import Scan
 from diffjax.core.streamlines import Reference
-from diffjax.core.tiles import tile_width
 from diffjax.io import Output, read_image
 from diffjax.io.files import PathLike, choose, is_path
 from diffjax.io.image import Image, checked_affine, on_grid

@@ -22,14 +22,14 @@ from diffjax.align.volumes import (
     sample_all,
     within,
 )
-from diffjax.core import harmonics
 from diffjax.core.aliases import also_called
-from diffjax.core.driver import map_items
 from diffjax.core.errors import InputError, dims
-from diffjax.core.progress import progress_bar
-from diffjax.core.sphere import quadrature
+from diffjax.core.execution.driver import map_items
+from diffjax.core.execution.progress import progress_bar
+from diffjax.core.maths import harmonics
+from diffjax.core.maths.sphere import quadrature
+from diffjax.core.maths.tensor import from_six
 from diffjax.core.streamlines import Streamlines
-from diffjax.core.tensor import from_six
 from diffjax.imaging import interpolate_tensors
 from diffjax.io import load_streamlines, load_tensors
 from diffjax.io.files import choose, is_path

@@ -23,7 +23,7 @@ def check_output(path: Path, force: bool, endings: tuple[str, ...] = _IMAGES) ->
 
 
 def finish(result: Any, paths: Iterable[Path], notes: Iterable[str] = ()) -> None:
-    from diffjax.core.driver import describe_devices
+    from diffjax.core.execution.driver import describe_devices
 
     for note in notes:
         print(f"note: {note}")

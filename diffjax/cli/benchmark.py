@@ -18,8 +18,8 @@ def benchmark(*jobs: str, scale: float | None = None) -> None:
     runtime.start_jax()
     import jax
 
-    from diffjax.core.driver import describe_devices
-    from diffjax.core.numerics import float_dtype
+    from diffjax.core.execution.driver import describe_devices
+    from diffjax.core.maths.numerics import float_dtype
 
     timings = dj.benchmark(jobs, scale=scale)
     versions = f"diffjax {dj.__version__}, JAX {jax.__version__}"

@@ -66,7 +66,7 @@ def _description(scan: "Scan") -> Iterator[tuple[str, str]]:
 def _directions(vectors: "np.ndarray") -> str:
     import numpy as np
 
-    from diffjax.core.sphere import hemisphere
+    from diffjax.core.maths.sphere import hemisphere
 
     repeats = np.triu(np.abs(vectors @ vectors.T) > np.cos(np.radians(1)), 1).any(axis=0)
     gap = np.degrees(np.arccos(np.abs(hemisphere(4000) @ vectors.T).max(axis=1).min()))

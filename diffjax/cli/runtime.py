@@ -89,12 +89,12 @@ def start_jax() -> None:
     gc.set_threshold(200_000, 50, 100)
     import jax
 
-    from diffjax.core import shelf
+    from diffjax.core.execution import kernel_cache
 
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         try:
             caches = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-            folder = shelf.own_folder(caches / "diffjax")
+            folder = kernel_cache.own_folder(caches / "diffjax")
         except (OSError, RuntimeError):
             return
         if not os.access(folder, os.W_OK):

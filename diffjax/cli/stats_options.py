@@ -84,7 +84,7 @@ def begin(folder: Path, force: bool, name: str = "stats.json") -> None:
 
 
 def finish(result: "Result", folder: Path, force: bool) -> None:
-    from diffjax.core.driver import describe_devices
+    from diffjax.core.execution.driver import describe_devices
 
     paths = result.save(folder, force=force, command=runtime.command_line.get(None))
     lines = [result.summary(), *(f"Note: {note}" for note in result.notes)]

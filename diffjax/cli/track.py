@@ -121,7 +121,7 @@ def track(
         Replace files that exist.
     """
     runtime.start_jax()
-    from diffjax.core.driver import describe_devices
+    from diffjax.core.execution.driver import describe_devices
 
     began = time.perf_counter()
     dj.io.StreamlineWriter(output, force=force)

@@ -14,10 +14,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from diffjax.core.driver import describe_devices, local_devices
 from diffjax.core.errors import DiffjaxWarning, InputError
+from diffjax.core.execution.driver import describe_devices, local_devices
 from diffjax.core.extras import require
-from diffjax.core.numerics import float_dtype
+from diffjax.core.maths.numerics import float_dtype
 
 _FETCHES = 9
 """Attempts to fetch a result, which wait for 1 s and then twice as long each time."""

@@ -23,9 +23,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from diffjax._version import __version__
-from diffjax.core.driver import describe_devices
 from diffjax.core.errors import InputError
-from diffjax.core.numerics import float_dtype
+from diffjax.core.execution.driver import describe_devices
+from diffjax.core.maths.numerics import float_dtype
 
 MANIFEST = "manifest.json"
 # Warnings are caught for the whole process, and two tasks would also share one GPU's memory.

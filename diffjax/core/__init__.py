@@ -1,1 +1,4 @@
-"""Acquisitions, noise, tensor and sphere maths, gradient-safe numerics and the block driver."""
+"""The data types that every layer shares, on top of `maths` and beside `execution`.
+
+Start with acquisition.py (what was measured), scan.py and noise.py (how a sample scatters).
+"""

@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from diffjax.core.errors import InputError, dims, listing
-from diffjax.core.numerics import as_float
-from diffjax.core.tensor import COLUMNS, ROWS
+from diffjax.core.maths.numerics import as_float
+from diffjax.core.maths.tensor import COLUMNS, ROWS
 
 GAMMA = 2.6751525e8
 """The gyromagnetic ratio of the proton in water, in rad/s/T."""

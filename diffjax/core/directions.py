@@ -12,7 +12,7 @@ from jaxtyping import ArrayLike, Float, Int
 
 from diffjax.core.acquisition import Acquisition
 from diffjax.core.errors import InputError, dims
-from diffjax.core.numerics import unit
+from diffjax.core.maths.numerics import unit
 
 # The weight of all shells together in the energy, against that of each shell by itself.
 _COUPLING = 0.25

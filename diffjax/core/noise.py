@@ -14,9 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from diffjax.core import bessel, fisher
 from diffjax.core.errors import InputError, listing
-from diffjax.core.numerics import as_float, store
+from diffjax.core.maths import bessel, fisher
+from diffjax.core.maths.numerics import as_float, store
 
 SIGMA_SOURCES = ("auto", "b0", "background", "residuals", "voxelwise")
 

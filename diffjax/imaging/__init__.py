@@ -1,6 +1,13 @@
 """Operations on whole images: denoising, and the calculus and resampling of tensor fields."""
 
-from diffjax.core.spd import exp_map, log_map, tensor_distance, tensor_exp, tensor_log, tensor_mean
+from diffjax.core.maths.spd import (
+    exp_map,
+    log_map,
+    tensor_distance,
+    tensor_exp,
+    tensor_log,
+    tensor_mean,
+)
 from diffjax.imaging.clear import clear_mean
 from diffjax.imaging.filters import lmmse, median
 from diffjax.imaging.level import estimate_sigma

@@ -10,10 +10,10 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from diffjax.core.errors import InputError, dims
-from diffjax.core.measures import fractional_anisotropy
-from diffjax.core.numerics import as_float, matmul, normalise, safe_sqrt, store
-from diffjax.core.sphere import tangents
-from diffjax.core.tensor import compose, eigh
+from diffjax.core.maths.measures import fractional_anisotropy
+from diffjax.core.maths.numerics import as_float, matmul, normalise, safe_sqrt, store
+from diffjax.core.maths.sphere import tangents
+from diffjax.core.maths.tensor import compose, eigh
 
 _PROJECTION_STEPS = 40
 _LEAST_FA = 1e-5

@@ -10,9 +10,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from diffjax.core.driver import run_blocks
 from diffjax.core.errors import dims
-from diffjax.core.numerics import safe_divide, safe_sqrt, store
+from diffjax.core.execution.driver import run_blocks
+from diffjax.core.maths.numerics import safe_divide, safe_sqrt, store
 from diffjax.imaging.level import estimate_sigma
 from diffjax.imaging.series import Series, Source, fill
 

@@ -16,7 +16,7 @@ from jaxtyping import Array, Float
 
 from diffjax.core.aliases import also_called
 from diffjax.core.errors import InputError, listing
-from diffjax.core.numerics import AnyArray, safe_sqrt, store
+from diffjax.core.maths.numerics import AnyArray, safe_sqrt, store
 from diffjax.imaging.filters import each_volume, gaussian, mend
 from diffjax.imaging.level import estimate_sigma
 from diffjax.imaging.rician import signal_from_mean

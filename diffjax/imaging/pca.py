@@ -12,11 +12,11 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 from scipy import ndimage
 
-from diffjax.core.driver import local_devices, run_blocks
 from diffjax.core.errors import InputError, dims
-from diffjax.core.numerics import matmul
-from diffjax.core.progress import progress_bar
-from diffjax.core.threads import one_blas_thread
+from diffjax.core.execution.driver import local_devices, run_blocks
+from diffjax.core.execution.progress import progress_bar
+from diffjax.core.execution.threads import one_blas_thread
+from diffjax.core.maths.numerics import matmul
 from diffjax.imaging.series import Series, fill
 
 # A patch with fewer voxels or volumes cannot tell noise from signal.

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from diffjax.core import spd
 from diffjax.core.aliases import also_called
-from diffjax.core.driver import map_items
 from diffjax.core.errors import DiffjaxWarning, InputError, dims, listing
+from diffjax.core.execution.driver import map_items
 from diffjax.core.grid import Rows
-from diffjax.core.numerics import float_dtype, matmul, store
-from diffjax.core.tensor import eigh
+from diffjax.core.maths import spd
+from diffjax.core.maths.numerics import float_dtype, matmul, store
+from diffjax.core.maths.tensor import eigh
 from diffjax.imaging import clear
 from diffjax.imaging.series import positive
 from diffjax.imaging.subdivision import subdivide

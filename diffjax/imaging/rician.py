@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.polynomial import chebyshev
 
-from diffjax.core.bessel import mean_magnitude
-from diffjax.core.numerics import safe_sqrt
+from diffjax.core.maths.bessel import mean_magnitude
+from diffjax.core.maths.numerics import safe_sqrt
 
 _FLOOR_SQUARE = math.pi / 2
 

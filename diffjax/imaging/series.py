@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float
 from scipy import ndimage
 
 from diffjax.core.errors import InputError, dims
-from diffjax.core.numerics import float_dtype
+from diffjax.core.maths.numerics import float_dtype
 from diffjax.core.scan import Scan
 from diffjax.io.image import on_grid
 from diffjax.io.images import image_path, is_image, load_image

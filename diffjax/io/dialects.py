@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from diffjax.core import harmonics
 from diffjax.core.errors import InputError, dims, listing
-from diffjax.core.tensor import from_six
+from diffjax.core.maths import harmonics
+from diffjax.core.maths.tensor import from_six
 from diffjax.io.files import PathLike, choose
 from diffjax.io.frames import to_world
 from diffjax.io.images import image_path, read_image

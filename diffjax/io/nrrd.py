@@ -11,7 +11,7 @@ import numpy as np
 
 from diffjax.core.errors import InputError
 from diffjax.core.extras import require
-from diffjax.core.tensor import COLUMNS, ROWS
+from diffjax.core.maths.tensor import COLUMNS, ROWS
 from diffjax.io.files import MOST_TEXT_BYTES, check_size, existing
 from diffjax.io.image import Image, checked_affine
 from diffjax.io.tables import Table, scaled

@@ -15,8 +15,8 @@ import nibabel
 import numpy as np
 
 from diffjax._version import __version__
-from diffjax.core.driver import cpu_count
 from diffjax.core.errors import InputError, listing
+from diffjax.core.execution.driver import cpu_count
 from diffjax.io.nifti import write_image
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from diffjax.core.errors import InputError, dims, listing
-from diffjax.core.harmonics import legendre
+from diffjax.core.maths.harmonics import legendre
 from diffjax.io.files import PathLike
 from diffjax.io.text import is_number, read_sheet, to_numbers, words_of
 

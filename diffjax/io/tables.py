@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from diffjax.core.acquisition import pulse_b
 from diffjax.core.errors import InputError, dims
-from diffjax.core.numerics import unit
+from diffjax.core.maths.numerics import unit
 from diffjax.io.files import option
 from diffjax.io.text import (
     Sheet,

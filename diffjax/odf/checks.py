@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from diffjax.core import harmonics
 from diffjax.core.errors import InputError
+from diffjax.core.maths import harmonics
 
 MOST_LMAX = 30
 

@@ -6,9 +6,9 @@ import numpy as np
 from jaxtyping import Float
 from scipy.linalg import block_diag
 
-from diffjax.core import harmonics
 from diffjax.core.acquisition import Shell
-from diffjax.core.sphere import hemisphere
+from diffjax.core.maths import harmonics
+from diffjax.core.maths.sphere import hemisphere
 from diffjax.io.responses import Response
 from diffjax.odf.job import Job
 from diffjax.odf.splitting import Splitting

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from diffjax.core import harmonics
 from diffjax.core.acquisition import Acquisition, Shell
 from diffjax.core.errors import InputError, listing
+from diffjax.core.maths import harmonics
 from diffjax.core.status import Status
 from diffjax.io.responses import Response, load_response
 from diffjax.odf import tissues as auto

@@ -9,13 +9,13 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 from scipy.special import entr
 
-from diffjax.core import harmonics
 from diffjax.core.acquisition import Acquisition
 from diffjax.core.checks import check_weight, check_whole
-from diffjax.core.driver import map_items
 from diffjax.core.errors import InputError
-from diffjax.core.numerics import AnyArray, float_dtype, matmul, normalise, safe_divide, store
-from diffjax.core.tiles import map_tiles, tile_width
+from diffjax.core.execution.driver import map_items
+from diffjax.core.execution.tiles import map_tiles, tile_width
+from diffjax.core.maths import harmonics
+from diffjax.core.maths.numerics import AnyArray, float_dtype, matmul, normalise, safe_divide, store
 from diffjax.odf.checks import checked_lmax
 from diffjax.odf.job import Job
 from diffjax.odf.result import Odf

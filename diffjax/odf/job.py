@@ -7,11 +7,11 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from diffjax.core import harmonics
 from diffjax.core.acquisition import Acquisition, Shell
-from diffjax.core.driver import Kernel, block_for, describe_devices, run_blocks
 from diffjax.core.errors import InputError, listing
+from diffjax.core.execution.driver import Kernel, block_for, describe_devices, run_blocks
 from diffjax.core.grid import Rows
+from diffjax.core.maths import harmonics
 from diffjax.core.status import Status
 from diffjax.io import load
 from diffjax.io.images import is_image

@@ -15,10 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from diffjax.core import harmonics
 from diffjax.core.acquisition import Acquisition, Shell
 from diffjax.core.checks import check_weight
-from diffjax.core.numerics import AnyArray, matmul
+from diffjax.core.maths import harmonics
+from diffjax.core.maths.numerics import AnyArray, matmul
 from diffjax.odf.job import Job
 from diffjax.odf.result import Odf
 from diffjax.odf.series import Filter, filter_gains

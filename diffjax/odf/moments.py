@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from diffjax.core.acquisition import Acquisition
-from diffjax.core.numerics import matmul
-from diffjax.core.tiles import map_tiles, tile_width
+from diffjax.core.execution.tiles import map_tiles, tile_width
+from diffjax.core.maths.numerics import matmul
 from diffjax.models.templates import match_template, templates
 from diffjax.odf.checks import checked_lmax
 from diffjax.odf.job import Job

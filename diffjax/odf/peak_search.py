@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from diffjax.core.numerics import AnyArray, matmul, store, take
-from diffjax.core.sphere import tangents
-from diffjax.core.tiles import iterate_tiles, map_tiles
+from diffjax.core.execution.tiles import iterate_tiles, map_tiles
+from diffjax.core.maths.numerics import AnyArray, matmul, store, take
+from diffjax.core.maths.sphere import tangents
 from diffjax.odf.polynomials import tensor_powers
 
 MOST_AXES = 2**12

@@ -5,13 +5,13 @@ import functools
 import numpy as np
 from jaxtyping import Bool, Float
 
-from diffjax.core import harmonics
-from diffjax.core.driver import run_blocks
 from diffjax.core.errors import InputError, dims
+from diffjax.core.execution.driver import run_blocks
+from diffjax.core.execution.tiles import tile_width
 from diffjax.core.grid import Grid
-from diffjax.core.numerics import float_dtype
-from diffjax.core.sphere import hemisphere
-from diffjax.core.tiles import tile_width
+from diffjax.core.maths import harmonics
+from diffjax.core.maths.numerics import float_dtype
+from diffjax.core.maths.sphere import hemisphere
 from diffjax.odf.peak_search import MOST_AXES, Search, peak_kernel
 from diffjax.odf.polynomials import as_series, multiplicities, raised, sh_to_tensor, tensor_powers
 

@@ -9,10 +9,10 @@ from jaxtyping import Array, Float
 
 from diffjax.core.acquisition import Acquisition
 from diffjax.core.checks import check_positive, check_whole
-from diffjax.core.numerics import AnyArray, gram, matmul, solve_positive, store
-from diffjax.core.sphere import hemisphere
+from diffjax.core.execution.tiles import iterate_tiles, tile_width
+from diffjax.core.maths.numerics import AnyArray, gram, matmul, solve_positive, store
+from diffjax.core.maths.sphere import hemisphere
 from diffjax.core.status import Status
-from diffjax.core.tiles import iterate_tiles, tile_width
 from diffjax.odf.checks import checked_lmax
 from diffjax.odf.job import Job
 from diffjax.odf.result import Odf

@@ -8,12 +8,12 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy.linalg import null_space
 
-from diffjax.core import harmonics
 from diffjax.core.acquisition import Acquisition
 from diffjax.core.checks import check_weight
 from diffjax.core.errors import InputError
+from diffjax.core.maths import harmonics
+from diffjax.core.maths.numerics import matmul
 from diffjax.core.noise import Gaussian, Noise
-from diffjax.core.numerics import matmul
 from diffjax.core.status import NO_ESTIMATE, Status
 from diffjax.models.polar_fourier import Feature, PolarFourier
 from diffjax.odf.job import Job

@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 
-from diffjax.core import harmonics
 from diffjax.core.errors import InputError
-from diffjax.core.sphere import quadrature
+from diffjax.core.maths import harmonics
+from diffjax.core.maths.sphere import quadrature
 
 
 def tensor_powers(rank: int) -> Int[np.ndarray, "size 3"]:

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from diffjax.core import harmonics
 from diffjax.core.acquisition import Acquisition
-from diffjax.core.driver import Kernel
-from diffjax.core.numerics import AnyArray, matmul, store
+from diffjax.core.execution.driver import Kernel
+from diffjax.core.maths import harmonics
+from diffjax.core.maths.numerics import AnyArray, matmul, store
 from diffjax.core.status import Status
 from diffjax.odf.checks import supported_lmax
 

@@ -5,8 +5,8 @@ from typing import Literal
 import numpy as np
 from jaxtyping import Float
 
-from diffjax.core import harmonics
 from diffjax.core.errors import InputError, dims, listing
+from diffjax.core.maths import harmonics
 from diffjax.odf.polynomials import as_series
 
 Series = Float[np.ndarray, "*batch size"]

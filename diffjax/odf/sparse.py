@@ -11,10 +11,10 @@ from jaxtyping import Array, Float
 from diffjax.core.acquisition import Acquisition
 from diffjax.core.checks import check_weight, check_whole
 from diffjax.core.errors import InputError
-from diffjax.core.numerics import AnyArray, float_dtype, matmul, store
-from diffjax.core.sphere import hemisphere
+from diffjax.core.execution.tiles import map_tiles
+from diffjax.core.maths.numerics import AnyArray, float_dtype, matmul, store
+from diffjax.core.maths.sphere import hemisphere
 from diffjax.core.status import Status
-from diffjax.core.tiles import map_tiles
 from diffjax.odf.checks import checked_lmax
 from diffjax.odf.job import Job
 from diffjax.odf.result import Odf

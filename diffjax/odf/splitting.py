@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from diffjax.core.numerics import AnyArray, float_dtype, matmul, store
-from diffjax.core.tiles import iterate_tiles, tile_width
+from diffjax.core.execution.tiles import iterate_tiles, tile_width
+from diffjax.core.maths.numerics import AnyArray, float_dtype, matmul, store
 
 BLOCK = 4096 + 16
 # Iterations between tests for convergence.

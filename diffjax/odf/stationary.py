@@ -14,9 +14,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from diffjax.core import harmonics
 from diffjax.core.errors import InputError
-from diffjax.core.sphere import quadrature
+from diffjax.core.maths import harmonics
+from diffjax.core.maths.sphere import quadrature
 from diffjax.odf.polynomials import (
     as_series,
     monomials,

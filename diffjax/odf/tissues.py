@@ -16,11 +16,11 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy import ndimage
 
-from diffjax.core import harmonics
 from diffjax.core.acquisition import Shell
-from diffjax.core.driver import block_for, run_blocks
 from diffjax.core.errors import DiffjaxWarning, InputError
-from diffjax.core.tensor import from_six
+from diffjax.core.execution.driver import block_for, run_blocks
+from diffjax.core.maths import harmonics
+from diffjax.core.maths.tensor import from_six
 from diffjax.io.responses import Response
 from diffjax.odf.convolution import single_tissue
 from diffjax.odf.job import Job

@@ -13,11 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from diffjax.core.driver import run_blocks
+from diffjax.core.execution.driver import run_blocks
+from diffjax.core.execution.programs import compiled
+from diffjax.core.execution.tiles import iterate_tiles, map_tiles, tile_width
+from diffjax.core.maths.numerics import AnyArray, float_dtype, matmul, store
 from diffjax.core.noise import Noise
-from diffjax.core.numerics import AnyArray, float_dtype, matmul, store
-from diffjax.core.programs import compiled
-from diffjax.core.tiles import iterate_tiles, map_tiles, tile_width
 from diffjax.solvers.graph import Graph, Penalty
 from diffjax.solvers.regularize import Regularizer
 

@@ -12,13 +12,13 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy.special import ndtri
 
-from diffjax.core import harmonics
 from diffjax.core.acquisition import Acquisition
 from diffjax.core.checks import check_positive, check_whole
 from diffjax.core.errors import InputError
-from diffjax.core.numerics import AnyArray, matmul, store
-from diffjax.core.sphere import quadrature
-from diffjax.core.tiles import map_tiles, tile_width
+from diffjax.core.execution.tiles import map_tiles, tile_width
+from diffjax.core.maths import harmonics
+from diffjax.core.maths.numerics import AnyArray, matmul, store
+from diffjax.core.maths.sphere import quadrature
 from diffjax.odf.job import Job
 from diffjax.odf.linear import fit_matrix
 from diffjax.odf.polynomials import as_series

@@ -10,8 +10,8 @@ from matplotlib.axes import Axes
 
 from diffjax.core.acquisition import Acquisition
 from diffjax.core.errors import InputError, dims, listing
+from diffjax.core.maths.sphere import hemisphere
 from diffjax.core.noise import Noise
-from diffjax.core.sphere import hemisphere
 from diffjax.io.files import is_path
 from diffjax.models import Model
 from diffjax.plot import canvas

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import UInt8
 
 from diffjax.core.errors import InputError, dims
-from diffjax.core.numerics import unit
+from diffjax.core.maths.numerics import unit
 from diffjax.plot import sources
 from diffjax.plot.sources import Volume
 

@@ -10,11 +10,11 @@ from jaxtyping import Bool, Float, Int, UInt8
 from matplotlib.axes import Axes
 
 from diffjax import io, odf
-from diffjax.core import harmonics
-from diffjax.core.driver import cpu_count
 from diffjax.core.errors import InputError, dims
-from diffjax.core.sphere import hemisphere
-from diffjax.core.tensor import from_six
+from diffjax.core.execution.driver import cpu_count
+from diffjax.core.maths import harmonics
+from diffjax.core.maths.sphere import hemisphere
+from diffjax.core.maths.tensor import from_six
 from diffjax.io.files import PathLike, is_path
 from diffjax.io.image import is_placed
 from diffjax.io.meshes import write_ply

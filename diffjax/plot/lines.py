@@ -9,7 +9,7 @@ from matplotlib.collections import LineCollection
 from diffjax import io, odf
 from diffjax.core.aliases import also_called
 from diffjax.core.errors import InputError, dims, listing
-from diffjax.core.numerics import unit
+from diffjax.core.maths.numerics import unit
 from diffjax.core.streamlines import Streamlines
 from diffjax.io.files import is_path
 from diffjax.plot import canvas, sources

@@ -6,9 +6,9 @@ import numpy as np
 from jaxtyping import Float
 from matplotlib import colormaps
 
-from diffjax.core import harmonics
 from diffjax.core.errors import InputError
-from diffjax.core.sphere import hemisphere
+from diffjax.core.maths import harmonics
+from diffjax.core.maths.sphere import hemisphere
 
 # No semi-axis is drawn below this share of the longest, so that a glyph never vanishes.
 _THINNEST = 0.08

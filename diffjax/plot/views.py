@@ -13,7 +13,7 @@ from jaxtyping import Bool, Float
 from nibabel.orientations import io_orientation
 
 from diffjax.core.errors import InputError
-from diffjax.core.numerics import unit
+from diffjax.core.maths.numerics import unit
 from diffjax.plot.sources import Volume
 
 if TYPE_CHECKING:

@@ -5,7 +5,7 @@ The estimators need scikit-learn, and are imported on first use.
 
 from typing import TYPE_CHECKING, Any
 
-from diffjax.core.inference import (
+from diffjax.core.maths.inference import (
     bonferroni,
     fdr,
     hotelling,

@@ -7,7 +7,7 @@ from jaxtyping import ArrayLike, Float
 from scipy import stats
 
 from diffjax.core.errors import InputError
-from diffjax.core.progress import progress_bar
+from diffjax.core.execution.progress import progress_bar
 from diffjax.io.images import read_image
 from diffjax.io.subjects import Subjects
 from diffjax.io.tidy import column_key, reads_as_number

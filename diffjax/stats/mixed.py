@@ -12,9 +12,9 @@ import numpy as np
 from jaxtyping import Float
 from scipy import stats
 
-from diffjax.core import inference
 from diffjax.core.errors import InputError
-from diffjax.core.threads import one_blas_thread
+from diffjax.core.execution.threads import one_blas_thread
+from diffjax.core.maths import inference
 from diffjax.io.subjects import Subjects
 from diffjax.stats import design, linear
 from diffjax.stats.result import Result

@@ -10,11 +10,11 @@ import numpy as np
 from jaxtyping import Float
 from scipy import stats
 
-from diffjax.core import inference
 from diffjax.core.checks import check_whole
 from diffjax.core.errors import InputError, listing
-from diffjax.core.progress import progress_bar
-from diffjax.core.threads import one_blas_thread
+from diffjax.core.execution.progress import progress_bar
+from diffjax.core.execution.threads import one_blas_thread
+from diffjax.core.maths import inference
 from diffjax.io.subjects import Subjects
 from diffjax.stats import design, relabel
 from diffjax.stats.permutation import tail

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from diffjax.core.numerics import matmul, store
+from diffjax.core.maths.numerics import matmul, store
 
 
 def null_kernel(shared: Any, block: Any, count: Array) -> dict[str, Array]:

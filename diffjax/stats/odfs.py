@@ -14,13 +14,13 @@ from jax.scipy.special import xlogy
 from jaxtyping import Array, ArrayLike, Float
 
 from diffjax import odf
-from diffjax.core import harmonics, sphere
-from diffjax.core.driver import run_blocks
 from diffjax.core.errors import InputError, dims
-from diffjax.core.interpolation import inside, stencil
-from diffjax.core.numerics import as_float, matmul, normalise, safe_divide, safe_sqrt, store
-from diffjax.core.progress import progress_bar
-from diffjax.core.tiles import tile_width
+from diffjax.core.execution.driver import run_blocks
+from diffjax.core.execution.progress import progress_bar
+from diffjax.core.execution.tiles import tile_width
+from diffjax.core.maths import harmonics, sphere
+from diffjax.core.maths.interpolation import inside, stencil
+from diffjax.core.maths.numerics import as_float, matmul, normalise, safe_divide, safe_sqrt, store
 from diffjax.io.files import is_path
 from diffjax.io.image import Image
 from diffjax.io.subjects import Subjects

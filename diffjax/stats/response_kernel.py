@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from diffjax.core.numerics import AnyArray, matmul, solve_positive, store
-from diffjax.core.tiles import iterate_tiles
+from diffjax.core.execution.tiles import iterate_tiles
+from diffjax.core.maths.numerics import AnyArray, matmul, solve_positive, store
 
 
 class Runs(NamedTuple):

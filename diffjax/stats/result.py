@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from diffjax.core.driver import describe_devices
 from diffjax.core.errors import DiffjaxWarning, listing
+from diffjax.core.execution.driver import describe_devices
 from diffjax.io.files import PathLike
 from diffjax.io.output import Output, provenance
 from diffjax.io.tidy import write_csv

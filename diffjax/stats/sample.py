@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from diffjax.core.driver import cpu_count
 from diffjax.core.errors import InputError, dims, listing
-from diffjax.core.progress import progress_bar
+from diffjax.core.execution.driver import cpu_count
+from diffjax.core.execution.progress import progress_bar
 from diffjax.io.files import is_path
 from diffjax.io.image import Image, on_grid
 from diffjax.io.subjects import Subjects

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from diffjax.core.numerics import matmul, store
+from diffjax.core.maths.numerics import matmul, store
 
 MODELS = ("e", "ce", "ae", "ace")
 GENETIC, COMMON = (2.0, 0.0, 1.5, 0.5), (2.0, 0.0, 2.0, 0.0)

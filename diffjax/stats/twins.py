@@ -14,11 +14,11 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy import stats
 
-from diffjax.core import inference
 from diffjax.core.checks import check_whole
 from diffjax.core.errors import InputError
-from diffjax.core.numerics import float_dtype
-from diffjax.core.threads import one_blas_thread
+from diffjax.core.execution.threads import one_blas_thread
+from diffjax.core.maths import inference
+from diffjax.core.maths.numerics import float_dtype
 from diffjax.io.files import choose
 from diffjax.io.subjects import Subjects
 from diffjax.stats import design, relabel, twin_kernels, variance

@@ -6,9 +6,9 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 from scipy import stats
 
-from diffjax.core.driver import run_blocks
 from diffjax.core.errors import InputError, dims
-from diffjax.core.inference import Outcome
+from diffjax.core.execution.driver import run_blocks
+from diffjax.core.maths.inference import Outcome
 from diffjax.stats.twin_kernels import FLOOR, MODELS, models_kernel
 
 Covariances = Float[ArrayLike, "*place 2 2"]

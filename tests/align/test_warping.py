@@ -9,8 +9,8 @@ from scipy.linalg import polar
 
 import diffjax as dj
 from diffjax.align import Transform
-from diffjax.core import harmonics
-from diffjax.core.sphere import hemisphere
+from diffjax.core.maths import harmonics
+from diffjax.core.maths.sphere import hemisphere
 
 A, X = al.AFFINE, al.world()
 HOME, MIDDLE = (al.head(), A), (15, 17, 14)

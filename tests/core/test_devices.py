@@ -10,7 +10,7 @@ from studies import small_scan
 
 import diffjax as dj
 from diffjax.cli import main
-from diffjax.core.driver import run_blocks
+from diffjax.core.execution.driver import run_blocks
 
 
 def hungry(fits, block, count):

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from diffjax.core import programs
-from diffjax.core.driver import map_items
+from diffjax.core.execution import programs
+from diffjax.core.execution.driver import map_items
+from diffjax.core.execution.lanes import across_lanes
+from diffjax.core.execution.tiles import iterate_tiles
 from diffjax.core.grid import Grid
-from diffjax.core.lanes import across_lanes
-from diffjax.core.tiles import iterate_tiles
 
 TABLE = np.random.default_rng(0).normal(size=(40, 5)).astype(np.float32)
 FUNCTIONS = {

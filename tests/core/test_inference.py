@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 import diffjax as dj
-from diffjax.core import inference
+from diffjax.core.maths import inference
 
 PEERS = {
     "t": stats.ttest_ind,

@@ -7,7 +7,7 @@ from scipy.special import gammaln, ive
 from truth import magnitude
 
 import diffjax as dj
-from diffjax.core import bessel
+from diffjax.core.maths import bessel
 
 
 @pytest.mark.parametrize("order", [0, 0.5, 3, 31, 63])

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import pytest
 
 import diffjax as dj
-from diffjax.core import shelf
+from diffjax.core.execution import kernel_cache
 from diffjax.solvers.estimate import likelihood_kernel
 
 SCRIPT = """
@@ -38,12 +38,12 @@ def test_a_later_process_does_not_trace_and_survives_a_damaged_file(tmp_path):
     kept.write_bytes(kept.read_bytes()[:-9] + bytes(9))
     assert traces()
     # That run found the program in JAX's own cache, and must not have kept it without its code.
-    assert not shelf.take(kept, jax.devices()[0])
+    assert not kernel_cache.take(kept, jax.devices()[0])
 
 
 def test_all_that_changes_a_kernel_changes_its_place(monkeypatch):
     def place(model, function=likelihood_kernel):
-        return shelf.place(jax.devices()[0], (function, jax.tree.flatten(model)))
+        return kernel_cache.place(jax.devices()[0], (function, jax.tree.flatten(model)))
 
     sticks = dj.models.BallSticks
     places = [place(m) for m in (sticks(1), sticks(2), sticks(2).tie(v2="v1"), dj.models.Tensor())]
@@ -54,14 +54,14 @@ def test_all_that_changes_a_kernel_changes_its_place(monkeypatch):
         patch.setenv("XLA_FLAGS", "--xla_cpu_enable_fast_math=true")
         places.append(place(sticks(1)))
     with monkeypatch.context() as patch:
-        patch.setattr(shelf, "_SOURCES", shelf._SOURCES[1:])
-        patch.setattr(shelf, "_edition", shelf._edition.__wrapped__)
+        patch.setattr(shelf, "_SOURCES", kernel_cache._SOURCES[1:])
+        patch.setattr(shelf, "_edition", kernel_cache._edition.__wrapped__)
         places.append(place(sticks(1)))
     assert None not in places
     assert len(set(places)) == len(places)
     assert place(sticks(1)) == places[0]
     assert {"walker.py", "tensor.py", "scoring.py", "lanes.py"} <= {
-        os.path.split(path)[1] for path, *_ in shelf._SOURCES
+        os.path.split(path)[1] for path, *_ in kernel_cache._SOURCES
     }
 
 
@@ -73,7 +73,9 @@ class Own(dj.models.Tensor):
     "model", [Own(), dj.models.FreeWater().tie(d_iso=lambda p: jnp.trace(p["tensor"]))]
 )
 def test_a_users_code_is_never_kept(model):
-    assert shelf.place(jax.devices()[0], (likelihood_kernel, jax.tree.flatten(model))) is None
+    assert (
+        kernel_cache.place(jax.devices()[0], (likelihood_kernel, jax.tree.flatten(model))) is None
+    )
 
 
 def test_only_caches_that_are_ours_and_long_unused_are_removed(tmp_path):
@@ -81,5 +83,5 @@ def test_only_caches_that_are_ours_and_long_unused_are_removed(tmp_path):
     for name, days in zip(names, (40, 40, 3)):
         (tmp_path / name).mkdir()
         os.utime(tmp_path / name, (time.time() - days * 86400,) * 2)
-    own = shelf.own_folder(tmp_path)
+    own = kernel_cache.own_folder(tmp_path)
     assert {path.name for path in tmp_path.iterdir()} == {own.name, *names[1:]}

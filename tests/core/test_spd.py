@@ -10,7 +10,14 @@ from scipy.linalg import eigvalsh, expm, fractional_matrix_power, logm
 from truth import tensors
 
 import diffjax as dj
-from diffjax.core.spd import exp_map, log_map, tensor_distance, tensor_exp, tensor_log, tensor_mean
+from diffjax.core.maths.spd import (
+    exp_map,
+    log_map,
+    tensor_distance,
+    tensor_exp,
+    tensor_log,
+    tensor_mean,
+)
 
 A, B = tensors([1.7e-3, 5e-4, 2e-4], 4), tensors([3e-3, 1e-3, 1e-4], 4, seed=1)
 REPEATED = np.concatenate([tensors(v, 1) for v in ([1, 1, 1], [2, 0.4, 0.4], [2, 2, 0.4])])

@@ -5,9 +5,9 @@ import pytest
 from dipy.reconst import dti
 from truth import tensors
 
-from diffjax.core.measures import tensor_maps
-from diffjax.core.numerics import solve_positive
-from diffjax.core.tensor import eigh
+from diffjax.core.maths.measures import tensor_maps
+from diffjax.core.maths.numerics import solve_positive
+from diffjax.core.maths.tensor import eigh
 
 SPECTRA = [
     (1.7, 0.6, 0.2),

@@ -14,8 +14,8 @@ from truth import ONE_SHELL, angle, tensor_signal, tensors
 
 import diffjax as dj
 from diffjax.cli import main
-from diffjax.core import harmonics
-from diffjax.core.sphere import hemisphere
+from diffjax.core.maths import harmonics
+from diffjax.core.maths.sphere import hemisphere
 from diffjax.io.dialects import SH_BASES, TENSOR_DIALECTS
 
 FIELD = tensors([1.7e-3, 6e-4, 2e-4], 60).reshape(3, 4, 5, 3, 3)

@@ -6,8 +6,8 @@ from scipy import integrate, special, stats
 from truth import TWO_SHELLS, poses, table, zeppelin
 
 import diffjax as dj
-from diffjax.core import harmonics
-from diffjax.core.sphere import hemisphere
+from diffjax.core.maths import harmonics
+from diffjax.core.maths.sphere import hemisphere
 from diffjax.models import Mixture, Noddi
 from diffjax.models import compartments as c
 from diffjax.models.dispersion import Bingham, Harmonics, Powder, Watson

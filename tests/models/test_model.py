@@ -5,7 +5,7 @@ import pytest
 from truth import TWO_SHELLS, crossing, dual_signal, tensor_signal, tensors, zeppelin
 
 import diffjax as dj
-from diffjax.core.numerics import quasi_random
+from diffjax.core.maths.numerics import quasi_random
 from diffjax.models import BallSticks, Chart, DualTensor, FreeWater, Tensor
 
 ACQ = TWO_SHELLS

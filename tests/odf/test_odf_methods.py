@@ -6,7 +6,7 @@ from lowering import lower
 from truth import ONE_SHELL, TWO_SHELLS, magnitude, poses, table, tensor_signal, tensors
 
 import diffjax as dj
-from diffjax.core.sphere import hemisphere
+from diffjax.core.maths.sphere import hemisphere
 
 FIBRE_METHODS = [name for name in dj.odf.METHODS if name not in ("signal", "adc")]
 
@@ -62,7 +62,7 @@ def test_too_few_directions_are_refused(name):
 
 
 def test_no_bar_is_asked_for_without_progress(monkeypatch):
-    from diffjax.core import driver
+    from diffjax.core.execution import driver
 
     labels, bar = [], driver.progress_bar
     monkeypatch.setattr(
@@ -124,7 +124,7 @@ def test_qball_and_gfa_agree_with_dipy():
 
 
 def test_every_kernel_lowers_for_accelerators(monkeypatch):
-    from diffjax.core.driver import run_blocks
+    from diffjax.core.execution.driver import run_blocks
     from diffjax.odf import job, peaks, variational
 
     seen = set()

@@ -9,7 +9,7 @@ from truth import ONE_SHELL, TWO_SHELLS, angle, crossing, dual_signal, magnitude
 
 import diffjax as dj
 from diffjax.core.directions import electrostatic
-from diffjax.core.lanes import across_lanes
+from diffjax.core.execution.lanes import across_lanes
 
 THIRTY = table(6, (1000, electrostatic(30)))
 

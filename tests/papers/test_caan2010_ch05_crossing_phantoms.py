@@ -7,7 +7,7 @@ from scipy.spatial.transform import Rotation
 
 import diffjax as dj
 from diffjax import sims
-from diffjax.core.sphere import axis_angle, hemisphere
+from diffjax.core.maths.sphere import axis_angle, hemisphere
 
 ACQ = dj.Acquisition(np.repeat([0, 3000], [2, 92]), np.r_[np.zeros((2, 3)), hemisphere(92)])
 MODEL = sims.PlanarTensors(pull=0.2)

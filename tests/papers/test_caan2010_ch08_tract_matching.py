@@ -5,7 +5,7 @@ from scipy.interpolate import RBFInterpolator
 from tract_phantoms import brain, cigars, joined, reverse_some
 
 import diffjax as dj
-from diffjax.core.sphere import hemisphere
+from diffjax.core.maths.sphere import hemisphere
 from diffjax.tracts.analysis.annealing import Annealed, Schedule, anneal
 from diffjax.tracts.analysis.curves import tangents
 from diffjax.tracts.analysis.splines import fit_splines

@@ -3,7 +3,7 @@ import pytest
 from tract_phantoms import AFFINE, GRID, arch, cigars, reverse_some, world
 
 import diffjax as dj
-from diffjax.core.sphere import hemisphere
+from diffjax.core.maths.sphere import hemisphere
 
 LESION = 30 * np.array([-np.cos(0.2 * np.pi), 0, np.sin(0.2 * np.pi)])  # a fifth along; z = 17.6
 

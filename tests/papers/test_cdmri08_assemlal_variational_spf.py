@@ -7,7 +7,7 @@ from scipy.optimize import minimize_scalar
 from truth import TWO_SHELLS, magnitude, rician_loss, table, tensor_signal, tensors, zeppelin
 
 import diffjax as dj
-from diffjax.core.sphere import hemisphere
+from diffjax.core.maths.sphere import hemisphere
 
 U = hemisphere(30)
 FIVE_SHELLS = table(1, *((b, hemisphere(42)) for b in (500, 1000, 1700, 2400, 3000)))

@@ -6,7 +6,7 @@ from groups import at_most_nominal, nominal, twin_values
 from scipy import optimize, stats
 
 import diffjax as dj
-from diffjax.core import harmonics, sphere
+from diffjax.core.maths import harmonics, sphere
 
 AXES = sphere.hemisphere(2000)
 

@@ -7,8 +7,8 @@ from crossings import misses, pair_signal
 from truth import angle, crossing, poses, table
 
 import diffjax as dj
-from diffjax.core.harmonics import basis
-from diffjax.core.sphere import hemisphere
+from diffjax.core.maths.harmonics import basis
+from diffjax.core.maths.sphere import hemisphere
 from diffjax.odf import Kind
 
 

@@ -7,7 +7,7 @@ from crossings import correlation, counts, misses, pair_signal, sphere_rule
 from truth import ONE_SHELL, magnitude, poses
 
 import diffjax as dj
-from diffjax.core.harmonics import basis, orders
+from diffjax.core.maths.harmonics import basis, orders
 
 SH = np.random.default_rng(0).standard_normal(91)
 

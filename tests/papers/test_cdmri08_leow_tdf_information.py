@@ -7,7 +7,7 @@ from crossings import counts, misses, pair_signal, sphere_rule
 from truth import ONE_SHELL, magnitude, table, zeppelin
 
 import diffjax as dj
-from diffjax.core.sphere import hemisphere
+from diffjax.core.maths.sphere import hemisphere
 from diffjax.odf.distribution import EIGENVALUES
 
 AXES = dj.odf.dictionary_axes(200)

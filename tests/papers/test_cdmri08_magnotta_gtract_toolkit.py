@@ -9,7 +9,7 @@ from truth import tensors
 
 import diffjax as dj
 from diffjax.cli import main
-from diffjax.core.tensor import to_six
+from diffjax.core.maths.tensor import to_six
 
 AFFINE, CENTRES = STORAGE["RAS"]
 X, Y = CENTRES[..., 0], CENTRES[..., 1]

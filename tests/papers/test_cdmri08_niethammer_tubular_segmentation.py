@@ -6,7 +6,7 @@ from scipy import optimize, special
 from tract_phantoms import cigars, dice, world
 
 import diffjax as dj
-from diffjax.core.sphere import hemisphere
+from diffjax.core.maths.sphere import hemisphere
 from diffjax.tracts.analysis import tube_kernels, tubes
 
 GRID = (40, 40, 12)

@@ -7,7 +7,7 @@ from scipy.optimize import least_squares
 from truth import ONE_SHELL, magnitude, zeppelin
 
 import diffjax as dj
-from diffjax.core.sphere import hemisphere
+from diffjax.core.maths.sphere import hemisphere
 from diffjax.odf.series import projection
 
 

@@ -6,9 +6,9 @@ import pytest
 from truth import magnitude
 
 import diffjax as dj
-from diffjax.core import harmonics
 from diffjax.core.acquisition import GAMMA
-from diffjax.core.sphere import hemisphere
+from diffjax.core.maths import harmonics
+from diffjax.core.maths.sphere import hemisphere
 from diffjax.models import AxonRadius, Mixture, compartments
 from diffjax.models.dispersion import Powder
 

@@ -10,8 +10,8 @@ from PIL import Image
 from scipy.spatial.transform import Rotation
 
 from diffjax import plot
-from diffjax.core import harmonics
-from diffjax.core.sphere import hemisphere
+from diffjax.core.maths import harmonics
+from diffjax.core.maths.sphere import hemisphere
 
 EVEN = np.eye(28)[0] / np.sqrt(4 * np.pi)
 

@@ -6,7 +6,7 @@ from truth import TWO_SHELLS
 
 import diffjax as dj
 from diffjax import plot
-from diffjax.core.sphere import hemisphere
+from diffjax.core.maths.sphere import hemisphere
 
 
 def test_the_marked_pair_of_shells_is_the_known_optimum():

@@ -4,7 +4,7 @@ import pytest
 
 import diffjax as dj
 from diffjax import sims
-from diffjax.core.sphere import hemisphere
+from diffjax.core.maths.sphere import hemisphere
 
 DIRECTIONS = [[1, 0, 0], [0, 1, 0], [1, 0, 0], [0.8, 0, 0.6]]
 

@@ -5,7 +5,7 @@ import pytest
 
 import diffjax as dj
 from diffjax import sims
-from diffjax.core.sphere import axis_angle, hemisphere
+from diffjax.core.maths.sphere import axis_angle, hemisphere
 
 ACQ = dj.Acquisition(np.repeat([0, 1000], [2, 30]), np.r_[np.zeros((2, 3)), hemisphere(30)])
 

@@ -5,8 +5,8 @@ from scipy import stats
 
 import diffjax as dj
 from diffjax import sims
-from diffjax.core import programs
-from diffjax.core.sphere import hemisphere
+from diffjax.core.execution import programs
+from diffjax.core.maths.sphere import hemisphere
 from diffjax.sims import draws, planning, walker
 from diffjax.sims.encoding import Encoding
 

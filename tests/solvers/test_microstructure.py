@@ -22,7 +22,7 @@ from truth import (
 
 import diffjax as dj
 from diffjax import models
-from diffjax.core.sphere import hemisphere
+from diffjax.core.maths.sphere import hemisphere
 from diffjax.models import compartments as c
 from diffjax.models.echoes import PerEchoTime
 from diffjax.solvers.identify import doubts_about

@@ -3,7 +3,7 @@ import pytest
 from truth import ONE_SHELL, TWO_SHELLS, magnitude, table, tensor_signal, tensors
 
 import diffjax as dj
-from diffjax.core.sphere import hemisphere
+from diffjax.core.maths.sphere import hemisphere
 
 MODEL = dj.models.Tensor()
 TRUTH = tensors([1.7e-3, 3e-4, 3e-4], 4000)

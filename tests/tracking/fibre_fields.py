@@ -9,7 +9,7 @@ from scipy.spatial.transform import Rotation
 from truth import TWO_SHELLS
 
 import diffjax as dj
-from diffjax.core.harmonics import basis, orders
+from diffjax.core.maths.harmonics import basis, orders
 
 BALL = 8e-4 * np.eye(3)
 

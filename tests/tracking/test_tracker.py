@@ -11,10 +11,10 @@ from tracking.fibre_fields import STORAGE, circling, lengths, lobes
 
 import diffjax as dj
 from diffjax.cli import main
-from diffjax.core import interpolation
-from diffjax.core.harmonics import basis
-from diffjax.core.sphere import hemisphere
-from diffjax.core.tensor import to_six
+from diffjax.core.maths import interpolation
+from diffjax.core.maths.harmonics import basis
+from diffjax.core.maths.sphere import hemisphere
+from diffjax.core.maths.tensor import to_six
 from diffjax.tracts.tracking.engine import Starts, walk_kernel
 
 AFFINE, CENTRES = STORAGE["RAS"]

@@ -13,10 +13,17 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from diffjax.core.errors import InputError
-from diffjax.core.interpolation import transform
-from diffjax.core.numerics import as_float, float_dtype, matmul, safe_divide, solve_positive, store
+from diffjax.core.execution.threads import one_blas_thread
+from diffjax.core.maths.interpolation import transform
+from diffjax.core.maths.numerics import (
+    as_float,
+    float_dtype,
+    matmul,
+    safe_divide,
+    solve_positive,
+    store,
+)
 from diffjax.core.streamlines import Streamlines
-from diffjax.core.threads import one_blas_thread
 from diffjax.tracts.analysis.curves import Curves, resampled_pieces, runs_backwards
 from diffjax.tracts.analysis.sources import Tracts, name_of
 

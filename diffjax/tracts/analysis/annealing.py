@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from diffjax.core.numerics import AnyArray, float_dtype
+from diffjax.core.maths.numerics import AnyArray, float_dtype
 from diffjax.tracts.analysis.point_sets import Clusters, cluster_sums, clusters_of
 from diffjax.tracts.analysis.splines import solve_splines
 

@@ -10,14 +10,14 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from diffjax.core.checks import check_whole
-from diffjax.core.driver import map_items
 from diffjax.core.errors import InputError, dims
+from diffjax.core.execution.driver import map_items
+from diffjax.core.execution.threads import one_blas_thread
 from diffjax.core.grid import Grid
 from diffjax.core.masking import brain_mask
-from diffjax.core.numerics import float_dtype, matmul, store, unit
+from diffjax.core.maths.numerics import float_dtype, matmul, store, unit
+from diffjax.core.maths.tensor import COLUMNS, ROWS, eigh, from_six
 from diffjax.core.scan import Scan
-from diffjax.core.tensor import COLUMNS, ROWS, eigh, from_six
-from diffjax.core.threads import one_blas_thread
 from diffjax.io import load
 from diffjax.io.files import choose
 from diffjax.io.image import Image

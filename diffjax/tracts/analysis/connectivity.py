@@ -9,10 +9,10 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.spatial import KDTree
 
-from diffjax.core.driver import cpu_count
 from diffjax.core.errors import DiffjaxWarning, InputError
-from diffjax.core.interpolation import transform
-from diffjax.core.numerics import unit
+from diffjax.core.execution.driver import cpu_count
+from diffjax.core.maths.interpolation import transform
+from diffjax.core.maths.numerics import unit
 from diffjax.io.files import choose, option
 from diffjax.tracts.analysis import sources
 from diffjax.tracts.analysis.curves import ends, lengths, nearest_voxels

@@ -17,7 +17,7 @@ from scipy.spatial.distance import cdist
 
 from diffjax.core.checks import check_positive, check_whole
 from diffjax.core.errors import InputError, dims
-from diffjax.core.numerics import float_dtype
+from diffjax.core.maths.numerics import float_dtype
 from diffjax.core.streamlines import Streamlines
 from diffjax.io.files import PathLike
 from diffjax.tracts.analysis.archive import load_arrays, save_arrays

@@ -12,8 +12,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from diffjax.core.lanes import across_lanes
-from diffjax.core.numerics import safe_divide, solve_positive, store, take
+from diffjax.core.execution.lanes import across_lanes
+from diffjax.core.maths.numerics import safe_divide, solve_positive, store, take
 from diffjax.tracts.analysis.ragged import Walk
 
 _SINE = [(-1) ** k * math.pi ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(6)]

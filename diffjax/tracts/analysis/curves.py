@@ -6,8 +6,8 @@ import numpy as np
 from jaxtyping import Bool, Float
 from nibabel.affines import voxel_sizes
 
-from diffjax.core.interpolation import transform
-from diffjax.core.numerics import unit
+from diffjax.core.maths.interpolation import transform
+from diffjax.core.maths.numerics import unit
 from diffjax.core.streamlines import Streamlines
 from diffjax.tracts.analysis.ragged import resample_kernel, run_ragged
 from diffjax.tracts.analysis.sources import Tracts, pieces

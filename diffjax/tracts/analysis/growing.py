@@ -13,12 +13,12 @@ from jaxtyping import Array, Bool, Float
 from scipy import ndimage, optimize
 
 from diffjax.core.checks import check_whole
-from diffjax.core.driver import block_for, map_items
 from diffjax.core.errors import InputError, listing
-from diffjax.core.measures import fractional_anisotropy, mean_diffusivity
-from diffjax.core.numerics import float_dtype, matmul, store
-from diffjax.core.tensor import compose, eigh
-from diffjax.core.threads import one_blas_thread
+from diffjax.core.execution.driver import block_for, map_items
+from diffjax.core.execution.threads import one_blas_thread
+from diffjax.core.maths.measures import fractional_anisotropy, mean_diffusivity
+from diffjax.core.maths.numerics import float_dtype, matmul, store
+from diffjax.core.maths.tensor import compose, eigh
 from diffjax.tracts.analysis import sources
 
 DISTANCES = ("fa", "md", "angle", "frobenius", "affine-invariant", "log-euclidean", "kl")

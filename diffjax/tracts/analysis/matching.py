@@ -15,10 +15,10 @@ from jaxtyping import Float, Int
 from diffjax.core.aliases import also_called
 from diffjax.core.checks import check_positive
 from diffjax.core.errors import InputError, dims
-from diffjax.core.progress import progress_bar
+from diffjax.core.execution.progress import progress_bar
+from diffjax.core.execution.threads import one_blas_thread
+from diffjax.core.maths.tensor import from_six
 from diffjax.core.streamlines import Streamlines
-from diffjax.core.tensor import from_six
-from diffjax.core.threads import one_blas_thread
 from diffjax.io.files import PathLike, is_path
 from diffjax.tracts.analysis import sources
 from diffjax.tracts.analysis.annealing import UNIT, Annealed, Schedule, anneal

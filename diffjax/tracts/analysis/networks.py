@@ -11,7 +11,7 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 from diffjax.core.checks import check_positive
-from diffjax.core.driver import cpu_count
+from diffjax.core.execution.driver import cpu_count
 from diffjax.tracts.analysis.curves import ends, lengths, runs_backwards
 from diffjax.tracts.analysis.sources import Census, Tracts, pieces
 

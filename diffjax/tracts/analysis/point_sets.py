@@ -12,9 +12,9 @@ from jaxtyping import Array, Float
 from diffjax.core.aliases import also_called
 from diffjax.core.checks import check_positive
 from diffjax.core.errors import InputError, dims
-from diffjax.core.numerics import AnyArray, float_dtype, matmul, store, unit
-from diffjax.core.tensor import COLUMNS, ROWS, compose, eigh, from_six, to_six
-from diffjax.core.threads import one_blas_thread
+from diffjax.core.execution.threads import one_blas_thread
+from diffjax.core.maths.numerics import AnyArray, float_dtype, matmul, store, unit
+from diffjax.core.maths.tensor import COLUMNS, ROWS, compose, eigh, from_six, to_six
 from diffjax.tracts.analysis import curves, sources
 from diffjax.tracts.analysis.sources import Census, Tracts
 

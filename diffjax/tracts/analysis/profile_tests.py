@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from diffjax.core import inference
 from diffjax.core.errors import DiffjaxWarning, InputError, listing
+from diffjax.core.maths import inference
 from diffjax.tracts.analysis.curves import odd_part
 from diffjax.tracts.analysis.profiles import Profile
 

@@ -8,10 +8,10 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from diffjax.core.checks import check_positive, check_whole
-from diffjax.core.driver import run_blocks
 from diffjax.core.errors import DiffjaxWarning, InputError
-from diffjax.core.interpolation import transform
-from diffjax.core.threads import one_blas_thread
+from diffjax.core.execution.driver import run_blocks
+from diffjax.core.execution.threads import one_blas_thread
+from diffjax.core.maths.interpolation import transform
 from diffjax.io.files import choose
 from diffjax.tracts.analysis import curves, sampling, sources
 from diffjax.tracts.analysis.ragged import run_ragged

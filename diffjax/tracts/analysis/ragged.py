@@ -12,8 +12,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
-from diffjax.core.driver import Kernel, local_devices, run_blocks
-from diffjax.core.numerics import float_dtype, safe_divide, store
+from diffjax.core.execution.driver import Kernel, local_devices, run_blocks
+from diffjax.core.maths.numerics import float_dtype, safe_divide, store
 from diffjax.core.streamlines import Streamlines
 from diffjax.tracts.analysis.sources import PIECE_POINTS
 

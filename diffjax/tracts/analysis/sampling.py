@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from diffjax.core.interpolation import inside, stencil
-from diffjax.core.numerics import store
-from diffjax.core.tensor import to_six
+from diffjax.core.maths.interpolation import inside, stencil
+from diffjax.core.maths.numerics import store
+from diffjax.core.maths.tensor import to_six
 from diffjax.io.image import Image
 from diffjax.tracts.analysis.ragged import Walk, gather, padded
 

@@ -11,11 +11,11 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy import stats
 
-from diffjax.core import inference
 from diffjax.core.checks import check_whole
 from diffjax.core.errors import InputError
+from diffjax.core.execution.threads import one_blas_thread
+from diffjax.core.maths import inference
 from diffjax.core.streamlines import Streamlines
-from diffjax.core.threads import one_blas_thread
 from diffjax.io.files import is_path
 from diffjax.tracts.analysis.cosine import MOST_DEGREE, CosineSeries, basis, series_of
 from diffjax.tracts.analysis.sources import Tracts, pieces

@@ -9,9 +9,9 @@ from jaxtyping import Bool, Float
 
 from diffjax import io
 from diffjax.core.errors import InputError, dims
-from diffjax.core.progress import progress_bar
+from diffjax.core.execution.progress import progress_bar
+from diffjax.core.maths.tensor import from_six
 from diffjax.core.streamlines import Streamlines
-from diffjax.core.tensor import from_six
 from diffjax.io.files import existing, is_path
 from diffjax.io.image import Image, checked_affine, on_grid
 from diffjax.io.streamlines import stored_pieces

@@ -6,8 +6,8 @@ import numpy as np
 from jaxtyping import Float
 from scipy.spatial.distance import cdist
 
-from diffjax.core.interpolation import transform
-from diffjax.core.numerics import AnyArray
+from diffjax.core.maths.interpolation import transform
+from diffjax.core.maths.numerics import AnyArray
 
 
 class ThinPlate(NamedTuple):

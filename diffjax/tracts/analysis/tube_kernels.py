@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from diffjax.core.numerics import store
+from diffjax.core.maths.numerics import store
 
 
 def _neighbour(field: Array, axis: int, step: int) -> Array:

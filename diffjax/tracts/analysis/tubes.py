@@ -16,10 +16,10 @@ from scipy.spatial.transform import Rotation
 
 from diffjax.core.checks import check_positive
 from diffjax.core.errors import InputError
-from diffjax.core.interpolation import transform
-from diffjax.core.numerics import as_float, unit
+from diffjax.core.execution.threads import one_blas_thread
+from diffjax.core.maths.interpolation import transform
+from diffjax.core.maths.numerics import as_float, unit
 from diffjax.core.streamlines import Streamlines
-from diffjax.core.threads import one_blas_thread
 from diffjax.tracts.analysis import curves, sources
 from diffjax.tracts.analysis.profiles import centre_line
 from diffjax.tracts.analysis.tube_kernels import diffuse_frames, least_surface

@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
-from diffjax.core.numerics import AnyArray, store
+from diffjax.core.maths.numerics import AnyArray, store
 from diffjax.tracts.tracking.rule import Probe, Rule, Vectors, Volume, dot, unit
 
 # The weight of the slope at the start, then the place and weight of each further slope.

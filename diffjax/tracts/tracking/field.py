@@ -10,12 +10,12 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from diffjax import odf
-from diffjax.core.driver import map_items
 from diffjax.core.errors import InputError, dims, listing
-from diffjax.core.harmonics import basis
-from diffjax.core.numerics import float_dtype
+from diffjax.core.execution.driver import map_items
+from diffjax.core.maths.harmonics import basis
+from diffjax.core.maths.numerics import float_dtype
+from diffjax.core.maths.tensor import eigh, from_six
 from diffjax.core.streamlines import Reference
-from diffjax.core.tensor import eigh, from_six
 from diffjax.io import load_tensors
 from diffjax.io.files import choose, is_path
 from diffjax.io.image import Image, checked_affine, finite

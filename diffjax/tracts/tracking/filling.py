@@ -13,7 +13,7 @@ from scipy.ndimage import distance_transform_edt, map_coordinates
 
 from diffjax.core.checks import check_whole
 from diffjax.core.errors import InputError
-from diffjax.core.interpolation import transform
+from diffjax.core.maths.interpolation import transform
 from diffjax.core.streamlines import Reference, Streamlines
 from diffjax.io.files import is_path
 from diffjax.io.meshes import FORMATS, read_mesh

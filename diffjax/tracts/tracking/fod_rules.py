@@ -13,9 +13,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from diffjax.core import harmonics
-from diffjax.core.numerics import AnyArray, matmul, store
-from diffjax.core.sphere import hemisphere, tangents
+from diffjax.core.maths import harmonics
+from diffjax.core.maths.numerics import AnyArray, matmul, store
+from diffjax.core.maths.sphere import hemisphere, tangents
 from diffjax.odf.polynomials import monomials, multiplicities, sh_to_tensor, tensor_powers
 from diffjax.sims import draws
 from diffjax.tracts.tracking.rule import (

@@ -13,12 +13,12 @@ from scipy.interpolate import CubicHermiteSpline
 from scipy.ndimage import gaussian_filter
 
 from diffjax.core.checks import check_positive, check_whole
-from diffjax.core.driver import block_for, run_blocks
 from diffjax.core.errors import InputError, dims
-from diffjax.core.interpolation import transform
+from diffjax.core.execution.driver import block_for, run_blocks
+from diffjax.core.execution.progress import progress_bar
+from diffjax.core.maths.interpolation import transform
+from diffjax.core.maths.numerics import float_dtype
 from diffjax.core.noise import Gaussian
-from diffjax.core.numerics import float_dtype
-from diffjax.core.progress import progress_bar
 from diffjax.core.scan import Scan
 from diffjax.core.streamlines import Reference, Streamlines
 from diffjax.io import load

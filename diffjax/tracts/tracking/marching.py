@@ -14,7 +14,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import dijkstra
 
 from diffjax.core.errors import DiffjaxWarning, InputError
-from diffjax.core.interpolation import transform
+from diffjax.core.maths.interpolation import transform
 from diffjax.core.streamlines import Reference, Streamlines, offsets_of
 from diffjax.tracts.tracking.field import open_field
 from diffjax.tracts.tracking.neighbours import pairs

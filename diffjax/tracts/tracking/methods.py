@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from diffjax.core.errors import InputError
-from diffjax.core.harmonics import lmax_of
-from diffjax.core.numerics import float_dtype
+from diffjax.core.maths.harmonics import lmax_of
+from diffjax.core.maths.numerics import float_dtype
 from diffjax.io.files import choose
 from diffjax.tracts.tracking.engine import TO_FACES
 from diffjax.tracts.tracking.fibre_rules import BestAligned

@@ -16,9 +16,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from diffjax.core import interpolation
-from diffjax.core.numerics import AnyArray, matmul, normalise, store
-from diffjax.core.sphere import tangents
+from diffjax.core.maths import interpolation
+from diffjax.core.maths.numerics import AnyArray, matmul, normalise, store
+from diffjax.core.maths.sphere import tangents
 
 OUTSIDE = -20.0
 """The log density for each voxel off the mask; finite, so that a chain can find its way back."""

@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float, UInt32
 from nibabel import orientations
 
 from diffjax.core.errors import InputError, dims
-from diffjax.core.interpolation import transform
+from diffjax.core.maths.interpolation import transform
 from diffjax.core.streamlines import Reference
 from diffjax.io.files import is_path
 from diffjax.io.image import is_placed

@@ -13,8 +13,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
-from diffjax.core import interpolation
-from diffjax.core.numerics import AnyArray, float_dtype, store
+from diffjax.core.maths import interpolation
+from diffjax.core.maths.numerics import AnyArray, float_dtype, store
 from diffjax.sims.draws import Key, direction
 
 Vectors = Float[Array, "3 *lanes"]

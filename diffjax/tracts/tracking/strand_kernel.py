@@ -10,9 +10,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from diffjax.core.interpolation import inside, stencil, transform, value_and_slope
-from diffjax.core.numerics import AnyArray, normalise, store
-from diffjax.core.programs import compiled
+from diffjax.core.execution.programs import compiled
+from diffjax.core.maths.interpolation import inside, stencil, transform, value_and_slope
+from diffjax.core.maths.numerics import AnyArray, normalise, store
 
 Nodes = Float[Array, "strand node 3"]
 

@@ -13,10 +13,10 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from diffjax.core.driver import cpu_count, local_devices
 from diffjax.core.errors import DiffjaxWarning, InputError
-from diffjax.core.numerics import float_dtype
-from diffjax.core.progress import progress_bar
+from diffjax.core.execution.driver import cpu_count, local_devices
+from diffjax.core.execution.progress import progress_bar
+from diffjax.core.maths.numerics import float_dtype
 from diffjax.core.streamlines import Streamlines
 from diffjax.tracts.tracking.engine import Course
 from diffjax.tracts.tracking.regions import Seeds

@@ -5,9 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from diffjax.core.lanes import across_lanes
-from diffjax.core.numerics import AnyArray, store
-from diffjax.core.tensor import COLUMNS, ROWS, eigh
+from diffjax.core.execution.lanes import across_lanes
+from diffjax.core.maths.numerics import AnyArray, store
+from diffjax.core.maths.tensor import COLUMNS, ROWS, eigh
 from diffjax.sims import draws
 from diffjax.tracts.tracking.rule import (
     START,

@@ -8,8 +8,8 @@ import numpy as np
 from nibabel.affines import voxel_sizes
 
 from diffjax.core.checks import check_positive, check_whole
-from diffjax.core.driver import local_devices
 from diffjax.core.errors import InputError, listing
+from diffjax.core.execution.driver import local_devices
 from diffjax.core.streamlines import Streamlines
 from diffjax.io import Output, StreamlineWriter
 from diffjax.io.files import PathLike, choose

@@ -6,9 +6,9 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int, UInt32
 
-from diffjax.core.driver import run_blocks
-from diffjax.core.interpolation import transform
-from diffjax.core.numerics import float_dtype
+from diffjax.core.execution.driver import run_blocks
+from diffjax.core.maths.interpolation import transform
+from diffjax.core.maths.numerics import float_dtype
 from diffjax.core.streamlines import offsets_of
 from diffjax.tracts.tracking.engine import BURST, Course, Starts, start_kernel, walk_kernel
 

@@ -16,8 +16,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from diffjax.core.errors import InputError, dims
-from diffjax.core.numerics import as_float, matmul, safe_sqrt, store, take
-from diffjax.core.tensor import COLUMNS, ROWS, eigh, from_six, to_six
+from diffjax.core.maths.numerics import as_float, matmul, safe_sqrt, store, take
+from diffjax.core.maths.tensor import COLUMNS, ROWS, eigh, from_six, to_six
 
 Metric = Literal["log-euclidean", "affine-invariant", "euclidean"]
 Tensors = Float[ArrayLike, "*batch 3 3"]

@@ -10,8 +10,8 @@ from typing import Any
 import equinox as eqx
 import jax
 
-from diffjax.core import shelf
-from diffjax.core.numerics import float_dtype
+from diffjax.core.execution import kernel_cache
+from diffjax.core.maths.numerics import float_dtype
 
 # The driver's workers already fill the cores, so splitting each small operation again only adds
 # waiting; and some versions of XLA drop the barriers of `store` before they fuse.
@@ -62,8 +62,8 @@ class Program:
         on_cpu = device.platform == "cpu"
         options = _CPU_OPTIONS | (_HASTY if self._hasty else {}) if on_cpu else None
         what = (self._function, jax.tree.flatten(self._static), shapes, options)
-        place = shelf.place(device, what)
-        if place and (found := shelf.take(place, device)):
+        place = kernel_cache.place(device, what)
+        if place and (found := kernel_cache.take(place, device)):
             return *found, contextlib.nullcontext()
         structures = []
 
@@ -77,16 +77,16 @@ class Program:
         with jax.default_device(device), jax.default_matmul_precision("highest"):
             lowered = jax.jit(run).lower(*leaves)
             try:
-                executable, fresh = shelf.compile_afresh(lowered, options)
+                executable, fresh = kernel_cache.compile_afresh(lowered, options)
             except jax.errors.JaxRuntimeError as error:
                 # XLA's options come and go, and these only serve speed.
                 if "No such compile option" not in str(error):
                     raise
-                executable, fresh = shelf.compile_afresh(lowered, None)
+                executable, fresh = kernel_cache.compile_afresh(lowered, None)
         text = lowered.as_text()
         alone = on_cpu and _BATCHED_LAPACK.search(text)
         if place and fresh and not alone:
-            shelf.put(place, executable, structures[0], text)
+            kernel_cache.put(place, executable, structures[0], text)
         return executable, structures[0], _ALONE if alone else contextlib.nullcontext()
 
 

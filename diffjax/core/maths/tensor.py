@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from diffjax.core.numerics import AnyArray, matmul, safe_divide, store
-from diffjax.core.sphere import tangents
+from diffjax.core.maths.numerics import AnyArray, matmul, safe_divide, store
+from diffjax.core.maths.sphere import tangents
 
 # xx yy zz xy xz yz, as in MRtrix. JAX remembers how it converted a constant, so a shared int64
 # one would break a program that turns float64 on part-way.

@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from diffjax.core.errors import InputError
-from diffjax.core.numerics import AnyArray
-from diffjax.core.sphere import hemisphere
+from diffjax.core.maths.numerics import AnyArray
+from diffjax.core.maths.sphere import hemisphere
 
 
 def orders(lmax: int) -> tuple[Int[np.ndarray, " size"], Int[np.ndarray, " size"]]:

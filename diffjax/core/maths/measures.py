@@ -6,8 +6,8 @@ All are 0 for a zero tensor, and all have finite derivatives at isotropy.
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from diffjax.core.numerics import safe_divide, safe_sqrt, store
-from diffjax.core.tensor import eigh
+from diffjax.core.maths.numerics import safe_divide, safe_sqrt, store
+from diffjax.core.maths.tensor import eigh
 
 __all__ = [
     "fractional_anisotropy",

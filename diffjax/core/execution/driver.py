@@ -18,12 +18,12 @@ import jax
 import numpy as np
 from jaxtyping import Array, Int, PyTree
 
+from diffjax.core.execution.programs import local_devices as local_devices
+from diffjax.core.execution.programs import program
+from diffjax.core.execution.progress import progress_bar
+from diffjax.core.execution.tiles import map_tiles, tile_width
 from diffjax.core.grid import Rows
-from diffjax.core.numerics import float_dtype
-from diffjax.core.programs import local_devices as local_devices
-from diffjax.core.programs import program
-from diffjax.core.progress import progress_bar
-from diffjax.core.tiles import map_tiles, tile_width
+from diffjax.core.maths.numerics import float_dtype
 
 Kernel = Callable[[Any, Any, Int[Array, ""]], Any]
 """(shared, block, count) -> results. The first `count` items on each array's last axis are real."""

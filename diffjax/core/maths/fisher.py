@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 from numpy.polynomial import chebyshev, legendre, polynomial
 from scipy.special import ive
 
-from diffjax.core.numerics import horner
+from diffjax.core.maths.numerics import horner
 
 
 def _knee(coils: float) -> float:

@@ -131,7 +131,7 @@ def own_folder(root: Path) -> Path:
 
 
 def _sources() -> list[tuple[str, int, int]]:
-    root = Path(__file__).parents[1]
+    root = Path(__file__).parents[2]
     # In a checkout without links, three subpackages stand beside the root.
     linked = (root / name for name in ("models", "sims", "solvers"))
     folders = [*root.iterdir(), *(root.parent / f.name for f in linked if not f.is_dir())]

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int, PyTree
 
-from diffjax.core.lanes import across_lanes
-from diffjax.core.numerics import store
-from diffjax.core.programs import local_devices
+from diffjax.core.execution.lanes import across_lanes
+from diffjax.core.execution.programs import local_devices
+from diffjax.core.maths.numerics import store
 
 
 def tile_width(values_per_item: int) -> int:

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from diffjax.core.numerics import as_float, normalise, safe_sqrt
+from diffjax.core.maths.numerics import as_float, normalise, safe_sqrt
 
 
 def hemisphere(count: int) -> Float[np.ndarray, "count 3"]:

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, Shaped
 
-from diffjax.core.numerics import AnyArray, store
+from diffjax.core.maths.numerics import AnyArray, store
 
 Points = Float[Array, "*batch 3"]
 

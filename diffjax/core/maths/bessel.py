@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 from numpy.polynomial import chebyshev
 from scipy.special import gammaln, hyp1f1, ive
 
-from diffjax.core.numerics import horner
+from diffjax.core.maths.numerics import horner
 
 
 def _knee(order: float) -> float:

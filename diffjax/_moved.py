@@ -1,0 +1,69 @@
+"""Module paths and names of earlier releases, which programs may still import."""
+
+import importlib
+import importlib.abc
+import sys
+from importlib.machinery import ModuleSpec
+from types import ModuleType
+from typing import Any
+
+# By old and new package, the modules that moved. "old>new" marks one that was renamed too.
+_MODULES = {
+    ("core", "core.execution"): "driver lanes programs progress shelf>kernel_cache threads tiles",
+    ("core", "core.maths"): (
+        "bessel fisher harmonics inference interpolation measures numerics spd sphere tensor"
+    ),
+}
+# By present module, the names that it no longer holds, as "old>new" or "old>module:new".
+_NAMES: dict[str, str] = {}
+
+
+def _pairs(words: str) -> dict[str, str]:
+    return {word.split(">")[0]: word.split(">")[-1] for word in words.split()}
+
+
+_PATHS = {
+    f"diffjax.{before}.{old}": f"diffjax.{after}.{new}"
+    for (before, after), words in _MODULES.items()
+    for old, new in _pairs(words).items()
+}
+_CHANGED = {f"diffjax.{name}" for name in (*_NAMES, *(before for before, _ in _MODULES))}
+
+
+def _serve_old_names(module: ModuleType) -> None:
+    path, lazy = module.__name__, vars(module).get("__getattr__")
+    names = _pairs(_NAMES.get(path.removeprefix("diffjax."), ""))
+
+    def look_up(name: str) -> Any:
+        if f"{path}.{name}" in _PATHS:
+            return importlib.import_module(f"{path}.{name}")
+        if name in names:
+            home, _, new = names[name].rpartition(":")
+            return getattr(importlib.import_module(f"diffjax.{home}") if home else module, new)
+        if lazy:
+            return lazy(name)
+        raise AttributeError(f"module {path!r} has no attribute {name!r}")
+
+    vars(module)["__getattr__"] = look_up
+
+
+class Finder(importlib.abc.MetaPathFinder, importlib.abc.Loader):
+    """Imports an old path as the module that replaced it, and gives modules their old names."""
+
+    def find_spec(self, name: str, path: Any, target: Any = None) -> ModuleSpec | None:
+        if name in _PATHS:
+            return ModuleSpec(name, self)
+        others = (finder for finder in sys.meta_path if name in _CHANGED and finder is not self)
+        spec = next(filter(None, (finder.find_spec(name, path) for finder in others)), None)
+        if spec is not None and spec.loader is not None:
+            execute = spec.loader.exec_module
+
+            def execute_and_serve(module: ModuleType) -> None:
+                execute(module)
+                _serve_old_names(module)
+
+            spec.loader.exec_module = execute_and_serve  # type: ignore[method-assign]
+        return spec
+
+    def exec_module(self, module: ModuleType) -> None:
+        sys.modules[module.__name__] = importlib.import_module(_PATHS[module.__name__])
