@@ -13,6 +13,11 @@ _MODULES = {
     ("core", "core.maths"): (
         "bessel fisher harmonics inference interpolation measures numerics spd sphere tensor"
     ),
+    ("models", "models.base"): (
+        "chart exponential model parameters requirements restricted slots "
+        "spherical>sphere_integrals"
+    ),
+    ("models", "models.starts"): "guesses loglinear templates>moment_templates",
 }
 # By present module, the names that it no longer holds, as "old>new" or "old>module:new".
 _NAMES: dict[str, str] = {}

@@ -1,11 +1,18 @@
-"""What signal a tissue gives."""
+"""What signal a tissue gives: a file for each family of models.
+
+Start with tensor.py, the simplest. microstructure.py has recipes over compartments.py and
+dispersion.py, which mixture.py adds up. The interface that all of them meet is in `base`.
+"""
 
 from diffjax.models import compartments, dispersion
 from diffjax.models.ball_sticks import BallSticks
-from diffjax.models.chart import Chart
+from diffjax.models.base.chart import Chart
+from diffjax.models.base.exponential import Exponential, ExponentialModel
+from diffjax.models.base.model import Model
+from diffjax.models.base.parameters import Amplitude, Axis, Fraction, PositiveTensor, Scalar
+from diffjax.models.base.slots import Coefficients, Share
 from diffjax.models.dual_tensor import DualTensor
 from diffjax.models.echoes import PerEchoTime
-from diffjax.models.exponential import Exponential, ExponentialModel
 from diffjax.models.isotropic import Adc, Ivim
 from diffjax.models.kurtosis import Kurtosis
 from diffjax.models.microstructure import (
@@ -17,9 +24,6 @@ from diffjax.models.microstructure import (
     SphericalMean,
 )
 from diffjax.models.mixture import Mixture
-from diffjax.models.model import Model
-from diffjax.models.parameters import Amplitude, Axis, Fraction, PositiveTensor, Scalar
-from diffjax.models.slots import Coefficients, Share
 from diffjax.models.tensor import FreeWater, Tensor
 
 NAMED: dict[str, type[Model]] = {

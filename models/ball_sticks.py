@@ -8,10 +8,10 @@ from diffjax.core.acquisition import Acquisition
 from diffjax.core.errors import InputError
 from diffjax.core.maths.measures import DIFFUSIVITY
 from diffjax.core.maths.tensor import cylinder
-from diffjax.models.exponential import Exponential, ExponentialModel
-from diffjax.models.guesses import guess_tensor, split_fibres
-from diffjax.models.parameters import Amplitude, Axis, Fraction, Parameter, Params, Scalar
-from diffjax.models.requirements import require_directions, shells_lacking
+from diffjax.models.base.exponential import Exponential, ExponentialModel
+from diffjax.models.base.parameters import Amplitude, Axis, Fraction, Parameter, Params, Scalar
+from diffjax.models.base.requirements import require_directions, shells_lacking
+from diffjax.models.starts.guesses import guess_tensor, split_fibres
 
 
 class BallSticks(ExponentialModel):

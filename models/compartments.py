@@ -22,9 +22,9 @@ from diffjax.core.errors import InputError
 from diffjax.core.maths.measures import DIFFUSIVITY
 from diffjax.core.maths.numerics import as_float, matmul, store
 from diffjax.core.maths.tensor import to_six
-from diffjax.models.parameters import Axis, Parameter, PositiveTensor, Scalar
-from diffjax.models.restricted import apparent_diffusivity
-from diffjax.models.slots import Share, Slot, declare, value_of
+from diffjax.models.base.parameters import Axis, Parameter, PositiveTensor, Scalar
+from diffjax.models.base.restricted import apparent_diffusivity
+from diffjax.models.base.slots import Share, Slot, declare, value_of
 
 Values = Mapping[str, Array]
 Declared = list[tuple[Parameter, bool]]

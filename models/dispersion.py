@@ -13,10 +13,10 @@ from diffjax.core.maths import harmonics
 from diffjax.core.maths.numerics import as_float, matmul, normalise, safe_sqrt, store, take
 from diffjax.core.maths.sphere import tangents
 from diffjax.core.maths.tensor import eigh
+from diffjax.models.base.parameters import Parameter
+from diffjax.models.base.slots import Coefficients, Perpendicular, Share, Slot, declare, value_of
+from diffjax.models.base.sphere_integrals import legendre_means, mean_decay, mean_exponential
 from diffjax.models.compartments import Axial, Compartment, Declared, Values
-from diffjax.models.parameters import Parameter
-from diffjax.models.slots import Coefficients, Perpendicular, Share, Slot, declare, value_of
-from diffjax.models.spherical import legendre_means, mean_decay, mean_exponential
 
 LEAST_ODI = 0.01
 """A concentration of 64, up to which the integrals hold to 1e-4."""

@@ -10,11 +10,11 @@ from diffjax.core.acquisition import Acquisition
 from diffjax.core.errors import InputError
 from diffjax.core.maths.measures import DIFFUSIVITY, fractional_anisotropy
 from diffjax.core.maths.tensor import cylinder
-from diffjax.models.exponential import FREE_WATER, Exponential, ExponentialModel
-from diffjax.models.guesses import guess_tensor, split_fibres, split_water
-from diffjax.models.parameters import Amplitude, Axis, Fraction, Parameter, Params, Scalar
-from diffjax.models.requirements import one_shell_doubt, require_directions, shells_lacking
-from diffjax.models.templates import guess_pair
+from diffjax.models.base.exponential import FREE_WATER, Exponential, ExponentialModel
+from diffjax.models.base.parameters import Amplitude, Axis, Fraction, Parameter, Params, Scalar
+from diffjax.models.base.requirements import one_shell_doubt, require_directions, shells_lacking
+from diffjax.models.starts.guesses import guess_tensor, split_fibres, split_water
+from diffjax.models.starts.moment_templates import guess_pair
 
 
 class DualTensor(ExponentialModel):

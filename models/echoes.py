@@ -10,8 +10,8 @@ from jaxtyping import Array, Float
 from diffjax.core.acquisition import Acquisition
 from diffjax.core.errors import InputError
 from diffjax.core.maths.numerics import as_float, safe_divide
-from diffjax.models.model import Model
-from diffjax.models.parameters import Parameter, Params, Scalar
+from diffjax.models.base.model import Model
+from diffjax.models.base.parameters import Parameter, Params, Scalar
 
 # Within this many ms, T2 changes the signal by about 1% at most.
 _SAME_ECHO = 0.5

@@ -8,9 +8,9 @@ from diffjax.core.acquisition import Acquisition
 from diffjax.core.errors import InputError
 from diffjax.core.maths.measures import DIFFUSIVITY
 from diffjax.core.maths.numerics import as_float
-from diffjax.models.exponential import Exponential, ExponentialModel
-from diffjax.models.loglinear import fit_loglinear
-from diffjax.models.parameters import Amplitude, Fraction, Params, Scalar
+from diffjax.models.base.exponential import Exponential, ExponentialModel
+from diffjax.models.base.parameters import Amplitude, Fraction, Params, Scalar
+from diffjax.models.starts.loglinear import fit_loglinear
 
 
 class _Isotropic(ExponentialModel):

@@ -12,11 +12,11 @@ from diffjax.core.errors import InputError
 from diffjax.core.maths.measures import TENSOR_UNITS, tensor_maps
 from diffjax.core.maths.numerics import as_float, matmul, safe_divide, safe_sqrt, store, take
 from diffjax.core.maths.tensor import eigh, from_six, to_six
-from diffjax.models.exponential import Exponential, ExponentialModel
-from diffjax.models.loglinear import fit_loglinear
-from diffjax.models.parameters import Amplitude, Params, PositiveTensor
-from diffjax.models.requirements import shells_lacking
-from diffjax.models.slots import Coefficients
+from diffjax.models.base.exponential import Exponential, ExponentialModel
+from diffjax.models.base.parameters import Amplitude, Params, PositiveTensor
+from diffjax.models.base.requirements import shells_lacking
+from diffjax.models.base.slots import Coefficients
+from diffjax.models.starts.loglinear import fit_loglinear
 
 ORDER = "xxxx yyyy zzzz xxxy xxxz xyyy xzzz yyyz yzzz xxyy xxzz yyzz xxyz xyyz xyzz"
 """The 15 distinct elements of W, in MRtrix's order."""

@@ -14,14 +14,14 @@ from diffjax.core.errors import InputError
 from diffjax.core.maths.measures import DIFFUSIVITY, fractional_anisotropy
 from diffjax.core.maths.numerics import as_float
 from diffjax.models import compartments as c
-from diffjax.models.chart import Chart
+from diffjax.models.base.chart import Chart
+from diffjax.models.base.exponential import FREE_WATER
+from diffjax.models.base.parameters import Params, Scalar
+from diffjax.models.base.requirements import one_shell_doubt, require_directions, shells_lacking
+from diffjax.models.base.restricted import pulse_timings
 from diffjax.models.dispersion import Harmonics, Powder, Watson, concentration, watson_alignment
-from diffjax.models.exponential import FREE_WATER
-from diffjax.models.guesses import guess_tensor, split_water
 from diffjax.models.mixture import Mixture
-from diffjax.models.parameters import Params, Scalar
-from diffjax.models.requirements import one_shell_doubt, require_directions, shells_lacking
-from diffjax.models.restricted import pulse_timings
+from diffjax.models.starts.guesses import guess_tensor, split_water
 
 
 def _hindered(p: c.Values, along: bool) -> Array:

@@ -13,13 +13,20 @@ from diffjax.core.errors import InputError
 from diffjax.core.maths.measures import tensor_maps
 from diffjax.core.maths.numerics import as_float, quasi_random
 from diffjax.core.maths.tensor import compose
-from diffjax.models.chart import Chart
+from diffjax.models.base.chart import Chart
+from diffjax.models.base.model import Model
+from diffjax.models.base.parameters import (
+    Amplitude,
+    Axis,
+    Fraction,
+    Parameter,
+    Params,
+    PositiveTensor,
+)
+from diffjax.models.base.slots import Perpendicular
 from diffjax.models.compartments import Compartment
 from diffjax.models.dispersion import Harmonics
-from diffjax.models.guesses import guess_tensor, split_fibres
-from diffjax.models.model import Model
-from diffjax.models.parameters import Amplitude, Axis, Fraction, Parameter, Params, PositiveTensor
-from diffjax.models.slots import Perpendicular
+from diffjax.models.starts.guesses import guess_tensor, split_fibres
 
 
 class Mixture(Model):

@@ -12,11 +12,11 @@ from diffjax.core.errors import InputError, dims
 from diffjax.core.maths.measures import DIFFUSIVITY, fractional_anisotropy
 from diffjax.core.maths.numerics import as_float, matmul
 from diffjax.core.maths.sphere import axis_angle
-from diffjax.models.exponential import FREE_WATER
-from diffjax.models.guesses import guess_tensor
-from diffjax.models.model import Model
-from diffjax.models.parameters import Amplitude, Axis, Params, Scalar
-from diffjax.models.requirements import require_directions
+from diffjax.models.base.exponential import FREE_WATER
+from diffjax.models.base.model import Model
+from diffjax.models.base.parameters import Amplitude, Axis, Params, Scalar
+from diffjax.models.base.requirements import require_directions
+from diffjax.models.starts.guesses import guess_tensor
 
 # Marks the sample that stands for the penalty. No scanner writes this b, and float32 holds it.
 _PENALTY_B = 2.0**-20

@@ -7,11 +7,11 @@ from diffjax.core.acquisition import Acquisition
 from diffjax.core.errors import InputError
 from diffjax.core.maths.measures import DIFFUSIVITY, TENSOR_UNITS, tensor_maps
 from diffjax.core.maths.tensor import compose, from_six, to_six
-from diffjax.models.exponential import FREE_WATER, Exponential, ExponentialModel
-from diffjax.models.guesses import guess_tensor, split_water
-from diffjax.models.loglinear import fit_loglinear
-from diffjax.models.parameters import Amplitude, Fraction, Params, PositiveTensor, Scalar
-from diffjax.models.requirements import one_shell_doubt, require_directions, shells_lacking
+from diffjax.models.base.exponential import FREE_WATER, Exponential, ExponentialModel
+from diffjax.models.base.parameters import Amplitude, Fraction, Params, PositiveTensor, Scalar
+from diffjax.models.base.requirements import one_shell_doubt, require_directions, shells_lacking
+from diffjax.models.starts.guesses import guess_tensor, split_water
+from diffjax.models.starts.loglinear import fit_loglinear
 
 
 class Tensor(ExponentialModel):

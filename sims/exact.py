@@ -9,7 +9,7 @@ from scipy.sparse.csgraph import shortest_path
 
 from diffjax.core.acquisition import Acquisition
 from diffjax.core.errors import InputError
-from diffjax.models.restricted import apparent_diffusivity
+from diffjax.models.base.restricted import apparent_diffusivity
 from diffjax.sims.eigenmodes import Ball, Disc, Interval, Pore
 from diffjax.sims.packs import CylinderPack
 from diffjax.sims.planning import diffusivities

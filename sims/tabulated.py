@@ -20,7 +20,7 @@ from diffjax.core.execution.driver import run_blocks
 from diffjax.core.maths.measures import DIFFUSIVITY
 from diffjax.core.maths.numerics import as_float, matmul, store
 from diffjax.models import Amplitude, Axis, Model, Scalar
-from diffjax.models.parameters import Parameter, Params
+from diffjax.models.base.parameters import Parameter, Params
 from diffjax.sims.draws import versine
 from diffjax.sims.encoding import Encoding
 from diffjax.sims.planning import Plan, check_substrate, diffusivities, walker_moments

@@ -18,7 +18,7 @@ from diffjax.core.execution.driver import block_for, map_items
 from diffjax.core.maths.numerics import AnyArray, as_float, matmul
 from diffjax.core.noise import Information, Noise
 from diffjax.models import Amplitude, Model
-from diffjax.models.parameters import Params
+from diffjax.models.base.parameters import Params
 from diffjax.solvers import information
 from diffjax.solvers.information import Derived
 from diffjax.solvers.tables import text_table

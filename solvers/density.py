@@ -15,7 +15,7 @@ from diffjax.core.errors import InputError
 from diffjax.core.maths.numerics import as_float, matmul, solve_positive, store
 from diffjax.core.noise import Noise
 from diffjax.models import Amplitude, Axis, Chart, Fraction, Model, PositiveTensor
-from diffjax.models.parameters import Params
+from diffjax.models.base.parameters import Params
 from diffjax.solvers.problem import Problem, expand
 from diffjax.solvers.pure import fit_signals
 

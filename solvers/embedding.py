@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float
 from diffjax.core.acquisition import Acquisition
 from diffjax.core.maths.numerics import as_float, quasi_random
 from diffjax.models import Amplitude, Axis, Chart, Fraction, Model, Scalar
-from diffjax.models.parameters import Parameter, Params
+from diffjax.models.base.parameters import Parameter, Params
 from diffjax.solvers.graph import Orders
 
 Fibres = tuple[tuple[str, ...], ...]

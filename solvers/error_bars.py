@@ -21,7 +21,7 @@ from diffjax.core.maths.numerics import matmul, safe_divide, solve_positive, sto
 from diffjax.core.noise import Information, Noise, Terms
 from diffjax.core.status import NO_ESTIMATE, Status
 from diffjax.models import Chart, Model
-from diffjax.models.parameters import Params
+from diffjax.models.base.parameters import Params
 from diffjax.solvers import information
 from diffjax.solvers.estimate import Estimate
 from diffjax.solvers.flat import flat

@@ -14,7 +14,7 @@ from diffjax.core.execution.tiles import iterate_tiles, map_tiles
 from diffjax.core.maths.numerics import AnyArray, as_float
 from diffjax.core.status import NO_ESTIMATE, Status
 from diffjax.models import Chart
-from diffjax.models.parameters import Params
+from diffjax.models.base.parameters import Params
 from diffjax.solvers import scoring
 from diffjax.solvers.problem import Problem, expand
 from diffjax.solvers.starts import Level, levels, starting_points

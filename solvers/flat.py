@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 from diffjax.core.acquisition import Acquisition
 from diffjax.core.maths.tensor import COLUMNS, ROWS
 from diffjax.models import Exponential, ExponentialModel, Model, PositiveTensor
-from diffjax.models.parameters import Coordinate, Parameter, Params
+from diffjax.models.base.parameters import Coordinate, Parameter, Params
 
 
 @dataclasses.dataclass(frozen=True)

@@ -9,8 +9,8 @@ from diffjax.core.acquisition import Acquisition
 from diffjax.core.errors import InputError, dims, listing
 from diffjax.core.maths.numerics import as_float, quasi_random
 from diffjax.models import Chart, Model
+from diffjax.models.base.requirements import independent_directions
 from diffjax.models.echoes import PerEchoTime
-from diffjax.models.requirements import independent_directions
 
 
 def doubts_about(model: Model, acq: Acquisition) -> list[str]:

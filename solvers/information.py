@@ -20,7 +20,7 @@ from diffjax.core.acquisition import Acquisition
 from diffjax.core.maths.numerics import as_float, float_dtype, matmul, safe_divide, safe_sqrt, store
 from diffjax.core.noise import Information
 from diffjax.models import Axis, Chart, Model
-from diffjax.models.parameters import Params
+from diffjax.models.base.parameters import Params
 from diffjax.solvers.flat import flat
 
 Derived = tuple[tuple[str, Callable[[Params], Any]], ...]

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 from diffjax.core.execution.tiles import iterate_tiles, map_tiles
 from diffjax.core.maths.numerics import AnyArray, matmul, solve_positive, store
 from diffjax.models import Chart
-from diffjax.models.parameters import Params
+from diffjax.models.base.parameters import Params
 from diffjax.solvers import scoring
 from diffjax.solvers.embedding import Embedding
 from diffjax.solvers.estimate import Best, Estimate, report, resolution, screen

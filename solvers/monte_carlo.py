@@ -15,7 +15,7 @@ from diffjax.core.execution.driver import map_items
 from diffjax.core.noise import Noise
 from diffjax.core.status import NO_ESTIMATE, summarise
 from diffjax.models import Axis, Model
-from diffjax.models.parameters import Params
+from diffjax.models.base.parameters import Params
 from diffjax.solvers.bounds import Bound, crlb
 from diffjax.solvers.fitting import fit
 from diffjax.solvers.information import Derived, quantities

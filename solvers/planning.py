@@ -16,7 +16,7 @@ from diffjax.core.maths.numerics import float_dtype
 from diffjax.core.maths.sphere import hemisphere
 from diffjax.core.noise import Noise
 from diffjax.models import Model
-from diffjax.models.parameters import Params
+from diffjax.models.base.parameters import Params
 from diffjax.solvers import search
 from diffjax.solvers.allocation import Budget, allocate
 from diffjax.solvers.bounds import Bound, Question, ask, crlb

@@ -14,7 +14,7 @@ from diffjax.core.maths.tensor import COLUMNS, ROWS
 from diffjax.core.noise import Noise, Rician
 from diffjax.core.status import Status
 from diffjax.models import Amplitude, Axis, Model, PositiveTensor, Scalar
-from diffjax.models.parameters import Parameter
+from diffjax.models.base.parameters import Parameter
 from diffjax.solvers.bounds import complete
 
 Tissues = dict[str, np.ndarray]

@@ -22,7 +22,7 @@ from diffjax.core.noise import Noise
 from diffjax.core.scan import Scan
 from diffjax.core.status import NO_ESTIMATE, Status, summarise
 from diffjax.models import Model
-from diffjax.models.parameters import Params
+from diffjax.models.base.parameters import Params
 from diffjax.solvers.chains import Sampler, diagnose, run_chains
 from diffjax.solvers.density import LogDensity, Priors, checked_priors
 from diffjax.solvers.fitting import fit

@@ -20,7 +20,7 @@ from diffjax.core.execution.programs import compiled
 from diffjax.core.maths.numerics import AnyArray, float_dtype, quasi_random
 from diffjax.core.maths.sphere import hemisphere
 from diffjax.models import Model
-from diffjax.models.parameters import Params
+from diffjax.models.base.parameters import Params
 from diffjax.solvers import search
 from diffjax.solvers.allocation import LEAST_IN_SHELL, Budget
 from diffjax.solvers.bounds import Question

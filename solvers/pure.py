@@ -15,7 +15,7 @@ from diffjax.core.maths.numerics import as_float
 from diffjax.core.noise import Noise
 from diffjax.core.status import NO_ESTIMATE
 from diffjax.models import Chart, Model
-from diffjax.models.parameters import Params
+from diffjax.models.base.parameters import Params
 from diffjax.solvers.estimate import Estimate, Plan, Solver, likelihood_kernel
 from diffjax.solvers.problem import Problem
 from diffjax.solvers.starts import levels

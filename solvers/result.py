@@ -18,7 +18,7 @@ from diffjax.core.execution.threads import meanwhile
 from diffjax.core.noise import Noise
 from diffjax.core.status import summarise
 from diffjax.models import Model
-from diffjax.models.parameters import Params
+from diffjax.models.base.parameters import Params
 from diffjax.solvers.error_bars import Recipe, error_bars
 from diffjax.solvers.estimate import Estimate, Solver
 from diffjax.solvers.information import is_axis, quantities

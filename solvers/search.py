@@ -28,7 +28,7 @@ from diffjax.core.maths.numerics import (
     safe_sqrt,
     store,
 )
-from diffjax.models.parameters import Params
+from diffjax.models.base.parameters import Params
 from diffjax.solvers import information
 from diffjax.solvers.bounds import Question
 

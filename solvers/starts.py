@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 
 from diffjax.core.maths.numerics import matmul, safe_divide
 from diffjax.models import Amplitude, Chart, Model
-from diffjax.models.parameters import Params
+from diffjax.models.base.parameters import Params
 from diffjax.solvers.problem import Problem
 
 

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from diffjax.core.acquisition import Acquisition
 from diffjax.core.execution.tiles import map_tiles, tile_width
 from diffjax.core.maths.numerics import matmul
-from diffjax.models.templates import match_template, templates
+from diffjax.models.starts.moment_templates import match_template, templates
 from diffjax.odf.checks import checked_lmax
 from diffjax.odf.job import Job
 from diffjax.odf.linear import fit_matrix

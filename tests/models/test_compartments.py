@@ -10,8 +10,8 @@ from diffjax.core.maths import harmonics
 from diffjax.core.maths.sphere import hemisphere
 from diffjax.models import Mixture, Noddi
 from diffjax.models import compartments as c
+from diffjax.models.base.restricted import apparent_diffusivity
 from diffjax.models.dispersion import Bingham, Harmonics, Powder, Watson
-from diffjax.models.restricted import apparent_diffusivity
 
 V, W, _ = poses(1)[0]
 ACQ = table(1, *((b, np.vstack([V, W, hemisphere(6)])) for b in (300, 1000, 3000, 10_000, 50_000)))

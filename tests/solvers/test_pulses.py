@@ -9,7 +9,7 @@ import diffjax as dj
 from diffjax.cli import main
 from diffjax.cli.planning import TissueOptions
 from diffjax.models import NAMED, Mixture, compartments
-from diffjax.models.restricted import apparent_diffusivity
+from diffjax.models.base.restricted import apparent_diffusivity
 from diffjax.solvers import Scanner
 from diffjax.solvers.population import with_typical
 

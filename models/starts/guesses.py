@@ -9,8 +9,8 @@ from jaxtyping import Array, Float
 from diffjax.core.acquisition import Acquisition
 from diffjax.core.maths.numerics import as_float, matmul, quasi_random
 from diffjax.core.maths.tensor import eigh, from_six
-from diffjax.models.exponential import FREE_WATER
-from diffjax.models.loglinear import fit_loglinear
+from diffjax.models.base.exponential import FREE_WATER
+from diffjax.models.starts.loglinear import fit_loglinear
 
 
 class Guess(NamedTuple):

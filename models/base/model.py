@@ -17,8 +17,8 @@ from jaxtyping import Array, Float
 from diffjax.core.acquisition import Acquisition
 from diffjax.core.errors import InputError, dims, listing
 from diffjax.core.maths.numerics import as_float, normalise, quasi_random
-from diffjax.models.chart import Chart, Values
-from diffjax.models.parameters import Axis, Fraction, Parameter, Params, Scalar
+from diffjax.models.base.chart import Chart, Values
+from diffjax.models.base.parameters import Axis, Fraction, Parameter, Params, Scalar
 
 Tie = Callable[[Mapping[str, Array]], Any]
 

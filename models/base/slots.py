@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from diffjax.core.errors import InputError
 from diffjax.core.maths.numerics import as_float, normalise
 from diffjax.core.maths.sphere import tangents
-from diffjax.models.parameters import Axis, Coordinate, Parameter, Scalar
+from diffjax.models.base.parameters import Axis, Coordinate, Parameter, Scalar
 
 Slot = str | Parameter | float | tuple[float, ...] | Callable[[Mapping[str, Array]], Any]
 """A parameter's name (with the usual range) or its declaration; a constant; or a function."""

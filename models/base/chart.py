@@ -9,10 +9,10 @@ from jaxtyping import Array, Bool, Float
 
 from diffjax.core.errors import InputError
 from diffjax.core.maths.numerics import as_float, safe_divide
-from diffjax.models.parameters import Coordinate, Fraction, Parameter, Params, Scalar
+from diffjax.models.base.parameters import Coordinate, Fraction, Parameter, Params, Scalar
 
 if TYPE_CHECKING:
-    from diffjax.models.model import Model
+    from diffjax.models.base.model import Model
 
 
 class Values(Mapping[str, Array]):

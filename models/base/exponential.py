@@ -8,8 +8,8 @@ from jaxtyping import Array, Float
 
 from diffjax.core.acquisition import Acquisition
 from diffjax.core.maths.numerics import matmul
-from diffjax.models.model import Model
-from diffjax.models.parameters import Params
+from diffjax.models.base.model import Model
+from diffjax.models.base.parameters import Params
 
 FREE_WATER = 3e-3
 """The diffusivity of water at 37 °C, in mm²/s."""

@@ -1,0 +1,1 @@
+"""Quick estimates from which fits start. All build on the linear fit in loglinear.py."""
