@@ -16,9 +16,10 @@ from diffjax import timing
 from diffjax.sims import draws, synthetic, walker
 from diffjax.sims.encoding import Encoding
 from diffjax.sims.planning import Plan
-from diffjax.solvers import bounds, scoring
-from diffjax.solvers.problem import Problem, expand
-from diffjax.solvers.starts import levels, starting_points
+from diffjax.solvers.estimation import scoring
+from diffjax.solvers.estimation.likelihood import Problem, expand
+from diffjax.solvers.estimation.starts import levels, starting_points
+from diffjax.solvers.precision import crlb
 
 WIDTH = 1024
 
@@ -61,12 +62,12 @@ def fitting(model, acq, signal, sigma, regularize=None):
 
 def bound():
     model, acq = dj.models.DualTensor(), timing.TWO_SHELLS
-    question, size = bounds.ask(model, dj.Rician(1), ["s0"], True, None), 9
+    question, size = crlb.ask(model, dj.Rician(1), ["s0"], True, None), 9
 
     def one(u):
         tissue = dj.models.Chart(model).draw(u)
         own = jax.tree.map(lambda _: None, acq)
-        return bounds._bound((question, acq, False), (tissue, own, u[0], jnp.ones(len(acq))))
+        return crlb._bound((question, acq, False), (tissue, own, u[0], jnp.ones(len(acq))))
 
     result = jax.eval_shape(one, np.zeros(size + 1, np.float32))
     return operations(one, (size + 1,)), 4 * sum(a.size for a in jax.tree.leaves(result)), ""

@@ -49,15 +49,15 @@ if TYPE_CHECKING:
     from diffjax.solvers import fit as fit
     from diffjax.solvers import fit_signals as fit_signals
     from diffjax.solvers import study as study
-    from diffjax.solvers.chains import Sampler as Sampler
-    from diffjax.solvers.density import Gamma as Gamma
-    from diffjax.solvers.density import Normal as Normal
-    from diffjax.solvers.density import log_density as log_density
-    from diffjax.solvers.posterior import Posterior as Posterior
-    from diffjax.solvers.posterior import sample as sample
-    from diffjax.solvers.quality import check_scan as check_scan
-    from diffjax.solvers.regularize import Regularizer as Regularizer
-    from diffjax.solvers.reopen import load_fit as load_fit
+    from diffjax.solvers.fitting.quality import check_scan as check_scan
+    from diffjax.solvers.results.loading import load_fit as load_fit
+    from diffjax.solvers.sampling.chains import Sampler as Sampler
+    from diffjax.solvers.sampling.density import Gamma as Gamma
+    from diffjax.solvers.sampling.density import Normal as Normal
+    from diffjax.solvers.sampling.density import log_density as log_density
+    from diffjax.solvers.sampling.posterior import Posterior as Posterior
+    from diffjax.solvers.sampling.posterior import sample as sample
+    from diffjax.solvers.spatial.penalty import Regularizer as Regularizer
     from diffjax.timing import benchmark as benchmark
 
 sys.meta_path.insert(0, _moved.Finder())
@@ -76,12 +76,12 @@ _NAMES = {
     "models": "Amplitude Axis Fraction Model PositiveTensor Scalar",
     "sims": "simulate",
     "solvers": "Fit Solver crlb design fit fit_signals study",
-    "solvers.chains": "Sampler",
-    "solvers.density": "Gamma Normal log_density",
-    "solvers.posterior": "Posterior sample",
-    "solvers.quality": "check_scan",
-    "solvers.regularize": "Regularizer",
-    "solvers.reopen": "load_fit",
+    "solvers.sampling.chains": "Sampler",
+    "solvers.sampling.density": "Gamma Normal log_density",
+    "solvers.sampling.posterior": "Posterior sample",
+    "solvers.fitting.quality": "check_scan",
+    "solvers.spatial.penalty": "Regularizer",
+    "solvers.results.loading": "load_fit",
     "timing": "benchmark",
 }
 _HOMES = {name: f"diffjax.{home}" for home, names in _NAMES.items() for name in names.split()}

@@ -18,6 +18,23 @@ _MODULES = {
         "spherical>sphere_integrals"
     ),
     ("models", "models.starts"): "guesses loglinear templates>moment_templates",
+    ("solvers", "solvers.estimation"): (
+        "estimate>kernels problem>likelihood pure>differentiable scoring sigma starts voxels"
+    ),
+    ("solvers", "solvers.fitting"): "identify monte_carlo>study prepare quality",
+    ("solvers", "solvers.planning"): (
+        "allocation protocol pulses scanner search sequence>table_builder"
+    ),
+    ("solvers", "solvers.precision"): (
+        "bounds>crlb curve>precision_curve error_bars flat>element_chart information "
+        "population>tissues"
+    ),
+    ("solvers", "solvers.results"): "reopen>loading residuals result saving",
+    ("solvers", "solvers.sampling"): "chains density posterior",
+    ("solvers", "solvers.spatial"): (
+        "embedding energy graph joint>kernels regularize>penalty regularized>fit"
+    ),
+    ("solvers", "core"): "tables>text_table",
 }
 # By present module, the names that it no longer holds, as "old>new" or "old>module:new".
 _NAMES: dict[str, str] = {}

@@ -1,17 +1,21 @@
-"""What a signal says about a tissue."""
+"""What a signal says about a tissue. Each folder builds on those before it:
+
+estimation, precision, spatial, results, fitting, and then sampling and planning. Start with
+fitting/fit.py, which calls the first four in turn.
+"""
 
 from diffjax.core.directions import best_subset, electrostatic, icosahedral, spacing, spread_order
-from diffjax.solvers.bounds import Bound, crlb
-from diffjax.solvers.curve import Curve, precision_curve
-from diffjax.solvers.estimate import Solver
-from diffjax.solvers.fitting import fit
-from diffjax.solvers.monte_carlo import Study, study
-from diffjax.solvers.planning import design
-from diffjax.solvers.population import draw_tissues, tissues_from_fit
-from diffjax.solvers.protocol import Design
-from diffjax.solvers.pure import fit_signals
-from diffjax.solvers.result import Fit
-from diffjax.solvers.scanner import Scanner
+from diffjax.solvers.estimation.differentiable import fit_signals
+from diffjax.solvers.estimation.kernels import Solver
+from diffjax.solvers.fitting.fit import fit
+from diffjax.solvers.fitting.study import Study, study
+from diffjax.solvers.planning.design import design
+from diffjax.solvers.planning.protocol import Design
+from diffjax.solvers.planning.scanner import Scanner
+from diffjax.solvers.precision.crlb import Bound, crlb
+from diffjax.solvers.precision.precision_curve import Curve, precision_curve
+from diffjax.solvers.precision.tissues import draw_tissues, tissues_from_fit
+from diffjax.solvers.results.result import Fit
 
 __all__ = [
     "Bound",

@@ -40,11 +40,11 @@ from diffjax.core.status import NO_ESTIMATE, summarise
 from diffjax.core.streamlines import Reference
 from diffjax.io import load
 from diffjax.models import DualTensor, Model
-from diffjax.solvers.estimate import Estimate, Plan, Solver, likelihood_kernel
-from diffjax.solvers.identify import doubts_about
-from diffjax.solvers.result import Fit, Run
-from diffjax.solvers.sigma import Sigma
-from diffjax.solvers.voxels import Voxels
+from diffjax.solvers.estimation.kernels import Estimate, Plan, Solver, likelihood_kernel
+from diffjax.solvers.estimation.sigma import Sigma
+from diffjax.solvers.estimation.voxels import Voxels
+from diffjax.solvers.fitting.identify import doubts_about
+from diffjax.solvers.results.result import Fit, Run
 
 _SLAB = 2**22
 """Measurements in memory at once, over all voxels of a slab."""

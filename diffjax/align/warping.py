@@ -33,7 +33,7 @@ from diffjax.core.streamlines import Streamlines
 from diffjax.imaging import interpolate_tensors
 from diffjax.io import load_streamlines, load_tensors
 from diffjax.io.files import choose, is_path
-from diffjax.solvers.reopen import load_fit
+from diffjax.solvers.results.loading import load_fit
 
 _CHUNK = 2**20
 

@@ -89,7 +89,7 @@ def atlas(
         Replace files that exist.
     """
     runtime.start_jax()
-    from diffjax.solvers.saving import file_names
+    from diffjax.solvers.results.saving import file_names
 
     if len(scans) != len(transforms):
         raise InputError(f"there are {len(scans)} scans but {len(transforms)} transforms")

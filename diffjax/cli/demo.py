@@ -19,7 +19,7 @@ def demo(*, output: Folder = Path("diffjax-demo"), force: bool = False) -> None:
         Replace files that exist.
     """
     runtime.start_jax()
-    from diffjax.solvers.saving import file_names
+    from diffjax.solvers.results.saving import file_names
 
     phantom = dj.sims.brain_phantom()
     dwi, folder = output / "dwi.nii.gz", output / "dual-tensor"

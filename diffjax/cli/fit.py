@@ -63,9 +63,9 @@ def fit(
         Replace files that exist.
     """
     runtime.start_jax()
-    from diffjax.solvers.posterior import posterior_images
-    from diffjax.solvers.prepare import as_fitted
-    from diffjax.solvers.saving import file_names
+    from diffjax.solvers.fitting.prepare import as_fitted
+    from diffjax.solvers.results.saving import file_names
+    from diffjax.solvers.sampling.posterior import posterior_images
 
     regularizer = _regularizer(regularize, penalty=penalty, edge=edge)
     scan = scan_options.load(dwi)

@@ -36,7 +36,7 @@ def _description(scan: "Scan") -> Iterator[tuple[str, str]]:
     from nibabel.orientations import aff2axcodes
 
     from diffjax.models import NAMED
-    from diffjax.solvers.identify import doubts_about
+    from diffjax.solvers.fitting.identify import doubts_about
 
     yield from scan.files.items()
     size = " x ".join(f"{length:.3g}" for length in scan.voxel_size)
@@ -74,7 +74,7 @@ def _directions(vectors: "np.ndarray") -> str:
 
 
 def _checks(scan: "Scan") -> Iterator[tuple[str, str]]:
-    from diffjax.solvers.quality import check_scan
+    from diffjax.solvers.fitting.quality import check_scan
 
     try:
         fit, snr, suspects, coherence = check_scan(scan)

@@ -136,7 +136,7 @@ class TissueOptions:
     def build(self, model: "Model") -> Setting:
         import numpy as np
 
-        from diffjax.solvers.population import gather, table_of, with_typical
+        from diffjax.solvers.precision.tissues import gather, table_of, with_typical
 
         if self.seed < 0:
             raise InputError(f"--seed must not be negative, not {self.seed}")

@@ -13,7 +13,7 @@ from diffjax.cohort.steps import Source, steady, word
 from diffjax.cohort.store import Made
 from diffjax.core.errors import InputError
 from diffjax.io.tidy import write_csv
-from diffjax.solvers.reopen import load_fit
+from diffjax.solvers.results.loading import load_fit
 
 IMAGE, TRANSFORM = "image.nii.gz", "transform.npz"
 TEMPLATE = "group/space-group_param-fa_dwimap.nii.gz"

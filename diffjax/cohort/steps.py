@@ -15,7 +15,7 @@ from diffjax.core.acquisition import Acquisition
 from diffjax.core.errors import InputError
 from diffjax.core.scan import Scan
 from diffjax.io.bids import DISTORTION_COLUMNS, Series, name_of, read_sidecars
-from diffjax.solvers.residuals import Residuals
+from diffjax.solvers.results.residuals import Residuals
 
 _TABLE = ("bvals", "bvecs", "small_delta", "big_delta", "echo_time", "b0_threshold")
 

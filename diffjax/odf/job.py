@@ -18,7 +18,7 @@ from diffjax.io.images import is_image
 from diffjax.odf.checks import checked_lmax, distinct, same_shell, supported_lmax
 from diffjax.odf.result import Odf
 from diffjax.odf.screening import Screen, filled, screened
-from diffjax.solvers.voxels import Voxels
+from diffjax.solvers.estimation.voxels import Voxels
 
 
 class Job:

@@ -19,11 +19,11 @@ from diffjax.models.polar_fourier import Feature, PolarFourier
 from diffjax.odf.job import Job
 from diffjax.odf.result import Odf
 from diffjax.odf.variational import Linear, Samples, fit_jointly, fit_voxelwise
-from diffjax.solvers import regularized
-from diffjax.solvers.estimate import Estimate
-from diffjax.solvers.graph import Graph
-from diffjax.solvers.regularize import Regularizer
-from diffjax.solvers.sigma import find_sigma
+from diffjax.solvers.estimation.kernels import Estimate
+from diffjax.solvers.estimation.sigma import find_sigma
+from diffjax.solvers.spatial import fit
+from diffjax.solvers.spatial.graph import Graph
+from diffjax.solvers.spatial.penalty import Regularizer
 
 # The norm of exp(−x²/2). With channels in this unit, `Regularizer.edge` is a relative change.
 _NORM = np.pi**0.75
@@ -165,7 +165,7 @@ def _by_likelihood(
     own = samples(sigma.value, rows)
     field, _, moving = fit_voxelwise(problem, own)
     if options is not None:
-        spacing = regularized.spacing_of(job.voxels, options)
+        spacing = fit.spacing_of(job.voxels, options)
         places = np.stack(np.unravel_index(grid.index[rows], grid.shape, grid.order), axis=1)
         graph, weight = Graph(places, spacing), options.weight
         if not graph.pairs:
@@ -200,7 +200,7 @@ def _cross_validated(
     seen = ~job.acq.is_b0
     seen[job.weighted[np.argsort(job.bvals[job.weighted], kind="stable")][2::_FOLDS]] = False
     problem = Linear.of(*tables, noise, seen)
-    some = regularized.sample_cubes(places)
+    some = fit.sample_cubes(places)
     samples, graph = Samples(*(part[some] for part in samples)), Graph(places[some], spacing)
     options = dataclasses.replace(options, tolerance=5 * options.tolerance)
 
@@ -209,5 +209,5 @@ def _cross_validated(
         return float(np.mean(costs.unseen, dtype=np.float64)), field
 
     field: Any = fit_voxelwise(problem, samples)[0]
-    first = regularized.first_weight(graph, field, options)
-    return regularized.search_weight(score, first, field)[0]
+    first = fit.first_weight(graph, field, options)
+    return fit.search_weight(score, first, field)[0]

@@ -18,8 +18,8 @@ from diffjax.core.execution.programs import compiled
 from diffjax.core.execution.tiles import iterate_tiles, map_tiles, tile_width
 from diffjax.core.maths.numerics import AnyArray, float_dtype, matmul, store
 from diffjax.core.noise import Noise
-from diffjax.solvers.graph import Graph, Penalty
-from diffjax.solvers.regularize import Regularizer
+from diffjax.solvers.spatial.graph import Graph, Penalty
+from diffjax.solvers.spatial.penalty import Regularizer
 
 # In nats: a voxel is settled when a step promises less.
 _SETTLED = 1e-4

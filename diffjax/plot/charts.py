@@ -15,10 +15,10 @@ from diffjax.core.noise import Noise
 from diffjax.io.files import is_path
 from diffjax.models import Model
 from diffjax.plot import canvas
-from diffjax.solvers.bounds import Bound, crlb
-from diffjax.solvers.population import gather
-from diffjax.solvers.residuals import expected
-from diffjax.solvers.result import Fit
+from diffjax.solvers.precision.crlb import Bound, crlb
+from diffjax.solvers.precision.tissues import gather
+from diffjax.solvers.results.residuals import expected
+from diffjax.solvers.results.result import Fit
 from diffjax.tracts.analysis.profile_files import load_profiles
 
 B_LABEL = "b (s/mm²)"

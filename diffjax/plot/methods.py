@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from diffjax._version import __version__
-from diffjax.solvers.result import Fit
+from diffjax.solvers.results.result import Fit
 
 TOOL = f"diffjax {__version__}"
 _CAAN = 'Caan, "Estimation of diffusion properties in crossing fiber bundles", 2010'

@@ -6,7 +6,7 @@ import numpy as np
 
 from diffjax.plot import colors
 from diffjax.plot.page import png_source
-from diffjax.solvers.residuals import Residuals
+from diffjax.solvers.results.residuals import Residuals
 
 # In pixels: both panels' left and width, and each one's top and height.
 _LEFT, _WIDTH, _UPPER, _LOWER = 60, 900, (10, 90), (115, 290)

@@ -12,9 +12,9 @@ from diffjax.core.scan import Scan
 from diffjax.io.files import is_path
 from diffjax.io.image import Image, is_placed, on_grid
 from diffjax.io.images import image_path, is_image
-from diffjax.solvers.population import is_fit
-from diffjax.solvers.reopen import SavedFit, load_fit
-from diffjax.solvers.result import axis_names
+from diffjax.solvers.precision.tissues import is_fit
+from diffjax.solvers.results.loading import SavedFit, load_fit
+from diffjax.solvers.results.result import axis_names
 
 
 class Volume(NamedTuple):

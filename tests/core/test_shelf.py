@@ -11,7 +11,7 @@ import pytest
 
 import diffjax as dj
 from diffjax.core.execution import kernel_cache
-from diffjax.solvers.estimate import likelihood_kernel
+from diffjax.solvers.estimation.kernels import likelihood_kernel
 
 SCRIPT = """
 import jax, numpy as np

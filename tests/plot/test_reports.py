@@ -14,7 +14,7 @@ import diffjax as dj
 from diffjax import plot
 from diffjax.cli import main
 from diffjax.plot.residuals import residual_chart
-from diffjax.solvers.residuals import Residuals
+from diffjax.solvers.results.residuals import Residuals
 
 NAME = "a<img src=x onerror=document.title=1>&amp;'\".nii"
 

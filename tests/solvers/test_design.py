@@ -10,7 +10,8 @@ from scipy.stats import norm, uniform
 from truth import ONE_SHELL, magnitude, table
 
 import diffjax as dj
-from diffjax.solvers import Scanner, draw_tissues, electrostatic, search
+from diffjax.solvers import Scanner, draw_tissues, electrostatic
+from diffjax.solvers.planning import search
 
 # As many tissues in every test, so that they share their kernels.
 NOISE, TISSUE = dj.Gaussian(0.02), {"d": np.full(30, 1e-3)}

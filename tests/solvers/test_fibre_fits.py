@@ -18,7 +18,7 @@ from truth import (
 
 import diffjax as dj
 from diffjax.models import BallSticks, DualTensor, FreeWater
-from diffjax.solvers.identify import doubts_about
+from diffjax.solvers.fitting.identify import doubts_about
 
 ACQ = TWO_SHELLS
 WATER = np.exp(-3e-3 * ACQ.bvals)

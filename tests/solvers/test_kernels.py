@@ -10,8 +10,8 @@ from truth import ONE_SHELL, TWO_SHELLS, crossing, dual_signal, magnitude, tenso
 
 import diffjax as dj
 from diffjax.models import NAMED, Chart, DualTensor, Tensor
-from diffjax.solvers.estimate import Plan, linear_kernel
-from diffjax.solvers.problem import Problem, expand
+from diffjax.solvers.estimation.kernels import Plan, linear_kernel
+from diffjax.solvers.estimation.likelihood import Problem, expand
 
 ACQ = ONE_SHELL
 NOISY = magnitude(tensor_signal(tensors([1.7e-3, 5e-4, 3e-4], 300), ACQ), 0.05)

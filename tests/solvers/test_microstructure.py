@@ -25,7 +25,7 @@ from diffjax import models
 from diffjax.core.maths.sphere import hemisphere
 from diffjax.models import compartments as c
 from diffjax.models.echoes import PerEchoTime
-from diffjax.solvers.identify import doubts_about
+from diffjax.solvers.fitting.identify import doubts_about
 
 RNG = np.random.default_rng(0)
 

@@ -11,7 +11,7 @@ from diffjax.cli.planning import TissueOptions
 from diffjax.models import NAMED, Mixture, compartments
 from diffjax.models.base.restricted import apparent_diffusivity
 from diffjax.solvers import Scanner
-from diffjax.solvers.population import with_typical
+from diffjax.solvers.precision.tissues import with_typical
 
 SPHERES = Mixture(cells=compartments.Sphere(2e-3, "radius"))
 SCANNER = Scanner(80, t2=60, echo_time=60, gap=8, overhead=10)

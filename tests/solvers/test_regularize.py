@@ -14,9 +14,9 @@ from truth import TWO_SHELLS, angle, dual_signal, fa_of, magnitude, rician_loss,
 
 import diffjax as dj
 from diffjax.cli import main
-from diffjax.solvers import energy, graph, regularized
-from diffjax.solvers.embedding import Embedding
-from diffjax.solvers.regularize import potential
+from diffjax.solvers.spatial import energy, fit, graph
+from diffjax.solvers.spatial.embedding import Embedding
+from diffjax.solvers.spatial.penalty import potential
 
 SIGMA, TRUTH = 0.08, ring()[2:14, 4:16, :5]
 NOISY = magnitude(tensor_signal(TRUTH, ACQ), SIGMA)

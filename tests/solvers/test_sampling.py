@@ -12,7 +12,7 @@ import diffjax as dj
 from diffjax.cli import main
 from diffjax.models import Mixture, Tensor
 from diffjax.models import compartments as c
-from diffjax.solvers.chains import diagnose
+from diffjax.solvers.sampling.chains import diagnose
 
 ACQ = ONE_SHELL
 NOISY = magnitude(tensor_signal(tensors([1.7e-3, 5e-4, 3e-4], 40), ACQ), 0.04)
@@ -119,8 +119,8 @@ def test_the_command_writes_a_posterior_that_opens_again(tmp_path, monkeypatch, 
 
 
 def test_the_sampling_kernel_lowers_for_cuda_and_tpu():
-    from diffjax.solvers.posterior import Job, sampling_kernel
-    from diffjax.solvers.problem import Problem
+    from diffjax.solvers.estimation.likelihood import Problem
+    from diffjax.solvers.sampling.posterior import Job, sampling_kernel
 
     def kernel(y):
         whole = Problem(dj.models.Adc(), ACQ, dj.Rician(0.04), y)

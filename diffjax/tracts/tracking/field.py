@@ -19,7 +19,7 @@ from diffjax.core.streamlines import Reference
 from diffjax.io import load_tensors
 from diffjax.io.files import choose, is_path
 from diffjax.io.image import Image, checked_affine, finite
-from diffjax.solvers.reopen import load_fit
+from diffjax.solvers.results.loading import load_fit
 from diffjax.tracts.analysis.sources import image
 from diffjax.tracts.tracking.kinds import KINDS, kind_of
 

@@ -25,7 +25,7 @@ from diffjax.io import load
 from diffjax.io.files import is_path
 from diffjax.models import BallSticks
 from diffjax.solvers import fit as fit_model
-from diffjax.solvers.reopen import load_fit
+from diffjax.solvers.results.loading import load_fit
 from diffjax.tracts.analysis.curves import mean_curve, resampled
 from diffjax.tracts.analysis.sources import Tracts
 from diffjax.tracts.tracking.density import density_map

@@ -1,0 +1,247 @@
+"""The fitting kernels: from a block of signals to parameters and a status for each voxel."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from diffjax.core.errors import InputError
+from diffjax.core.execution.tiles import iterate_tiles, map_tiles
+from diffjax.core.maths.numerics import AnyArray, as_float
+from diffjax.core.status import NO_ESTIMATE, Status
+from diffjax.models import Chart
+from diffjax.models.base.parameters import Params
+from diffjax.solvers.estimation import scoring
+from diffjax.solvers.estimation.likelihood import Problem, expand
+from diffjax.solvers.estimation.starts import Level, levels, starting_points
+
+
+@dataclasses.dataclass(frozen=True)
+class Solver:
+    """How hard a maximum-likelihood fit tries.
+
+    Attributes:
+        tolerance: A voxel has converged when a step promises less log-likelihood than this. The
+            default is a step of 0.045 standard errors, and that last step is still taken.
+        steps: The most evaluations from one start.
+        restarts: The most further starts for a voxel that has not converged or is fitted worse
+            than the noise explains.
+    """
+
+    tolerance: float = 1e-3
+    steps: int = 100
+    restarts: int = 2
+
+    def __post_init__(self) -> None:
+        if not (self.tolerance > 0 and self.steps >= 1 and self.restarts >= 0):
+            raise InputError(f"{self} needs tolerance > 0, steps >= 1 and restarts >= 0")
+
+
+class Plan(NamedTuple):
+    """The settings of a kernel."""
+
+    solver: Solver
+    select: bool
+    width: int
+    wants_scatter: Any = True
+    """False lets a linear fit skip its residuals. It may be traced, to spare a compilation."""
+    thrift: Any = 1.0
+    """Scales what the information criterion charges for a parameter. It may be traced too."""
+
+
+class Estimate(NamedTuple):
+    """One voxel's fit in a kernel; all voxels' fits, in NumPy, once gathered."""
+
+    params: dict[str, Any]
+    status: Int[AnyArray, "*voxel"]
+    fibres: Int[AnyArray, "*voxel"]
+    scatter: Float[AnyArray, "*voxel"]
+    """The sum of the samples' `Terms.scatter`, which should be near `freedom`."""
+    freedom: Int[AnyArray, "*voxel"]
+    """Samples less parameters."""
+    not_positive: Int[AnyArray, "*voxel"]
+    """Samples at or below zero."""
+    steps: Int[AnyArray, "*voxel"]
+
+
+class Screening(NamedTuple):
+    status: Int[Array, ""]
+    samples: Int[Array, ""]
+    not_positive: Int[Array, ""]
+    peak: Float[Array, ""]
+
+
+class Best(NamedTuple):
+    """The attempt that a voxel keeps."""
+
+    outcome: scoring.Outcome
+    anchors: Any
+    criterion: Float[Array, ""]
+    level: Int[Array, ""]
+    steps: Int[Array, ""]
+
+
+def screen(problem: Problem) -> Screening:
+    """What can be said against a voxel's samples before any fit."""
+    y = problem.signal
+    present = jnp.isfinite(y)
+    samples, not_positive = (
+        jnp.sum(which.astype(y.dtype)).astype(jnp.int32) for which in (present, present & (y <= 0))
+    )
+    peak, least = jnp.max(jnp.where(present, y, -jnp.inf)), jnp.min(jnp.where(present, y, jnp.inf))
+    status = jnp.select(
+        [samples < len(Chart(problem.model)), peak <= 0, (peak == least) & (samples > 1)],
+        [int(Status.TOO_FEW_SAMPLES), int(Status.NO_SIGNAL), int(Status.CONSTANT)],
+        0,
+    )
+    status |= _flag(samples < len(y), Status.SKIPPED_SAMPLES)
+    return Screening(status, samples, not_positive, peak)
+
+
+def _flag(condition: Array, flag: Status) -> Array:
+    return jnp.where(condition, int(flag), 0)
+
+
+def _conclude(params: Params, before: Array, after: Array) -> tuple[Params, Array]:
+    """The final status, and NaN in place of parameters where it says that there is no estimate."""
+    finite = jnp.isfinite(sum(jnp.sum(value) for value in params.values()))
+    after = jnp.where(finite, after, int(Status.FAILED))
+    status = before | jnp.where(before & int(NO_ESTIMATE), 0, after)
+    blank = (status & int(NO_ESTIMATE)) > 0
+    return {k: jnp.where(blank, jnp.nan, v) for k, v in params.items()}, status.astype(jnp.uint8)
+
+
+def linear_kernel(arguments: tuple[Problem, Plan], block: Problem, count: Array) -> Estimate:
+    """The model's own linear fit, brought into the parameters' ranges and flagged if it was not."""
+    shared, plan = arguments
+
+    def one(own: Problem) -> Estimate:
+        problem = eqx.combine(shared, own)
+        model, chart, screening = problem.model, Chart(problem.model), screen(problem)
+        linear = model.linear_fit(problem.signal, problem.acq)
+        x, anchors = chart.encode(linear)
+        at_limit = jnp.any(chart.at_limit(x))
+        inside = chart.decode(jnp.clip(x, *chart.box()), anchors)
+        params = jax.tree.map(lambda a, b: jnp.where(at_limit, a, b), inside, linear)
+        params, status = _conclude(params, screening.status, _flag(at_limit, Status.AT_LIMIT))
+        zero = jnp.zeros((), jnp.int16)
+        freedom = (screening.samples - len(chart)).astype(jnp.int32)
+        return Estimate(
+            params, status, zero, jnp.zeros((), x.dtype), freedom, screening.not_positive, zero
+        )
+
+    def scatter(item: tuple[Problem, Params]) -> Array:
+        problem = eqx.combine(shared, item[0])
+        predicted = problem.model.signal(item[1], problem.acq) * (1 / problem.noise.sigma)
+        return jnp.sum(problem.terms(predicted).scatter)
+
+    estimate = map_tiles(one, block, count, plan.width)
+    count = jnp.where(plan.wants_scatter, count, 0)
+    return estimate._replace(
+        scatter=map_tiles(scatter, (block, estimate.params), count, plan.width)
+    )
+
+
+def likelihood_kernel(arguments: tuple[Problem, Plan], block: Problem, count: Array) -> Estimate:
+    """Maximum likelihood, with the number of fibres chosen by the Bayesian information criterion.
+
+    Every voxel is fitted at each level from its best start. A further start is tried only where
+    the best fit so far has not converged or leaves more scatter than the noise explains.
+    """
+    shared, plan = arguments
+    nested = levels(shared.model, plan.select)
+    attempts: list[tuple[int, bool]] = []
+
+    def prepare(own: Problem) -> Any:
+        problem = eqx.combine(shared, own)
+        starts = [starting_points(problem, level, plan.solver.restarts + 1) for level in nested]
+        attempts[:] = [(k, i > 0) for k, (x, _) in enumerate(starts) for i in range(len(x))]
+        return screen(problem), jax.tree.map(lambda *parts: jnp.concatenate(parts), *starts)
+
+    screening, starts = map_tiles(prepare, block, count, plan.width)
+    fitted = (jnp.arange(len(screening.status)) < count) & (
+        screening.status & int(NO_ESTIMATE) == 0
+    )
+    pinned = jnp.asarray(np.stack([level.pinned for level in nested]))
+    unknowns = jnp.sum(~pinned, axis=1, dtype=jnp.int32)
+
+    def attempt(best: Best, task: Any) -> tuple[Best, None]:
+        (x, anchors), level, is_restart = task
+        penalty = plan.thrift * unknowns[level] / 2 * jnp.log(as_float(screening.samples))
+        freedom = jnp.maximum(as_float(screening.samples - unknowns[best.level]), 1)
+        poor = ~(best.outcome.scatter < freedom + 2.5 * jnp.sqrt(2 * freedom))
+        wanted = fitted & (~is_restart | poor | ~best.outcome.converged)
+        items = (block, x, anchors, screening.peak, best.criterion - penalty)
+        outcome = _solve(shared, plan, items, pinned[level], wanted)
+        new = Best(outcome, anchors, outcome.loss + penalty, level, best.steps)
+        margin = resolution(shared, block, screening.peak, outcome.loss)
+        better = wanted & (new.criterion + margin < best.criterion)
+        best = jax.tree.map(lambda a, b: jnp.where(better, a, b), new, best)
+        return best._replace(steps=best.steps + outcome.steps), None
+
+    x, anchors = jax.tree.map(lambda a: a[0], starts)
+    none, infinite = jnp.zeros(fitted.shape, jnp.int32), jnp.full(fitted.shape, jnp.inf, x.dtype)
+    unfitted = scoring.Outcome(x, infinite, infinite, none, none > 0)
+    level_of, is_restart = zip(*attempts)
+    best, _ = jax.lax.scan(
+        attempt,
+        Best(unfitted, anchors, infinite, none, none),
+        (starts, jnp.asarray(level_of, jnp.int32), jnp.asarray(is_restart)),
+    )
+
+    def finish(item: tuple[Problem, Screening, Best]) -> Estimate:
+        return report(eqx.combine(shared, item[0]), nested, *item[1:])
+
+    return map_tiles(finish, (block, screening, best), count, plan.width)
+
+
+def resolution(shared: Problem, own: Problem, peak: Array, loss: Array) -> Array:
+    """The least difference in loss that rounding lets one see."""
+    problem = eqx.combine(shared, own)
+    eps, samples = jnp.finfo(peak.dtype).eps, len(problem.acq)
+    error = 2 * eps * peak / problem.noise.sigma
+    size = jnp.abs(loss)
+    return 4 * eps * size + error * (jnp.sqrt(size) + samples * error)
+
+
+def _solve(
+    shared: Problem, plan: Plan, items: Any, pinned: Array, wanted: Array
+) -> scoring.Outcome:
+    shared_table = all(leaf is None for leaf in jax.tree.leaves(items[0].acq))
+
+    def step(item: Any, state: scoring.State) -> Any:
+        own, start, anchors, peak, rival = item
+        problem = eqx.combine(shared, own)
+        there = expand(problem, state.trial, anchors, shared_table=shared_table)
+        low, high = (jnp.where(pinned, start, edge) for edge in Chart(problem.model).box())
+        loss = jnp.fmin(there.loss, state.here.loss)
+        tolerance = plan.solver.tolerance + resolution(shared, own, peak, loss)
+        limits = scoring.Limits(low, high, tolerance, rival, plan.solver.steps)
+        return scoring.advance(state, there, limits)
+
+    return iterate_tiles(lambda item: scoring.begin(item[1]), step, items, wanted, plan.width)
+
+
+def report(problem: Problem, nested: list[Level], screening: Screening, best: Best) -> Estimate:
+    """A voxel's parameters and status, with absent fibres at zero and the others sorted."""
+    model, chart, outcome = problem.model, Chart(problem.model), best.outcome
+    params = chart.decode(outcome.x, best.anchors)
+    pinned, fibres = jnp.asarray(nested[-1].pinned), jnp.asarray(nested[-1].fibres)
+    for index, level in enumerate(nested[:-1]):
+        chosen = best.level == index
+        pinned = jnp.where(chosen, level.pinned, pinned)
+        fibres = jnp.where(chosen, level.fibres, fibres)
+        params |= {n: jnp.where(chosen, 0, params[n]) for n in level.absent if n in params}
+    flags = _flag(jnp.any(chart.at_limit(outcome.x) & ~pinned), Status.AT_LIMIT)
+    flags |= _flag(~outcome.converged, Status.NOT_CONVERGED)
+    flags = jnp.where(jnp.isfinite(best.criterion), flags, int(Status.FAILED))
+    params, status = _conclude(model.sort_fibres(params), screening.status, flags)
+    freedom = screening.samples - jnp.sum(~pinned, dtype=jnp.int32)
+    fibres = jnp.asarray(fibres, jnp.int16)
+    fibres = jnp.where(status & int(NO_ESTIMATE), 0, fibres)
+    steps = best.steps.astype(jnp.int16)
+    return Estimate(params, status, fibres, outcome.scatter, freedom, screening.not_positive, steps)

@@ -1,0 +1,123 @@
+"""Damped Fisher scoring in a box: the one solver behind every voxelwise fit.
+
+A step solves (information + damping) δ = score, as in Levenberg-Marquardt, over the coordinates
+that are not held by a bound. It needs first derivatives only. These functions advance one voxel by
+one evaluation; `iterate_tiles` owns the loop.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from diffjax.core.maths.numerics import matmul, solve_positive, store, take
+from diffjax.solvers.estimation.likelihood import Expansion
+
+_FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 1e-4, 1e-7, 1e6
+# Coordinates are of order one. This much curvature keeps a step of that order in directions about
+# which the data say nothing, and lets the solver stop there.
+_RIDGE = 0.1
+
+
+class Limits(NamedTuple):
+    """Where a voxel may go and when it stops."""
+
+    low: Float[Array, " free"]
+    high: Float[Array, " free"]
+    tolerance: Float[Array, ""]
+    """Stop when a step promises to lower the loss by less than this."""
+    rival: Float[Array, ""]
+    """Give up when the loss shows no sign of getting below this."""
+    steps: int
+
+
+class State(NamedTuple):
+    x: Float[Array, " free"]
+    """The best point so far."""
+    here: Expansion
+    trial: Float[Array, " free"]
+    """The point to evaluate next."""
+    promise: Float[Array, ""]
+    """The fall in loss that the expansion predicts at `trial`."""
+    damping: Float[Array, ""]
+    steps: Int[Array, ""]
+
+
+class Outcome(NamedTuple):
+    x: Float[Array, " free"]
+    loss: Float[Array, ""]
+    scatter: Float[Array, ""]
+    steps: Int[Array, ""]
+    converged: Bool[Array, ""]
+
+
+def begin(x: Float[Array, " free"]) -> State:
+    zero = jnp.zeros((), x.dtype)
+    nothing = Expansion(zero + jnp.inf, jnp.zeros_like(x), jnp.zeros(2 * x.shape, x.dtype), zero)
+    return State(x, nothing, x, zero, zero + _FIRST_DAMPING, jnp.zeros((), jnp.int32))
+
+
+def advance(state: State, there: Expansion, limits: Limits) -> tuple[State, Outcome, Array]:
+    """Accept or reject the trial, whose expansion is `there`, and propose the next."""
+    fall = state.here.loss - there.loss
+    accept = store((fall > 0) & jnp.isfinite(jnp.sum(there.score)))
+    x, here = jax.tree.map(
+        lambda a, b: jnp.where(accept, a, b), (state.trial, there), (state.x, state.here)
+    )
+    x, here = store((x, here))
+    kept = fall / state.promise
+    damping = jnp.where(
+        accept,
+        state.damping * jnp.where(kept > 0.6, 0.25, jnp.where(kept > 0.25, 1, 3)),
+        jnp.maximum(state.damping * 8, 5e-3),
+    )
+    damping = jnp.where(state.steps == 0, state.damping, jnp.maximum(damping, _LEAST_DAMPING))
+
+    diagonal = store(take(here.information.ravel(), np.arange(len(x)) * (len(x) + 1)))
+    # Marquardt's scaling alone would leave a weakly determined coordinate almost undamped.
+    scale = 0.7 * diagonal + 0.3 * jnp.mean(diagonal)
+    step = _bounded_step(x, here, damping * scale + _RIDGE, limits)
+    trial = store(jnp.clip(x + step, limits.low, limits.high))
+    step = trial - x
+    promise = store(jnp.sum(store(step * (here.score - matmul(here.information, step) / 2))))
+
+    steps = state.steps + 1
+    # Heavy damping makes any step look final, so the test tightens with it.
+    small = (promise >= 0) & (promise * (1 + 30 * damping) <= limits.tolerance)
+    converged = small | (damping > _MOST_DAMPING)
+    hopeless = (steps >= 4) & accept & (here.loss - 15 * jnp.maximum(promise, fall) > limits.rival)
+    done = converged | hopeless | (steps >= limits.steps) | ~jnp.isfinite(here.loss)
+
+    # The last step is taken unchecked if it moves the signal too little for curvature to matter.
+    last = store(small & (jnp.sum(diagonal * step**2) < 1))
+    outcome = Outcome(
+        jnp.where(last, trial, x),
+        here.loss - jnp.where(last, promise, 0),
+        here.scatter,
+        steps,
+        converged,
+    )
+    return State(x, here, trial, promise, damping, steps), outcome, done
+
+
+def _bounded_step(x: Array, here: Expansion, damping: Array, limits: Limits) -> Array:
+    """The damped step, solved again with any coordinate that it takes out of the box on its bound.
+
+    Merely clipping would break the balance between correlated parameters, and be rejected.
+    """
+    identity = np.eye(len(x), dtype=bool)
+    matrix = here.information + jnp.where(identity, store(damping)[None], 0)
+
+    def solve(held: Array, move: Array) -> Array:
+        held, move = store((held, move))
+        rows = jnp.where(held[:, None], identity, matrix)
+        return solve_positive(rows, jnp.where(held, move, here.score))
+
+    held = ((x <= limits.low) & (here.score <= 0)) | ((x >= limits.high) & (here.score >= 0))
+    free = x + solve(held, jnp.zeros_like(x))
+    inside = jnp.clip(free, limits.low, limits.high)
+    step = solve(held | (inside != free), inside - x)
+    # Rounding must not leave a coordinate just short of its bound.
+    return jnp.where(inside != free, free - x, step)

@@ -1,0 +1,101 @@
+"""Checking a fit's input, and laying it out as a list of voxels."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Int
+
+from diffjax.core.acquisition import Acquisition
+from diffjax.core.errors import InputError, dims
+from diffjax.core.grid import Grid
+from diffjax.core.masking import brain_mask
+from diffjax.core.noise import Noise
+from diffjax.core.scan import Scan
+from diffjax.models import Model
+from diffjax.solvers.estimation.likelihood import Problem
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Voxels:
+    """Signals on a grid, the acquisition and the mask, all known to agree."""
+
+    data: np.ndarray
+    acq: Acquisition
+    grid: Grid
+    scan: Scan | None = None
+    notes: tuple[str, ...] = ()
+
+    @classmethod
+    def of(cls, source: Scan | Any, acq: Acquisition | None, mask: Any) -> "Voxels":
+        """From a scan, which gets a brain mask if it has none, or from an array (..., n)."""
+        scan = source if isinstance(source, Scan) else None
+        if scan is not None:
+            source, acq = scan.data, scan.acq if acq is None else acq
+            mask = scan.mask if mask is None else mask
+        data = _signals(source, acq)
+        assert acq is not None
+        notes = scan.notes if scan is not None else ()
+        if mask is None and scan is not None:
+            mask = brain_mask(data, acq, scan.voxel_size)
+            if not mask.any():
+                raise InputError(f"{scan.files.get('image', 'the scan')} has no value above zero")
+            notes += (f"No mask was given, so a brain mask of {mask.sum():,} voxels was found.",)
+        mask = np.ones(data.shape[:-1], bool) if mask is None else _mask(mask, data.shape[:-1])
+        return cls(data, acq, Grid.of(data, mask), scan, notes)
+
+    def split(
+        self, model: Model, noise: Noise, rows: Int[np.ndarray, " some"] | None = None
+    ) -> tuple[Problem, Problem]:
+        """The problem's shared part, and each voxel's own part as `Rows`."""
+        for name, shape in (
+            ("sigma", np.shape(noise.sigma)),
+            ("the acquisition", self.acq.grid),
+            *((f"the fixed {n}", model.grid_of(n, value)) for n, value in model.fixed.items()),
+        ):
+            if shape and shape != self.grid.shape:
+                raise InputError(
+                    f"{name} is on a grid of {dims(shape)}, but the data on one of "
+                    f"{dims(self.grid.shape)}"
+                )
+        whole = Problem(model, self.acq, noise.with_sigma(noise.sigma), self.data)
+        own, shared = eqx.partition(whole, whole.per_voxel())
+        own = jax.tree.map(lambda image: self.grid.rows(np.asarray(image)), own)
+        return shared, own if rows is None else jax.tree.map(lambda r: r[rows], own)
+
+
+def _signals(source: Any, acq: Any) -> np.ndarray:
+    if isinstance(source, jax.core.Tracer):
+        raise InputError("fit runs on the host; inside jit, vmap or grad use fit_signals")
+    data = np.asarray(source)
+    if data.dtype.kind == "c":
+        raise InputError("the signals are complex: fit their magnitude, or their real part")
+    if data.dtype.kind not in "fiu" or data.ndim == 0:
+        raise InputError("the data must be a scan (see diffjax.load) or an array of numbers")
+    if not isinstance(acq, Acquisition):
+        raise InputError("an array of signals needs an Acquisition(bvals, bvecs)")
+    if data.shape[-1] != len(acq):
+        raise InputError(
+            f"the signals ({dims(data.shape)}) have {data.shape[-1]} measurements on their last "
+            f"axis, but the acquisition has {len(acq)}"
+        )
+    if data.size == 0:
+        raise InputError(f"the signals ({dims(data.shape)}) hold no voxel")
+    if data.dtype.kind != "f":
+        return data.astype(np.float32)
+    # A sliced image would otherwise be copied each time that it is flattened.
+    return data if data.flags.forc else data.copy(order="K")
+
+
+def _mask(mask: Any, shape: tuple[int, ...]) -> np.ndarray:
+    mask = np.asarray(mask)
+    if mask.dtype.kind not in "bfiu":
+        raise InputError("mask must be an array; to use a file, give it to diffjax.load")
+    if np.squeeze(mask).shape != tuple(size for size in shape if size != 1):
+        raise InputError(f"the mask is {dims(mask.shape)} but the data's grid is {dims(shape)}")
+    mask = np.asarray(mask.reshape(shape) > 0)
+    if not mask.any():
+        raise InputError("the mask is empty")
+    return mask

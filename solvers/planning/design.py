@@ -1,0 +1,302 @@
+"""`design`: the b-values, counts and directions that give the least Cramér-Rao bound."""
+
+import math
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, Literal
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import ArrayLike, Float
+
+from diffjax.core.acquisition import Acquisition
+from diffjax.core.aliases import also_called
+from diffjax.core.directions import electrostatic, spacing, spread_order
+from diffjax.core.errors import InputError, listing
+from diffjax.core.maths.numerics import float_dtype
+from diffjax.core.maths.sphere import hemisphere
+from diffjax.core.noise import Noise
+from diffjax.models import Model
+from diffjax.models.base.parameters import Params
+from diffjax.solvers.planning import search
+from diffjax.solvers.planning.allocation import Budget, allocate
+from diffjax.solvers.planning.protocol import Design, Protocol
+from diffjax.solvers.planning.pulses import (
+    Hardware,
+    PulsedShell,
+    best_pulses,
+    needs_timings,
+    pulsed_table,
+)
+from diffjax.solvers.planning.scanner import Scanner
+from diffjax.solvers.planning.search import Goal, Population
+from diffjax.solvers.planning.table_builder import Sequence
+from diffjax.solvers.precision.crlb import Bound, Question, ask, crlb
+from diffjax.solvers.precision.tissues import gather, is_fit, table_of
+from diffjax.solvers.results.result import map_names
+
+# The directions that stand for any even set while the shells are sought.
+_AVERAGED = 60
+_FREE = 'With --timings free (timings="free"), each shell gets its own δ, Δ and gradient strength.'
+
+
+@also_called(tissue="tissues")
+def design(
+    model: Model,
+    tissues: Any = None,
+    *,
+    noise: Noise | None = None,
+    targets: str | Iterable[str] | Mapping[str, float] | None = None,
+    criterion: Literal["mean", "A", "D"] = "mean",
+    measurements: int | None = None,
+    minutes: float | None = None,
+    repetition_time: float | None = None,
+    shells: int | None = None,
+    references: int | None = None,
+    equal_shells: bool = False,
+    directions: Literal["even", "tuned"] | Float[ArrayLike, "count 3"] = "even",
+    max_b: float | None = None,
+    timings: Literal["shared", "free"] = "shared",
+    scanner: Scanner | None = None,
+    current: Acquisition | None = None,
+    fixed: Iterable[str] = (),
+    sigma_known: bool = True,
+    derived: Mapping[str, Callable[[Params], Any]] | None = None,
+    average: Literal["arithmetic", "geometric"] | None = None,
+    count: int = 100,
+    mask: Any = None,
+    starts: int = 4,
+    seed: int = 0,
+) -> Design:
+    """Find the protocol that estimates the targets most precisely, over a population of tissues.
+
+    This is the search of section 7.4.2 of Caan, "Estimation of diffusion properties in crossing
+    fiber bundles" (2010), by gradient descent in place of a grid, and with the counts free too.
+
+    Args:
+        tissues: Values or arrays as for `crlb`; distributions as for `draw_tissues`; or a fit,
+            whose sigma and table are then the defaults. By default, typical white matter.
+        noise: With sigma in the units of the tissues' amplitude, which is 1 unless given.
+        targets: Parameters, maps or `derived` functions, or a weight for each; by default every
+            unknown parameter. Each bound is taken relative to its value, and an axis's in radians.
+        criterion: The targets' "mean" bound; their root mean square ("A"); or the determinant of
+            all the parameters' covariance ("D").
+        measurements: How many in all, references included; by default as many as at present.
+        minutes, repetition_time: The scan time, and the ms for each volume, in place of that.
+        shells: How many weighted shells. By default the fewest that come within 2% of the best of
+            one to four. Each gets at least 6 measurements.
+        references: How many at b = 0; by default the best number from 1.
+        equal_shells: Give every shell the same number of measurements.
+        directions: "even" for electrostatic ones; "tuned" to move each to suit the tissues' own
+            orientations; or the directions that every shell must have.
+        max_b: In s/mm². By default 3000, above which diffusion in tissue is far from Gaussian, or
+            the present table's highest if that is more. Free timings have only the scanner's limit.
+        timings: "shared" gives all shells the shortest δ and Δ that the highest needs. "free" seeks
+            each shell's own δ, Δ and gradient strength, and the echo time, within the scanner's
+            limits, which is what a model of restricted diffusion wants.
+        scanner: Makes a high b cost signal, through the echo time, and gives the pulse timings.
+        current: The present table, to compare with. Without a scanner its timings are kept.
+        fixed, sigma_known, derived: As for `crlb`.
+        average: Over the tissues. The default is arithmetic, but geometric for a fit, among whose
+            voxels a few are always nearly singular.
+        count: How many tissues to draw from distributions or from a fit.
+        mask: The part of a fit to draw them from, such as the white matter.
+        starts: Of the descent, for each number of shells.
+    """
+    if is_fit(tissues):
+        average = average or "geometric"
+        current = table_of(tissues) if current is None else current
+    if current is not None and (not isinstance(current, Acquisition) or current.grid):
+        raise InputError("current must be one Acquisition; see diffjax.io.load_table")
+    if not isinstance(starts, int) or starts < 1:
+        raise InputError(f"starts must be a whole number above 0, not {starts}")
+    given, total = _directions(directions), _total(measurements, minutes, repetition_time)
+    if given is not None:
+        budget = _budget_with(len(given), total, shells, references)
+    elif total is not None:
+        budget = Budget(total, shells, references, equal_shells)
+    elif current is not None:
+        budget = Budget(len(current), shells, references, equal_shells)
+    else:
+        raise InputError("give the number of measurements, the scan time or the present table")
+    sequence = Sequence.of(max_b, scanner, current)
+    model, drawn, noise = gather(model, tissues, noise, count, seed, mask)
+    question = ask(model, noise, fixed, sigma_known, derived)
+    goal = _goal(question, targets, criterion, average)
+
+    hardware = _hardware(model, timings, sequence, max_b)
+    hints = [_FREE] if hardware is None and needs_timings(model) else []
+    averaged = hemisphere(_AVERAGED) if given is None else _distinct(given)
+    sigma = np.asarray(noise.sigma, float_dtype())
+    reference = sequence.reference(averaged)
+    if hardware is not None:
+        reference = hardware.reference()
+    population = search.prepare(question, goal, drawn, sigma, reference)
+    usable = np.asarray(population.usable)
+
+    def bound_of(acq: Acquisition, loss: float = 1) -> Bound:
+        options: Any = {"fixed": question.fixed, "sigma_known": sigma_known, "derived": derived}
+        return crlb(model, drawn, acq, noise=noise.with_sigma(sigma * loss), **options)
+
+    def judge(acq: Acquisition) -> Protocol:
+        bound = bound_of(acq, sequence.loss(acq))
+        return Protocol(acq, _value(goal, population, bound), bound)
+
+    if not usable.any():
+        raise InputError(
+            f"no protocol determines {listing(goal.targets)} in these tissues. "
+            + " ".join(bound_of(reference).doubts()[:1] + hints)
+        )
+
+    def vectors(counts: list[int]) -> np.ndarray:
+        if given is None:
+            return electrostatic(counts, seed=seed)
+        return np.tile(given, (len(counts), 1))
+
+    pulses: list[PulsedShell] = []
+    if hardware is None:
+        tables = search.tabulate(question, drawn, sigma, population, *sequence.nodes(averaged))
+        found = allocate(goal, population, tables, budget, starts)
+        bvals, counts, notes = sequence.shells(found, merge=given is None and not equal_shells)
+        references, by_shells = int(found.counts[0]), found.by_shells
+        acq = sequence.table(references, np.repeat(bvals, counts), vectors(counts))
+    else:
+        references, pulses, echo_time = best_pulses(
+            question, goal, drawn, sigma, population, hardware, budget, given, starts, seed
+        )
+        bvals, counts = [shell.b for shell in pulses], [shell.measurements for shell in pulses]
+        notes, by_shells = [], {}
+        acq = pulsed_table(references, pulses, echo_time, vectors(counts))
+    if isinstance(directions, str) and directions == "tuned":
+        turned = search.turn(question, goal, drawn, sigma * sequence.loss(acq), population, acq)
+        acq = Acquisition(
+            acq.bvals, turned, acq.small_delta, acq.big_delta, echo_time=acq.echo_time
+        )
+    best = judge(acq[spread_order(acq)])
+    if not math.isfinite(best.value):
+        raise InputError(
+            f"{acq.describe()} is the best that the constraints allow, and cannot determine "
+            f"{listing(goal.targets)}. " + " ".join(best.bound.doubts()[:1] + hints)
+        )
+    if not usable.all():
+        notes.append(f"Left out {(~usable).sum()} tissues whose targets no protocol determines.")
+    return Design(
+        acq=best.acq,
+        value=best.value,
+        bound=best.bound,
+        bvals=tuple(bvals),
+        counts=tuple(counts),
+        references=references,
+        criterion=goal.criterion,
+        targets=goal.targets,
+        by_shells=by_shells,
+        current=None if current is None else judge(current),
+        tissues=drawn,
+        notes=(*notes, *hints),
+        timings=tuple((shell.small_delta, shell.big_delta) for shell in pulses),
+    )
+
+
+def _hardware(
+    model: Model, timings: str, sequence: Sequence, max_b: float | None
+) -> Hardware | None:
+    """The limits on each shell's pulses, if these are to be sought."""
+    if timings not in ("shared", "free"):
+        raise InputError(f"timings are 'shared' or 'free', not {timings!r}")
+    if sequence.scanner is None:
+        if timings == "free" or (sequence.timing.big_delta is None and needs_timings(model)):
+            raise InputError(
+                f"to choose pulse timings for {model.name}, give the strongest gradient: "
+                f"--gradient 80 (scanner=solvers.Scanner(80) in Python). {_FREE}"
+            )
+        return None
+    if timings == "free":
+        return Hardware.of(sequence.scanner, sequence.echo_time, max_b)
+    return None
+
+
+def _goal(question: Question, targets: Any, criterion: str, average: str | None) -> Goal:
+    model = question.model
+    if criterion not in ("mean", "A", "D"):
+        raise InputError(f"the criterion is 'mean', 'A' or 'D', not {criterion!r}")
+    if average not in (None, "arithmetic", "geometric"):
+        raise InputError(f"the average is 'arithmetic' or 'geometric', not {average!r}")
+    if criterion == "D" and targets is not None:
+        raise InputError("the criterion 'D' is about all the parameters, so it takes no targets")
+    known = [*model.fixed, *question.fixed]
+    if targets is None:
+        targets = [k.name for k in model.parameters if k.name not in (*known, *model.ties)]
+    if not isinstance(targets, Mapping):
+        targets = dict.fromkeys([targets] if isinstance(targets, str) else targets, 1.0)
+    names = [*map_names(model), *(name for name, _ in question.derived)]
+    names = [name for name in names if name not in (*known, "n_fibres")]
+    if unknown := [name for name in targets if name not in names]:
+        raise InputError(
+            f"{listing(unknown)} cannot be a target of {model.name}; choose from "
+            + listing(names, 99)
+        )
+    weights = np.array(list(targets.values()), float_dtype())
+    if not (len(weights) and np.isfinite(weights).all() and (weights > 0).all()):
+        raise InputError("give at least one target, and only weights above 0")
+    return Goal(criterion, tuple(targets), weights, np.asarray(average == "geometric"))
+
+
+def _directions(directions: Any) -> np.ndarray | None:
+    """The unit vectors that every shell must have, if any."""
+    if isinstance(directions, str):
+        if directions not in ("even", "tuned"):
+            raise InputError(f"directions are 'even', 'tuned' or an array, not {directions!r}")
+        return None
+    spacing(directions)  # checks them
+    return np.asarray(directions) / np.linalg.norm(directions, axis=1, keepdims=True)
+
+
+def _distinct(directions: np.ndarray) -> np.ndarray:
+    """Each axis once, if all occur equally often (as both poles do); the average is the same."""
+    same = np.abs(directions @ directions.T) > 1 - 1e-12
+    return directions if np.ptp(same.sum(axis=0)) else directions[np.unique(same.argmax(axis=0))]
+
+
+def _total(measurements: int | None, minutes: float | None, repetition: float | None) -> int | None:
+    if minutes is None and repetition is None:
+        return measurements
+    if minutes is None or repetition is None or measurements is not None:
+        raise InputError(
+            "give either the measurements, or both the minutes and the repetition time"
+        )
+    if not (0 < minutes < math.inf and 100 <= repetition < math.inf):
+        raise InputError(
+            f"the scan time is in minutes and the repetition time in ms, as in 10 and 4000, not "
+            f"{minutes:g} and {repetition:g}"
+        )
+    return int(minutes * 60_000 / repetition + 1e-9)
+
+
+def _budget_with(
+    each: int, total: int | None, shells: int | None, references: int | None
+) -> Budget:
+    """When every shell has the same given directions, no count is left to choose."""
+    if shells is None:
+        raise InputError("with given directions, give the number of shells too")
+    if references is None:
+        references = 1 if total is None else max(total - shells * each, 0)
+    needed = references + shells * each
+    if total not in (None, needed):
+        raise InputError(
+            f"{shells} shells of {each} directions and {references} references make {needed} "
+            f"measurements, not {total}"
+        )
+    return Budget(needed, shells, references, equal=True)
+
+
+def _value(goal: Goal, population: Population, bound: Bound) -> float:
+    """The criterion of exact bounds."""
+    variances = []
+    for name in goal.targets:
+        sd = np.asarray(bound.sd[name], np.float64).reshape(len(population.usable), -1)
+        variances.append(((np.radians(sd) if name in bound.layout.axes else sd) ** 2).sum(axis=1))
+    relative = np.array(variances) / np.asarray(population.scale, np.float64) ** 2
+    value = float(_combine(goal, relative, bound.log_volume, population.usable))
+    return math.inf if math.isnan(value) else value
+
+
+_combine = eqx.filter_jit(search.combine)

@@ -1,0 +1,263 @@
+"""`sample`: every voxel's posterior, summarised as maps."""
+
+import logging
+import time
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from diffjax.core.acquisition import Acquisition
+from diffjax.core.errors import InputError
+from diffjax.core.execution.driver import local_devices, run_blocks
+from diffjax.core.execution.lanes import across_lanes
+from diffjax.core.grid import Rows
+from diffjax.core.maths.numerics import matmul
+from diffjax.core.maths.tensor import eigh
+from diffjax.core.noise import Noise
+from diffjax.core.scan import Scan
+from diffjax.core.status import NO_ESTIMATE, Status, summarise
+from diffjax.models import Model
+from diffjax.models.base.parameters import Params
+from diffjax.solvers.estimation.likelihood import Problem
+from diffjax.solvers.fitting.fit import fit
+from diffjax.solvers.results.result import Fit, Maps, axis_names, map_names, sd_names
+from diffjax.solvers.sampling.chains import Sampler, diagnose, run_chains
+from diffjax.solvers.sampling.density import LogDensity, Priors, checked_priors
+
+logger = logging.getLogger("diffjax")
+
+LARGEST_RHAT = 1.1
+
+
+class Job(NamedTuple):
+    problem: Problem
+    priors: dict[str, Any]
+    seed: Any
+    sampler: Sampler
+    sample_sigma: bool
+    levels: tuple[float, ...]
+    axes: tuple[str, ...]
+    keep_draws: bool
+
+
+class Posterior(Fit):
+    """A `Fit` whose maps are posterior means and whose `sd` are posterior standard deviations.
+
+    An axis's mean is that of v vᵀ, and its sd is in degrees. Fibres are sorted in every draw. With
+    sigma sampled there is a map "noise_sigma". Status 2 marks a parameter's R-hat above 1.1.
+
+    Attributes:
+        levels: The probabilities of the quantiles.
+    """
+
+    summaries: dict[str, dict[str, np.ndarray]] = eqx.field(kw_only=True)
+    levels: tuple[float, ...] = eqx.field(kw_only=True, static=True)
+    sampling: dict[str, Any] = eqx.field(kw_only=True)
+
+    def _maps(self, kind: str) -> Maps:
+        values = self.summaries[kind]
+        order = [*map_names(self.model), "noise_sigma"]
+        names = [name for name in order if name in values]
+        return self._cache.get(
+            kind, lambda: Maps(names, lambda n: self.voxels.grid.image(values[n]))
+        )
+
+    @property
+    def maps(self) -> Mapping[str, np.ndarray]:
+        return self._maps("mean")
+
+    @property
+    def mean(self) -> Mapping[str, np.ndarray]:
+        return self.maps
+
+    @property
+    def sd(self) -> Mapping[str, np.ndarray]:
+        return self._maps("sd")
+
+    @property
+    def quantiles(self) -> Mapping[str, np.ndarray]:
+        """Of each scalar map, with `levels` along a last axis."""
+        return self._maps("quantiles")
+
+    @property
+    def rhat(self) -> Mapping[str, np.ndarray]:
+        """Split R-hat of each scalar map: near 1 when the chains agree."""
+        return self._maps("rhat")
+
+    @property
+    def ess(self) -> Mapping[str, np.ndarray]:
+        """The effective sample size of each scalar map, over all chains."""
+        return self._maps("ess")
+
+    @property
+    def draws(self) -> Mapping[str, np.ndarray]:
+        """Each parameter's draws, shaped (*grid, chain, draw, ...)."""
+        if "draws" not in self.summaries:
+            raise InputError("the draws were not kept: sample with keep_draws=True")
+        return self._maps("draws")
+
+    def _prepare_all(self) -> None:
+        """The sampler has made everything."""
+
+    def image(self, name: str) -> np.ndarray:
+        stem, _, kind = name.rpartition("_")
+        if name in self.summaries["mean"]:
+            return self.voxels.grid.image(self.summaries["mean"][name])
+        if stem in self.summaries.get(kind, ()):
+            return self.voxels.grid.image(self.summaries[kind][stem])
+        return super().image(name)
+
+    def image_names(self) -> list[str]:
+        return posterior_images(self.model, "noise_sigma" in self.summaries["mean"])
+
+    def more_record(self) -> dict[str, Any]:
+        return {"sampling": self.sampling | {"quantiles": self.levels}}
+
+
+def posterior_images(model: Model, sample_sigma: bool) -> list[str]:
+    """The images that saving a posterior of this model writes."""
+    sigma = ["noise_sigma"] * sample_sigma
+    scalars = [name for name in sd_names(model) if name not in axis_names(model)] + sigma
+    return [
+        *(name for name in map_names(model) + sigma if name != "n_fibres"),
+        *(f"{name}_sd" for name in sd_names(model) + sigma),
+        *(f"{name}_{kind}" for kind in ("quantiles", "rhat", "ess") for name in scalars),
+        "status",
+        "mask",
+    ]
+
+
+def sample(
+    model: Model,
+    data: Scan | Float[ArrayLike, "*grid n"],
+    acq: Acquisition | None = None,
+    *,
+    noise: Noise | None = None,
+    mask: Bool[ArrayLike, "*grid"] | None = None,
+    priors: Priors | None = None,
+    sample_sigma: bool = False,
+    sampler: Sampler | None = None,
+    quantiles: Sequence[float] = (0.025, 0.5, 0.975),
+    keep_draws: bool = False,
+    seed: int = 0,
+    block_size: int | None = None,
+    progress: bool = True,
+) -> Posterior:
+    """Sample the posterior in every voxel, starting from the maximum-likelihood fit.
+
+    The data, noise and mask are as in `fit`. All of the model's fibres are sampled.
+
+    Args:
+        priors: Log densities by parameter name (or "sigma"), which multiply the flat prior that
+            `LogDensity` describes.
+        sample_sigma: Sample each voxel's sigma too, rather than hold it at the noise's value.
+        keep_draws: Return the draws as well, which takes memory in proportion to the voxels.
+        seed: With a voxel's place in the grid, it decides that voxel's draws.
+    """
+    began, sampler = time.perf_counter(), sampler or Sampler()
+    levels = tuple(float(level) for level in quantiles)
+    if not levels or not all(0 <= level <= 1 for level in levels):
+        raise InputError(f"quantiles must lie between 0 and 1, not {quantiles}")
+    first = fit(model, data, acq, noise=noise, mask=mask, select=False, progress=progress)
+    model, grid = first.model, first.voxels.grid
+    if first.sigma_source == "unknown" or (sample_sigma and model.direction_averaged):
+        raise InputError("these data say nothing about sigma: give its value, and do not sample it")
+    priors = checked_priors(model, first.noise, priors, sample_sigma)
+    shared, own = first.voxels.split(model, first.noise)
+    axes = tuple(axis_names(model))
+    job = Job(
+        shared, priors, np.uint32(seed % 2**32), sampler, sample_sigma, levels, axes, keep_draws
+    )
+    identity: Rows = grid.rows(np.arange(grid.mask.size, dtype=np.uint32).reshape(grid.shape))
+    on_cpu = local_devices()[0].platform == "cpu"
+    summaries = run_blocks(
+        sampling_kernel,
+        job,
+        (own, first.estimate.params, identity),
+        block_size=block_size or (16 if on_cpu else 1024),
+        label=f"Sampling {model.name}" if progress else None,
+    )
+
+    status = first.estimate.status & ~np.uint8(Status.AT_LIMIT | Status.NOT_CONVERGED)
+    blank = status & NO_ESTIMATE > 0
+    for values in (v for group in summaries.values() for v in group.values()):
+        values[blank] = np.nan
+    names = [kind.name for kind in model.parameters]
+    rhat = [summaries["rhat"][name] for name in names if name in summaries["rhat"]]
+    mixed = np.all(np.array(rhat) <= LARGEST_RHAT, axis=0)
+    status[~blank & ~mixed] |= np.uint8(Status.NOT_CONVERGED)
+    logger.log(logging.WARNING if status.any() else logging.INFO, summarise(status))
+    estimate = first.estimate._replace(
+        params={n: summaries["mean"][n] for n in names}, status=status
+    )
+    run = first.run._replace(method="mcmc", seconds=time.perf_counter() - began)
+    described = {name: _describe(prior) for name, prior in priors.items()}
+    sampling = vars(sampler) | {"seed": seed, "sample_sigma": sample_sigma, "priors": described}
+    extras: dict[str, Any] = {"summaries": summaries, "levels": levels, "sampling": sampling}
+    return Posterior(model, first.noise, first.voxels, estimate, run, **extras)
+
+
+def _describe(prior: Any) -> str:
+    if isinstance(prior, eqx.Module):
+        values = ", ".join(f"{float(v):g}" for v in jax.tree.leaves(prior) if np.ndim(v) == 0)
+        return f"{type(prior).__name__}({values})"
+    return "function"
+
+
+def sampling_kernel(job: Job, block: Any, count: Array) -> dict[str, Params]:
+    """The summaries of each voxel in a block."""
+    own, params, identity = jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), block)
+
+    def centred(own: Problem, params: Params) -> LogDensity:
+        problem = eqx.combine(job.problem, own)
+        whole = LogDensity.around(problem, params, job.priors, job.sample_sigma)
+        return LogDensity(
+            own, whole.anchors, {}, job.sample_sigma, whole.position, whole.covariance
+        )
+
+    each = jax.vmap(centred)(own, params)
+    shared = LogDensity(job.problem, None, job.priors, job.sample_sigma)
+    keys = jax.vmap(jax.random.fold_in, (None, 0))(jax.random.key(job.seed), identity)
+    positions = run_chains(shared, each, keys, job.sampler)
+    summaries = jax.lax.map(
+        lambda item: _summarise(shared.joined(item[0]), item[1], job), (each, positions)
+    )
+    return jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), summaries)
+
+
+def _summarise(density: LogDensity, positions: Float[Array, "chain draw size"], job: Job) -> Any:
+    model = density.problem.model
+
+    def quantities(z: Array) -> tuple[Params, Params]:
+        params = density.params(z)
+        sigma = {"noise_sigma": params.pop("sigma")}
+        params = model.sort_fibres(params) | (sigma if job.sample_sigma else {})
+        return params, params | model.maps(params)
+
+    lanes = positions.reshape(-1, positions.shape[-1]).T
+    params, draws = jax.tree.map(
+        lambda a: jnp.moveaxis(a, -1, 0).reshape(*positions.shape[:2], *a.shape[:-1]),
+        across_lanes(quantities)(lanes),
+    )
+    names = [name for name, values in draws.items() if values.ndim == 2]
+    table = jnp.stack([draws[name] for name in names])
+    # About the first draw, so that a constant has no spread at all.
+    flat = table.reshape(len(names), -1) - table[:, :1, 0]
+    rhat, ess = jax.vmap(diagnose)(table)
+    quantiles = jnp.quantile(flat, jnp.asarray(job.levels, flat.dtype), axis=1).T + table[:, :1, 0]
+    columns = {"sd": flat.std(axis=1, ddof=1), "quantiles": quantiles, "rhat": rhat, "ess": ess}
+    result = {kind: dict(zip(names, values)) for kind, values in columns.items()}
+    result["mean"] = {name: values.mean(axis=(0, 1)) for name, values in draws.items()}
+    for name in job.axes:
+        axes = draws[name].reshape(-1, 3)
+        axis = eigh(matmul(axes.T, axes))[1][:, 0]
+        angle = jnp.arctan2(
+            jnp.linalg.norm(jnp.cross(axes, axis), axis=1), jnp.abs(matmul(axes, axis))
+        )
+        result["mean"][name], result["sd"][name] = axis, jnp.degrees(jnp.sqrt(jnp.mean(angle**2)))
+    return result | ({"draws": params} if job.keep_draws else {})

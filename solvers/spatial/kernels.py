@@ -1,0 +1,189 @@
+"""The kernels of a regularised fit: the voxelwise solver, with each voxel held by springs."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from diffjax.core.execution.tiles import iterate_tiles, map_tiles
+from diffjax.core.maths.numerics import AnyArray, matmul, solve_positive, store
+from diffjax.models import Chart
+from diffjax.models.base.parameters import Params
+from diffjax.solvers.estimation import scoring
+from diffjax.solvers.estimation.kernels import Best, Estimate, report, resolution, screen
+from diffjax.solvers.estimation.likelihood import Expansion, Problem, expand
+from diffjax.solvers.estimation.starts import levels
+from diffjax.solvers.spatial.embedding import Embedding
+
+# The springs change in the next round, so a voxel need not settle fully in this one.
+_STEPS, _TOLERANCE = 8, 0.2
+_RIDGE = 0.1
+
+
+class Setting(NamedTuple):
+    """What all voxels share."""
+
+    problem: Problem
+    embedding: Embedding
+    select: bool
+    width: int
+    faint: Float[AnyArray, ""]
+    folds: Int[AnyArray, " n"]
+    """A voxel does not see the measurements whose number here equals its own `Task.fold`."""
+    scored: Bool[AnyArray, ""]
+    """Whether to work out the loss of those."""
+
+
+class Point(NamedTuple):
+    """A voxel's parameters in its chart."""
+
+    x: Float[AnyArray, "*voxel free"]
+    anchors: Any
+    level: Int[AnyArray, "*voxel"]
+
+
+class Task(NamedTuple):
+    own: Problem
+    fold: Int[AnyArray, "*voxel"]
+    start: Point
+    stiffness: Float[AnyArray, "*voxel channel"]
+    target: Float[AnyArray, "*voxel channel"]
+
+
+class Settled(NamedTuple):
+    x: Float[AnyArray, "*voxel free"]
+    field: Float[AnyArray, "*voxel channel"]
+    loss: Float[AnyArray, "*voxel"]
+    """Of the samples alone, without the springs."""
+    scatter: Float[AnyArray, "*voxel"]
+    compliance: Float[AnyArray, "*voxel channel channel"]
+    drift: Float[AnyArray, "*voxel channel"]
+    unseen: Float[AnyArray, "*voxel"]
+    """The loss of the samples that were held out."""
+
+
+def _of_level(table: list[np.ndarray], level: Array) -> Array:
+    chosen = jnp.asarray(table[-1])
+    for index, row in enumerate(table[:-1]):
+        chosen = jnp.where(level == index, row, chosen)
+    return chosen
+
+
+def _field(setting: Setting, problem: Problem, x: Array, anchors: Any) -> Array:
+    return setting.embedding(Chart(problem.model).decode(x, anchors), setting.faint)
+
+
+def _with_gaps(setting: Setting, field: Array, level: Array) -> Array:
+    nested = levels(setting.problem.model, setting.select)
+    lacking = _of_level([setting.embedding.lacking(one.absent) for one in nested], level)
+    return jnp.where(lacking, jnp.nan, field)
+
+
+def locate(setting: Setting, item: tuple[Problem, Params, Array]) -> tuple[Point, Array]:
+    """A voxelwise estimate, with this many fibres, in its chart and as a field."""
+    own, params, fibres = item
+    problem = eqx.combine(setting.problem, own)
+    chart, nested = Chart(problem.model), levels(problem.model, setting.select)
+    level = sum((fibres > one.fibres).astype(jnp.int32) for one in nested[:-1]) + jnp.int32(0)
+    x, anchors = chart.encode(params | problem.model.fixed)
+    place = _of_level([one.place for one in nested], level)
+    x, anchors = store((jnp.where(jnp.isnan(place), jnp.clip(x, *chart.box()), place), anchors))
+    return Point(x, anchors, level), _with_gaps(
+        setting, _field(setting, problem, x, anchors), level
+    )
+
+
+def settle_kernel(setting: Setting, block: Task, count: Array) -> Settled:
+    """Lower loss + Σ stiffness (u − target)² / 2 in each voxel, and say how it yields."""
+    nested = levels(setting.problem.model, setting.select)
+    shared_table = all(leaf is None for leaf in jax.tree.leaves(block.own.acq))
+
+    def problem_of(task: Task, unseen: bool = False) -> Problem:
+        problem = eqx.combine(setting.problem, task.own)
+        used = (setting.folds == task.fold) == unseen
+        signal = jnp.where(used, problem.signal, jnp.nan)
+        return Problem(problem.model, problem.acq, problem.noise, signal)
+
+    def linearise(task: Task, x: Array) -> tuple[Array, Array]:
+        """The field, and its derivative along each coordinate in rows."""
+        problem = problem_of(task)
+
+        def along(direction: Array) -> Any:
+            return jax.jvp(
+                lambda x: _field(setting, problem, x, task.start.anchors), (x,), (direction,)
+            )
+
+        return store(jax.vmap(along, out_axes=(None, 0))(jnp.eye(len(x), dtype=x.dtype)))
+
+    def box(task: Task) -> tuple[Array, ...]:
+        pinned = _of_level([one.pinned for one in nested], task.start.level)
+        edges = Chart(problem_of(task).model).box()
+        return tuple(jnp.where(pinned, task.start.x, edge) for edge in edges)
+
+    def step(item: tuple[Task, Array], state: scoring.State) -> Any:
+        task, peak = item
+        data = expand(problem_of(task), state.trial, task.start.anchors, shared_table=shared_table)
+        field, slopes = linearise(task, state.trial)
+        force = store(task.stiffness * (task.target - field))
+        there = Expansion(
+            data.loss + jnp.sum(force * (task.target - field)) / 2,
+            data.score + matmul(slopes, force),
+            data.information + matmul(slopes * task.stiffness[None], slopes.T),
+            data.scatter,
+        )
+        there = store(there)
+        loss = jnp.fmin(there.loss, state.here.loss)
+        tolerance = _TOLERANCE + resolution(setting.problem, task.own, peak, loss)
+        low, high = box(task)
+        limits = scoring.Limits(low, high, tolerance, jnp.full_like(loss, jnp.inf), _STEPS)
+        state, outcome, done = scoring.advance(state, there, limits)
+        score = state.here.score - matmul(state.here.information, outcome.x - state.x)
+        reached = Expansion(outcome.loss, score, state.here.information, outcome.scatter)
+        return state, (outcome.x, reached), done
+
+    def finish(item: tuple[Task, tuple[Array, Expansion]]) -> Settled:
+        task, (x, here) = item
+        field, slopes = linearise(task, x)
+        low, high = box(task)
+        held = store(((x <= low) & (here.score <= 0)) | ((x >= high) & (here.score >= 0)))
+        identity = np.eye(len(x), dtype=bool)
+        # The relative part keeps a stiff voxel's matrix positive under rounding.
+        matrix = jnp.where(identity, here.information * (1 + 1e-5) + _RIDGE, here.information)
+        slopes = store(jnp.where(held[:, None], 0, slopes))
+        moves = solve_positive(jnp.where(held[:, None], identity, matrix), slopes)
+        compliance, drift = matmul(slopes.T, moves), matmul(moves.T, here.score)
+        sound = store(jnp.isfinite(jnp.sum(store(drift))))
+        return Settled(
+            x,
+            _with_gaps(setting, field, task.start.level),
+            here.loss - jnp.sum(task.stiffness * (task.target - field) ** 2) / 2,
+            here.scatter,
+            jnp.where(sound, compliance, 0),
+            jnp.where(sound, drift, 0),
+            jnp.zeros((), x.dtype),
+        )
+
+    def unseen(item: tuple[Task, Array]) -> Array:
+        problem = problem_of(item[0], unseen=True)
+        return problem.loss(Chart(problem.model).decode(item[1], item[0].start.anchors))
+
+    peak = jnp.max(jnp.where(jnp.isfinite(block.own.signal), block.own.signal, 0), axis=0)
+    wanted = jnp.arange(len(peak)) < count
+    reached = iterate_tiles(
+        lambda item: scoring.begin(item[0].start.x), step, (block, peak), wanted, setting.width
+    )
+    settled = map_tiles(finish, (block, reached), count, setting.width)
+    count = jnp.where(setting.scored, count, 0)
+    return settled._replace(unseen=map_tiles(unseen, (block, settled.x), count, setting.width))
+
+
+def conclude(setting: Setting, item: tuple[Problem, Point, Array, Array, Array]) -> Estimate:
+    """A voxel's estimate and status, as a voxelwise fit reports them."""
+    own, point, loss, scatter, converged = item
+    problem, none = eqx.combine(setting.problem, own), jnp.zeros((), jnp.int32)
+    outcome = scoring.Outcome(point.x, loss, scatter, none, converged)
+    best = Best(outcome, point.anchors, loss, point.level, none)
+    return report(problem, levels(problem.model, setting.select), screen(problem), best)
