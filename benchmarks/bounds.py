@@ -9,7 +9,7 @@ from scipy.special import i0e, i1e
 from scipy.stats import norm
 
 import diffjax as dj
-from diffjax.sims.synthetic import crossings
+from diffjax.sims.phantoms.synthetic import crossings
 from diffjax.timing import ONE_SHELL, TWO_SHELLS
 
 SIGMA = 1 / 25

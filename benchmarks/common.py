@@ -14,11 +14,11 @@ import nibabel as nib
 import numpy as np
 
 from diffjax.core.execution.driver import cpu_count, describe_devices
-from diffjax.sims.synthetic import angle as angle
-from diffjax.sims.synthetic import poses as poses
-from diffjax.sims.synthetic import rician as rician
-from diffjax.sims.synthetic import shells as shells
-from diffjax.sims.synthetic import zeppelin as zeppelin
+from diffjax.sims.phantoms.synthetic import angle as angle
+from diffjax.sims.phantoms.synthetic import poses as poses
+from diffjax.sims.phantoms.synthetic import rician as rician
+from diffjax.sims.phantoms.synthetic import shells as shells
+from diffjax.sims.phantoms.synthetic import zeppelin as zeppelin
 
 DATA = Path(os.environ.get("DIFFJAX_TEST_DATA", Path(__file__).parents[2] / "shared" / "data"))
 HAS_MRTRIX = shutil.which("dwi2tensor") is not None

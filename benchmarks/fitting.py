@@ -32,7 +32,7 @@ from dipy.core.gradients import gradient_table
 from dipy.reconst import dti, fwdti
 
 import diffjax as dj
-from diffjax.sims.synthetic import crossings
+from diffjax.sims.phantoms.synthetic import crossings
 
 AFFINE = np.diag([-2.0, 2, 2, 1])
 FA = 1.4 / np.sqrt(1.7**2 + 2 * 0.3**2)

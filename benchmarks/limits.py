@@ -13,9 +13,11 @@ from common import main, table
 
 import diffjax as dj
 from diffjax import timing
-from diffjax.sims import draws, synthetic, walker
-from diffjax.sims.encoding import Encoding
-from diffjax.sims.planning import Plan
+from diffjax.sims import draws
+from diffjax.sims.phantoms import synthetic
+from diffjax.sims.walks import walker
+from diffjax.sims.walks.encoding import Encoding
+from diffjax.sims.walks.setup import Plan
 from diffjax.solvers.estimation import scoring
 from diffjax.solvers.estimation.likelihood import Problem, expand
 from diffjax.solvers.estimation.starts import levels, starting_points

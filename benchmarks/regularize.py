@@ -8,7 +8,7 @@ import time
 from common import main, race, rician, shells, table
 
 import diffjax as dj
-from diffjax.sims import synthetic
+from diffjax.sims.phantoms import synthetic
 
 ACQ, SIGMA = shells(1, (1000, 64)), 1 / 12
 

@@ -35,6 +35,13 @@ _MODULES = {
         "embedding energy graph joint>kernels regularize>penalty regularized>fit"
     ),
     ("solvers", "core"): "tables>text_table",
+    ("sims", "sims.exact"): "eigenmodes",
+    ("sims", "sims.phantoms"): "brain mixing synthetic",
+    ("sims", "sims.substrates"): (
+        "cells curves disc_walls mesh mesh_grid mesh_walls packing packs shapes substrate "
+        "surfaces walls"
+    ),
+    ("sims", "sims.walks"): "encoding planning>setup recorded simulation spectrum tabulated walker",
 }
 # By present module, the names that it no longer holds, as "old>new" or "old>module:new".
 _NAMES: dict[str, str] = {}

@@ -16,7 +16,7 @@ from diffjax.core.execution.driver import local_devices
 from diffjax.core.maths.numerics import matmul
 from diffjax.core.noise import Rician
 from diffjax.imaging import tensor_distance
-from diffjax.sims import synthetic
+from diffjax.sims.phantoms import synthetic
 from diffjax.solvers import crlb, fit
 
 ONE_SHELL = synthetic.shells(1, (1000, 64))

@@ -1,20 +1,23 @@
-"""Signals with a known truth: random walks, exact solutions and phantoms."""
+"""Signals with a known truth: random walks, exact solutions and phantoms.
+
+Start with walks/simulation.py, which plays one of waveforms.py on one of `substrates`.
+"""
 
 from diffjax.models.planar_tensors import PlanarTensors
-from diffjax.sims.brain import BrainPhantom, brain_phantom
-from diffjax.sims.curves import tubes
-from diffjax.sims.eigenmodes import Ball, Disc, Interval, Pore, Rectangle
-from diffjax.sims.exact import exact_signal, hall_signal
-from diffjax.sims.mesh import Mesh
-from diffjax.sims.mixing import mixed_crossings
-from diffjax.sims.packing import gamma_pack, hexagonal_pack, square_pack, swell
-from diffjax.sims.packs import CylinderPack
-from diffjax.sims.phantoms import Phantom, bundle_phantom, crossing_phantom
-from diffjax.sims.recorded import RecordedWalk, record
-from diffjax.sims.shapes import Cylinder, Ellipsoid, Free, Slab, Sphere
-from diffjax.sims.simulation import Simulation, simulate
-from diffjax.sims.substrate import Substrate
-from diffjax.sims.tabulated import SimulatedModel, simulated_model
+from diffjax.sims.exact.eigenmodes import Ball, Disc, Interval, Pore, Rectangle
+from diffjax.sims.exact.signals import exact_signal, hall_signal
+from diffjax.sims.phantoms.brain import BrainPhantom, brain_phantom
+from diffjax.sims.phantoms.bundles import Phantom, bundle_phantom, crossing_phantom
+from diffjax.sims.phantoms.mixing import mixed_crossings
+from diffjax.sims.substrates.curves import tubes
+from diffjax.sims.substrates.mesh import Mesh
+from diffjax.sims.substrates.packing import gamma_pack, hexagonal_pack, square_pack, swell
+from diffjax.sims.substrates.packs import CylinderPack
+from diffjax.sims.substrates.shapes import Cylinder, Ellipsoid, Free, Slab, Sphere
+from diffjax.sims.substrates.substrate import Substrate
+from diffjax.sims.walks.recorded import RecordedWalk, record
+from diffjax.sims.walks.simulation import Simulation, simulate
+from diffjax.sims.walks.tabulated import SimulatedModel, simulated_model
 from diffjax.sims.waveforms import Waveform, ogse, pgse
 
 __all__ = [

@@ -290,7 +290,7 @@ def simulate(
             f"there is no substrate {substrate!r}; choose {listing(known, 99)}, or give a mesh file"
         )
     runtime.start_jax()
-    from diffjax.sims.simulation import file_names
+    from diffjax.sims.walks.simulation import file_names
 
     shape = shape_options.arguments(substrate, *known.get(substrate, _MESH))
     command = runtime.command_line.get()

@@ -7,8 +7,9 @@ import diffjax as dj
 from diffjax import sims
 from diffjax.core.execution import programs
 from diffjax.core.maths.sphere import hemisphere
-from diffjax.sims import draws, planning, walker
-from diffjax.sims.encoding import Encoding
+from diffjax.sims import draws
+from diffjax.sims.walks import setup, walker
+from diffjax.sims.walks.encoding import Encoding
 
 # One shape of table serves most tests, so that they share their compiled kernels.
 B = np.linspace(1e-6, 3000, 100)
@@ -217,7 +218,7 @@ def test_other_sizes_steps_walkers_and_seeds_do_not_compile_again(monkeypatch):
 
 def kernel_arguments(substrate, walkers=1000, steps=None):
     encoding = Encoding.of(sims.pgse(pulses()))
-    plan = planning.Plan.of(substrate, encoding, 2e-3, None, walkers, 0, steps, None)
+    plan = setup.Plan.of(substrate, encoding, 2e-3, None, walkers, 0, steps, None)
     mix, profiles = encoding.sample(plan.steps)
     shared = (plan.walk(profiles), mix.reshape(100, -1), np.zeros(100, np.int32))
     return shared, np.array([[0], [1]], np.int32), np.int32(1)

@@ -4,7 +4,7 @@ import pytest
 import diffjax as dj
 from diffjax import sims
 from diffjax.core.maths.sphere import hemisphere
-from diffjax.sims.encoding import Encoding
+from diffjax.sims.walks.encoding import Encoding
 
 GAMMA = 2.6751525e8
 

@@ -17,10 +17,10 @@ from diffjax.core.maths.interpolation import transform
 from diffjax.core.streamlines import Reference, Streamlines
 from diffjax.io.files import is_path
 from diffjax.io.meshes import FORMATS, read_mesh
-from diffjax.sims.curves import as_curves, spline
-from diffjax.sims.mesh_grid import triangle_grid
-from diffjax.sims.mesh_walls import ANCHOR
-from diffjax.sims.surfaces import closed_surfaces
+from diffjax.sims.substrates.curves import as_curves, spline
+from diffjax.sims.substrates.mesh_grid import triangle_grid
+from diffjax.sims.substrates.mesh_walls import ANCHOR
+from diffjax.sims.substrates.surfaces import closed_surfaces
 from diffjax.tracts.analysis.curves import mean_curve, resampled
 from diffjax.tracts.tracking.field import open_field
 from diffjax.tracts.tracking.methods import scalar

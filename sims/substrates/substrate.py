@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from diffjax.core.errors import InputError
-from diffjax.sims.walls import Walls
+from diffjax.sims.substrates.walls import Walls
 
 SKIN = 2.0**-20
 """A wall's skin over the largest coordinate: 8 to 16 rounding errors in float32."""

@@ -14,9 +14,9 @@ from jaxtyping import Float
 from diffjax.core.checks import check_whole
 from diffjax.core.errors import DiffjaxWarning, InputError, listing
 from diffjax.core.execution.driver import local_devices, run_blocks
-from diffjax.sims.encoding import Encoding
-from diffjax.sims.substrate import Substrate
-from diffjax.sims.walker import CHUNK, Outcome, Walk, outcome_kernel
+from diffjax.sims.substrates.substrate import Substrate
+from diffjax.sims.walks.encoding import Encoding
+from diffjax.sims.walks.walker import CHUNK, Outcome, Walk, outcome_kernel
 from diffjax.sims.waveforms import MICRONS, is_traced
 
 PerCompartment = float | Mapping[str, float]

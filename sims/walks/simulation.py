@@ -14,8 +14,9 @@ from diffjax.core.errors import InputError
 from diffjax.core.execution.driver import cpu_count, describe_devices, local_devices, run_blocks
 from diffjax.core.maths.numerics import float_dtype
 from diffjax.io import Output, provenance
-from diffjax.sims.encoding import Encoding
-from diffjax.sims.planning import (
+from diffjax.sims.substrates.substrate import Substrate
+from diffjax.sims.walks.encoding import Encoding
+from diffjax.sims.walks.setup import (
     PerCompartment,
     Plan,
     check_substrate,
@@ -25,8 +26,7 @@ from diffjax.sims.planning import (
     report_trouble,
     whole,
 )
-from diffjax.sims.substrate import Substrate
-from diffjax.sims.walker import CHUNK, Tally, Walk, signal_kernel
+from diffjax.sims.walks.walker import CHUNK, Tally, Walk, signal_kernel
 from diffjax.sims.waveforms import MICRONS, Waveform, as_waveform, is_traced
 
 _MOST_PATH_BYTES = 2**31

@@ -10,10 +10,10 @@ from jaxtyping import ArrayLike, Float, Int
 
 from diffjax.core.errors import DiffjaxWarning, InputError, dims, listing
 from diffjax.io.meshes import read_mesh
-from diffjax.sims.mesh_grid import triangle_grid
-from diffjax.sims.substrate import Substrate, length, permeability_of
-from diffjax.sims.surfaces import area_vectors, closed_surfaces
-from diffjax.sims.walls import Walls
+from diffjax.sims.substrates.mesh_grid import triangle_grid
+from diffjax.sims.substrates.substrate import Substrate, length, permeability_of
+from diffjax.sims.substrates.surfaces import area_vectors, closed_surfaces
+from diffjax.sims.substrates.walls import Walls
 
 UNITS = {"nm": 1e-3, "um": 1.0, "µm": 1.0, "mm": 1e3, "m": 1e6}
 

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, Int
 
 from diffjax.core.maths.numerics import AnyArray, store
 from diffjax.sims.draws import Vector
-from diffjax.sims.walls import NEVER, ON_WALL, TINY, Hit, Walls, crossing, dot
+from diffjax.sims.substrates.walls import NEVER, ON_WALL, TINY, Hit, Walls, crossing, dot
 
 
 class Discs(Walls):

@@ -6,10 +6,10 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.ndimage import distance_transform_edt
 
-from diffjax.sims.cells import cells_in_boxes
-from diffjax.sims.mesh_walls import ANCHOR, MARGIN, Triangles
-from diffjax.sims.substrate import SKIN
-from diffjax.sims.surfaces import Corners, area_vectors
+from diffjax.sims.substrates.cells import cells_in_boxes
+from diffjax.sims.substrates.mesh_walls import ANCHOR, MARGIN, Triangles
+from diffjax.sims.substrates.substrate import SKIN
+from diffjax.sims.substrates.surfaces import Corners, area_vectors
 
 _MOST_CELLS = 2**22
 _RIM = 3

@@ -10,11 +10,11 @@ from scipy.sparse.csgraph import shortest_path
 from diffjax.core.acquisition import Acquisition
 from diffjax.core.errors import InputError
 from diffjax.models.base.restricted import apparent_diffusivity
-from diffjax.sims.eigenmodes import Ball, Disc, Interval, Pore
-from diffjax.sims.packs import CylinderPack
-from diffjax.sims.planning import diffusivities
-from diffjax.sims.shapes import Cylinder, Free, Slab, Sphere
-from diffjax.sims.substrate import Substrate
+from diffjax.sims.exact.eigenmodes import Ball, Disc, Interval, Pore
+from diffjax.sims.substrates.packs import CylinderPack
+from diffjax.sims.substrates.shapes import Cylinder, Free, Slab, Sphere
+from diffjax.sims.substrates.substrate import Substrate
+from diffjax.sims.walks.setup import diffusivities
 from diffjax.sims.waveforms import MICRONS, RADIANS, Waveform, as_waveform, pgse
 
 # The fourth-order Magnus step for a linear ramp is two half steps with the gradient of these times.

@@ -16,7 +16,7 @@ from diffjax.core.errors import InputError
 from diffjax.core.noise import Rician
 from diffjax.core.scan import Scan
 from diffjax.io import Output, provenance, save_scan
-from diffjax.sims.curves import as_curves, spline
+from diffjax.sims.substrates.curves import as_curves, spline
 
 _S0 = 1000.0
 _OFFSETS = np.array(list(itertools.product((-1 / 3, 0, 1 / 3), repeat=3)))

@@ -8,8 +8,8 @@ from jaxtyping import Float
 from scipy.interpolate import CubicSpline
 
 from diffjax.core.errors import InputError
-from diffjax.sims.mesh import Mesh
-from diffjax.sims.substrate import frame_about, length, one_length
+from diffjax.sims.substrates.mesh import Mesh
+from diffjax.sims.substrates.substrate import frame_about, length, one_length
 
 Points = Float[np.ndarray, "point 3"]
 

@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool, Float, Int, UInt32
 from diffjax.core.execution.tiles import listed
 from diffjax.core.maths.numerics import AnyArray, float_dtype, matmul, store
 from diffjax.sims.draws import Key, Vector, direction, substream, uniform, versine, walker_keys
-from diffjax.sims.walls import ON_WALL, Walls, dot
+from diffjax.sims.substrates.walls import ON_WALL, Walls, dot
 
 CHUNK = 16
 """Steps whose moments are taken in one matrix product."""

@@ -22,10 +22,10 @@ from diffjax.core.maths.numerics import as_float, matmul, store
 from diffjax.models import Amplitude, Axis, Model, Scalar
 from diffjax.models.base.parameters import Parameter, Params
 from diffjax.sims.draws import versine
-from diffjax.sims.encoding import Encoding
-from diffjax.sims.planning import Plan, check_substrate, diffusivities, walker_moments
-from diffjax.sims.shapes import Slab, Sphere
-from diffjax.sims.substrate import Substrate, length
+from diffjax.sims.substrates.shapes import Slab, Sphere
+from diffjax.sims.substrates.substrate import Substrate, length
+from diffjax.sims.walks.encoding import Encoding
+from diffjax.sims.walks.setup import Plan, check_substrate, diffusivities, walker_moments
 from diffjax.sims.waveforms import MICRONS, pgse
 
 Range = tuple[float, float]

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int
 
 from diffjax.core.maths.numerics import AnyArray, store
 from diffjax.sims.draws import Key, Vector, bits, uniform
-from diffjax.sims.walls import NEVER, ON_WALL, TINY, Hit, Walls, dot
+from diffjax.sims.substrates.walls import NEVER, ON_WALL, TINY, Hit, Walls, dot
 
 MARGIN = 0.04
 """A cell lists the triangles within this share of its side."""

@@ -6,8 +6,15 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from diffjax.core.errors import InputError
-from diffjax.sims.substrate import SKIN, Substrate, frame_about, length, one_length, permeability_of
-from diffjax.sims.walls import NoWalls, Quadric, Walls
+from diffjax.sims.substrates.substrate import (
+    SKIN,
+    Substrate,
+    frame_about,
+    length,
+    one_length,
+    permeability_of,
+)
+from diffjax.sims.substrates.walls import NoWalls, Quadric, Walls
 
 
 class Free(Substrate):

@@ -8,10 +8,10 @@ from jaxtyping import ArrayLike, Float, Int
 from scipy.spatial import KDTree
 
 from diffjax.core.errors import InputError, dims
-from diffjax.sims.cells import cells_in_boxes
-from diffjax.sims.disc_walls import Discs
-from diffjax.sims.substrate import SKIN, Substrate, frame_about, length, permeability_of
-from diffjax.sims.walls import Walls
+from diffjax.sims.substrates.cells import cells_in_boxes
+from diffjax.sims.substrates.disc_walls import Discs
+from diffjax.sims.substrates.substrate import SKIN, Substrate, frame_about, length, permeability_of
+from diffjax.sims.substrates.walls import Walls
 
 _MOST_CELLS = 2**21
 

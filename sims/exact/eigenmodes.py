@@ -16,8 +16,8 @@ from jaxtyping import ArrayLike, Float
 from scipy import special
 
 from diffjax.core.errors import InputError, dims
-from diffjax.sims.planning import diffusivities
-from diffjax.sims.substrate import one_length
+from diffjax.sims.substrates.substrate import one_length
+from diffjax.sims.walks.setup import diffusivities
 
 Function = Callable[[Float[np.ndarray, "point dims"]], Any]
 

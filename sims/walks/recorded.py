@@ -17,10 +17,10 @@ from diffjax.core.acquisition import Acquisition
 from diffjax.core.errors import InputError
 from diffjax.core.maths.numerics import AnyArray, as_float, matmul
 from diffjax.sims.draws import versine
-from diffjax.sims.encoding import Encoding
-from diffjax.sims.planning import PerCompartment, Plan, walker_moments, whole
-from diffjax.sims.spectrum import Spectrum, fit_spectrum
-from diffjax.sims.substrate import Substrate
+from diffjax.sims.substrates.substrate import Substrate
+from diffjax.sims.walks.encoding import Encoding
+from diffjax.sims.walks.setup import PerCompartment, Plan, walker_moments, whole
+from diffjax.sims.walks.spectrum import Spectrum, fit_spectrum
 from diffjax.sims.waveforms import MICRONS, RADIANS, Waveform, as_waveform, is_traced
 
 _SPACING = 0.125

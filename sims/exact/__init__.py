@@ -1,0 +1,4 @@
+"""Signals of simple pores without a walk. Start with signals.py."""
+
+from diffjax.sims.exact.signals import exact_signal as exact_signal
+from diffjax.sims.exact.signals import hall_signal as hall_signal
