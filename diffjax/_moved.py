@@ -42,6 +42,16 @@ _MODULES = {
         "surfaces walls"
     ),
     ("sims", "sims.walks"): "encoding planning>setup recorded simulation spectrum tabulated walker",
+    ("cli", "cli.align"): "align_groups>groups align_images>images align_scans>scans",
+    ("cli", "cli.options"): "planning sampling",
+    ("cli", "cli.stats"): (
+        "stats_images>images stats_learning>learning stats_models>models stats_options>options "
+        "stats_twins>twins"
+    ),
+    ("cli", "cli.tracts"): (
+        "tracts_bundles>bundles tracts_networks>networks tracts_output>output "
+        "tracts_profiles>profiles tracts_regions>regions tracts_shapes>shapes"
+    ),
 }
 # By present module, the names that it no longer holds, as "old>new" or "old>module:new".
 _NAMES: dict[str, str] = {}

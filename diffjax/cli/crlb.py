@@ -8,7 +8,7 @@ from cyclopts import Parameter
 import diffjax as dj
 from diffjax.cli import runtime
 from diffjax.cli.options import ModelOptions
-from diffjax.cli.planning import TableOptions, TissueOptions, print_json
+from diffjax.cli.options.planning import TableOptions, TissueOptions, print_json
 from diffjax.core.errors import InputError
 
 _TABLE, _TISSUE = TableOptions(), TissueOptions()

@@ -9,7 +9,7 @@ from cyclopts import Parameter
 import diffjax as dj
 from diffjax.cli import runtime
 from diffjax.cli.options import REPORT, ModelOptions, Report
-from diffjax.cli.planning import TableOptions, TissueOptions, print_json, words_in
+from diffjax.cli.options.planning import TableOptions, TissueOptions, print_json, words_in
 from diffjax.core.errors import InputError
 
 _ENDINGS = (".bval", ".bvec", ".b", ".dvs", ".scheme")

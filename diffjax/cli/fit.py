@@ -8,7 +8,7 @@ from cyclopts import Parameter
 import diffjax as dj
 from diffjax.cli import runtime
 from diffjax.cli.options import REPORT, Folder, ModelOptions, NoiseOptions, Report, ScanOptions
-from diffjax.cli.sampling import SamplingOptions
+from diffjax.cli.options.sampling import SamplingOptions
 from diffjax.core.errors import InputError
 
 

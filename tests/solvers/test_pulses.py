@@ -7,7 +7,7 @@ import pytest
 
 import diffjax as dj
 from diffjax.cli import main
-from diffjax.cli.planning import TissueOptions
+from diffjax.cli.options.planning import TissueOptions
 from diffjax.models import NAMED, Mixture, compartments
 from diffjax.models.base.restricted import apparent_diffusivity
 from diffjax.solvers import Scanner

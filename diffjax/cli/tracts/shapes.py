@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any
 
 import diffjax as dj
-from diffjax.cli.tracts_output import Files, Target, begin, done, matrix, record, rewrite, table
+from diffjax.cli.tracts.output import Files, Target, begin, done, matrix, record, rewrite, table
 
 
 def cosine(

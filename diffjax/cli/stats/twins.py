@@ -6,7 +6,7 @@ from cyclopts import Parameter
 
 import diffjax as dj
 from diffjax.cli.options import Force, Seed
-from diffjax.cli.stats_options import (
+from diffjax.cli.stats.options import (
     MAPS,
     Alpha,
     Fwhm,

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 import diffjax as dj
-from diffjax.cli.tracts_output import Dialect, Files, Target, begin, done, table
+from diffjax.cli.tracts.output import Dialect, Files, Target, begin, done, table
 from diffjax.core.errors import InputError, listing
 
 

@@ -7,7 +7,7 @@ from cyclopts import Parameter
 
 import diffjax as dj
 from diffjax.cli import runtime
-from diffjax.cli.align_images import Kind, Similarity, finish
+from diffjax.cli.align.images import Kind, Similarity, finish
 from diffjax.cli.options import Folder
 from diffjax.core.errors import InputError
 

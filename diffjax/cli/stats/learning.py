@@ -4,7 +4,7 @@ from typing import Literal
 
 import diffjax as dj
 from diffjax.cli.options import Folder, Force, Seed
-from diffjax.cli.stats_options import (
+from diffjax.cli.stats.options import (
     MAPS,
     Alpha,
     Fwhm,

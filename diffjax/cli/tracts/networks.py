@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 import diffjax as dj
-from diffjax.cli.tracts_output import Target, begin, done, matrix, record, table
+from diffjax.cli.tracts.output import Target, begin, done, matrix, record, table
 
 
 def network(tracts: Path, /, *, output: Target, epsilon: float = 10.0, force: bool = False) -> None:

@@ -7,7 +7,7 @@ from cyclopts import Parameter
 
 import diffjax as dj
 from diffjax.cli import runtime
-from diffjax.cli.align_images import check_output, finish
+from diffjax.cli.align.images import check_output, finish
 from diffjax.cli.options import File, Folder, ScanOptions
 
 

@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any
 
 import diffjax as dj
-from diffjax.cli.tracts_output import Dialect, Target, begin, done
+from diffjax.cli.tracts.output import Dialect, Target, begin, done
 
 
 def tube(

@@ -8,7 +8,7 @@ from cyclopts import Parameter
 
 import diffjax as dj
 from diffjax.cli.options import ScanOptions
-from diffjax.cli.tracts_output import Files, Target, begin, done, file_names, record, rewrite, table
+from diffjax.cli.tracts.output import Files, Target, begin, done, file_names, record, rewrite, table
 
 
 def align(

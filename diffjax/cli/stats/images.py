@@ -5,7 +5,7 @@ from typing import Any
 
 import diffjax as dj
 from diffjax.cli.options import Folder, Force
-from diffjax.cli.stats_options import Fwhm, Maps, Mask, Results, Table, begin, finish
+from diffjax.cli.stats.options import Fwhm, Maps, Mask, Results, Table, begin, finish
 
 
 def _start(output: Path, force: bool) -> None:

@@ -1,0 +1,26 @@
+"""`diffjax tracts`."""
+
+import cyclopts
+
+from diffjax.cli.tracts import bundles, networks, profiles, regions, shapes
+
+app = cyclopts.App(name="tracts", help="Analyse streamlines in .tck, .trk or .trx files.")
+for command in (
+    shapes.cosine,
+    shapes.distance,
+    shapes.register,
+    shapes.select,
+    shapes.compare_shapes,
+    bundles.align,
+    bundles.train,
+    bundles.label,
+    bundles.match,
+    bundles.cone,
+    profiles.profile,
+    profiles.compare_profiles,
+    networks.network,
+    networks.connectome,
+    regions.tube,
+    regions.grow,
+):
+    app.command(command)
