@@ -27,8 +27,8 @@ from scipy.special import log_softmax
 import diffjax as dj
 from diffjax.core.execution.driver import cpu_count
 from diffjax.core.maths.sphere import hemisphere
-from diffjax.odf.distribution import EIGENVALUES
 from diffjax.odf.series import projection
+from diffjax.odf.tdf import EIGENVALUES
 
 BRAIN = DATA / "brain-b1000"
 SLICES = DATA / "mdt-multishell" / "b1k_b2k"

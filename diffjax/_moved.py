@@ -52,6 +52,12 @@ _MODULES = {
         "tracts_bundles>bundles tracts_networks>networks tracts_output>output "
         "tracts_profiles>profiles tracts_regions>regions tracts_shapes>shapes"
     ),
+    ("odf", "odf"): (
+        "deconvolution>csd distribution>tdf linear>qball moments>bigaussian persistent>pas "
+        "polar>spf sparse>cfari tissues>responses wavelet>wavelets"
+    ),
+    ("io", "io"): "tidy>csv",
+    ("tracts.tracking", "tracts.tracking"): "filling>strands",
 }
 # By present module, the names that it no longer holds, as "old>new" or "old>module:new".
 _NAMES: dict[str, str] = {}

@@ -34,8 +34,8 @@ from diffjax.core.acquisition import Acquisition
 from diffjax.core.errors import InputError
 from diffjax.core.masking import brain_mask
 from diffjax.core.scan import Scan
+from diffjax.io.csv import write_csv
 from diffjax.io.files import PathLike
-from diffjax.io.tidy import write_csv
 
 _LEAST_GROUP = 6
 _LEAST_AGREEMENT = 0.1

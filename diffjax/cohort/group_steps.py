@@ -12,7 +12,7 @@ from diffjax.cohort.options import fitted_model
 from diffjax.cohort.steps import Source, steady, word
 from diffjax.cohort.store import Made
 from diffjax.core.errors import InputError
-from diffjax.io.tidy import write_csv
+from diffjax.io.csv import write_csv
 from diffjax.solvers.results.loading import load_fit
 
 IMAGE, TRANSFORM = "image.nii.gz", "transform.npz"

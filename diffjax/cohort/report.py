@@ -15,7 +15,7 @@ from diffjax.cohort.steps import Source
 from diffjax.cohort.store import write_atomically
 from diffjax.cohort.study import Study
 from diffjax.core.errors import InputError
-from diffjax.io.tidy import write_csv
+from diffjax.io.csv import write_csv
 from diffjax.plot.page import Page
 
 UNUSUAL = 4.0

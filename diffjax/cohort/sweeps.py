@@ -17,8 +17,8 @@ from diffjax.cohort.store import key_of, read_json, write_atomically
 from diffjax.core.errors import DiffjaxWarning, InputError, listing
 from diffjax.core.execution.progress import progress_bar
 from diffjax.core.extras import require
+from diffjax.io.csv import write_csv
 from diffjax.io.files import PathLike
-from diffjax.io.tidy import write_csv
 
 _SUPPLIED = ("seed", "train", "test", "prepared")
 

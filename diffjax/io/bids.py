@@ -9,10 +9,10 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from diffjax.core.errors import InputError, listing
+from diffjax.io.csv import NoHeaderError, Tidy, read_csv
 from diffjax.io.files import PathLike
 from diffjax.io.gradients import stem
 from diffjax.io.text import read_text
-from diffjax.io.tidy import NoHeaderError, Tidy, read_csv
 
 SUBJECT_COLUMNS = ("subject", "participant_id", "subject_id", "id")
 _IMAGE_COLUMNS = ("dwi", "image", "scan", "file", "path")

@@ -13,8 +13,8 @@ from jaxtyping import Float, Int
 
 from diffjax.core.errors import InputError, listing
 from diffjax.io.bids import SUBJECT_COLUMNS, natural_order, path_from, read_subjects
+from diffjax.io.csv import NoHeaderError, Tidy, column_key, read_csv, reads_as_number
 from diffjax.io.files import PathLike, is_path
-from diffjax.io.tidy import NoHeaderError, Tidy, column_key, read_csv, reads_as_number
 
 _OTHER_NAMES = ("participant", "patient_id", "patient", "sub", "name", "case", "code")
 _MISSING = re.compile(r"|[-–—.?]+|n\.?[/ ]?a\.?|nan|null|missing|<na>|#[\w/]+[!?]|#n/[av]", re.I)

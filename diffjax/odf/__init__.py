@@ -4,13 +4,11 @@ from collections.abc import Callable
 
 from diffjax.io.responses import Response, load_response
 from diffjax.models.polar_fourier import PolarFourier
-from diffjax.odf.deconvolution import csd, msmt_csd
-from diffjax.odf.distribution import exponential_isotropy, tdf
-from diffjax.odf.linear import adc_sh, csa, qball, signal_sh
-from diffjax.odf.moments import bigaussian
+from diffjax.odf.bigaussian import bigaussian
+from diffjax.odf.cfari import cfari, dictionary_axes
+from diffjax.odf.csd import csd, msmt_csd
+from diffjax.odf.pas import pas
 from diffjax.odf.peaks import find_peaks
-from diffjax.odf.persistent import pas
-from diffjax.odf.polar import spf
 from diffjax.odf.polynomials import (
     from_homogeneous,
     from_traceless,
@@ -18,11 +16,13 @@ from diffjax.odf.polynomials import (
     to_homogeneous,
     to_traceless,
 )
+from diffjax.odf.qball import adc_sh, csa, qball, signal_sh
 from diffjax.odf.result import Odf, load, load_odf
 from diffjax.odf.series import amplitudes, gfa, rotate, smooth
-from diffjax.odf.sparse import cfari, dictionary_axes
+from diffjax.odf.spf import spf
 from diffjax.odf.stationary import Kind, Stationary, stationary_points
-from diffjax.odf.wavelet import wavelet_bands, wavelets
+from diffjax.odf.tdf import exponential_isotropy, tdf
+from diffjax.odf.wavelets import wavelet_bands, wavelets
 
 METHODS: dict[str, Callable[..., Odf]] = {
     "csd": csd,

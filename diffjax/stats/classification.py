@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from diffjax.core.errors import InputError
+from diffjax.io.csv import column_key
 from diffjax.io.files import choose
 from diffjax.io.subjects import Subjects
-from diffjax.io.tidy import column_key
 from diffjax.stats import design
 from diffjax.stats.result import Result, Space, Table
 from diffjax.stats.sample import as_list, gather

@@ -9,8 +9,8 @@ from jaxtyping import Float, Int
 from scipy import linalg
 
 from diffjax.core.errors import InputError, listing
+from diffjax.io.csv import column_key
 from diffjax.io.subjects import Subjects
-from diffjax.io.tidy import column_key
 from diffjax.stats.sample import as_list
 
 _BASELINE = re.compile(

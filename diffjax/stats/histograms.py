@@ -8,9 +8,9 @@ from scipy import stats
 
 from diffjax.core.errors import InputError
 from diffjax.core.execution.progress import progress_bar
+from diffjax.io.csv import column_key, reads_as_number
 from diffjax.io.images import read_image
 from diffjax.io.subjects import Subjects
-from diffjax.io.tidy import column_key, reads_as_number
 from diffjax.stats.masks import volume_on
 from diffjax.stats.result import Result, Table, warn
 

@@ -19,8 +19,8 @@ from diffjax.core.errors import InputError, listing
 from diffjax.core.execution.threads import one_blas_thread
 from diffjax.core.maths import inference
 from diffjax.core.maths.numerics import float_dtype
+from diffjax.io.csv import column_key
 from diffjax.io.subjects import Subjects
-from diffjax.io.tidy import column_key
 from diffjax.stats import design, relabel
 from diffjax.stats.clusters import Neighbours
 from diffjax.stats.null_kernel import correlation

@@ -10,9 +10,9 @@ from jaxtyping import Bool, Float, Int
 
 from diffjax.core.errors import DiffjaxWarning, listing
 from diffjax.core.execution.driver import describe_devices
+from diffjax.io.csv import write_csv
 from diffjax.io.files import PathLike
 from diffjax.io.output import Output, provenance
-from diffjax.io.tidy import write_csv
 
 RECORD = "stats.json"
 FORMAT, FORMAT_VERSION = "diffjax statistics", 1

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import diffjax as dj
-from diffjax.io.tidy import read_csv, write_csv
+from diffjax.io.csv import read_csv, write_csv
 
 
 @settings(max_examples=150, deadline=None, derandomize=True)

@@ -71,7 +71,7 @@ def test_multi_tissue_csd_matches_the_reference(some, reference):
 
 def test_estimated_tissues_decay_as_mrtrix_finds(scan, reference):
     from diffjax.odf.job import Job
-    from diffjax.odf.tissues import tissue_responses
+    from diffjax.odf.responses import tissue_responses
 
     for name, ours in tissue_responses(Job("msmt-csd", scan, None, None), 3, 8).items():
         theirs = dj.odf.load_response(reference / f"{name}.txt").coefficients[:, :3]

@@ -8,7 +8,7 @@ from truth import ONE_SHELL, magnitude, table, zeppelin
 
 import diffjax as dj
 from diffjax.core.maths.sphere import hemisphere
-from diffjax.odf.distribution import EIGENVALUES
+from diffjax.odf.tdf import EIGENVALUES
 
 AXES = dj.odf.dictionary_axes(200)
 

@@ -8,7 +8,7 @@ from tract_phantoms import arch
 
 import diffjax as dj
 from diffjax.cli import main
-from diffjax.io.tidy import read_csv, write_csv
+from diffjax.io.csv import read_csv, write_csv
 
 GROUP = ["control", "patient"] * 45
 PATIENT = np.array(GROUP) == "patient"

@@ -9,7 +9,7 @@ from tract_phantoms import AFFINE, GRID, arch, brain, cigars, dice, joined, reve
 import diffjax as dj
 from diffjax.cli import main
 from diffjax.core.streamlines import Reference
-from diffjax.io.tidy import read_csv
+from diffjax.io.csv import read_csv
 
 
 def run(line, status=0):

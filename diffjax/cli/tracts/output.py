@@ -28,7 +28,7 @@ def begin(folder: Path, names: Sequence[str], force: bool) -> "Output":
 
 
 def table(output: "Output", name: str, columns: dict[str, Any], header: bool = True) -> None:
-    from diffjax.io.tidy import write_csv
+    from diffjax.io.csv import write_csv
 
     write_csv(output.path(name), columns, header=header)
 

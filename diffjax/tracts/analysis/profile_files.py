@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from diffjax.core.errors import InputError, listing
+from diffjax.io.csv import read_csv, write_csv
 from diffjax.io.files import PathLike
-from diffjax.io.tidy import read_csv, write_csv
 from diffjax.tracts.analysis.profiles import Profile
 
 _NUMBERS = ("position", "mean", "sd", "count")

@@ -1,11 +1,11 @@
 """Streamlines from fits and orientation functions."""
 
 from diffjax.tracts.tracking.density import density_map
-from diffjax.tracts.tracking.filling import strands
 from diffjax.tracts.tracking.global_path import PathPosterior, bayesian_path
 from diffjax.tracts.tracking.gtract import graph_search, guided_tracks
 from diffjax.tracts.tracking.marching import Front, fast_marching
 from diffjax.tracts.tracking.neighbours import coherence_index, lattice_index
+from diffjax.tracts.tracking.strands import strands
 from diffjax.tracts.tracking.stream import Tally
 from diffjax.tracts.tracking.tracker import Tracker, track
 

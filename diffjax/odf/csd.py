@@ -11,7 +11,7 @@ from diffjax.core.errors import InputError, listing
 from diffjax.core.maths import harmonics
 from diffjax.core.status import Status
 from diffjax.io.responses import Response, load_response
-from diffjax.odf import tissues as auto
+from diffjax.odf import responses as auto
 from diffjax.odf.checks import checked_lmax, same_shell
 from diffjax.odf.convolution import multi_tissue, single_tissue
 from diffjax.odf.job import Job

@@ -11,12 +11,12 @@ from diffjax.core.acquisition import Acquisition
 from diffjax.core.execution.tiles import map_tiles, tile_width
 from diffjax.core.maths.numerics import matmul
 from diffjax.models.starts.moment_templates import match_template, templates
+from diffjax.odf.cfari import check_diffusivities
 from diffjax.odf.checks import checked_lmax
 from diffjax.odf.job import Job
-from diffjax.odf.linear import fit_matrix
+from diffjax.odf.qball import fit_matrix
 from diffjax.odf.result import Odf
 from diffjax.odf.series import masses
-from diffjax.odf.sparse import check_diffusivities
 
 
 def bigaussian(

@@ -16,11 +16,11 @@ from diffjax.core.execution.driver import map_items
 from diffjax.core.execution.tiles import map_tiles, tile_width
 from diffjax.core.maths import harmonics
 from diffjax.core.maths.numerics import AnyArray, float_dtype, matmul, normalise, safe_divide, store
+from diffjax.odf.cfari import check_diffusivities, cylinders, dictionary_axes
 from diffjax.odf.checks import checked_lmax
 from diffjax.odf.job import Job
 from diffjax.odf.result import Odf
 from diffjax.odf.series import projection
-from diffjax.odf.sparse import check_diffusivities, cylinders, dictionary_axes
 
 # (ad, rd) in mm²/s: fibres, then two isotropic tensors for grey matter and fluid.
 EIGENVALUES = (

@@ -20,8 +20,8 @@ from diffjax.core.maths import harmonics
 from diffjax.core.maths.numerics import AnyArray, matmul, store
 from diffjax.core.maths.sphere import quadrature
 from diffjax.odf.job import Job
-from diffjax.odf.linear import fit_matrix
 from diffjax.odf.polynomials import as_series
+from diffjax.odf.qball import fit_matrix
 from diffjax.odf.result import Odf
 
 
