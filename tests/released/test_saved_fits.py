@@ -1,12 +1,14 @@
-"""Fits that the first release saved, in format version 1, open whole.
+"""Fits that released versions saved, in format version 1, open whole.
 
-Both are of one 2 x 3 x 1 scan at SNR 500: three crossings, then two single fibres along x and a
-voxel outside the mask. The files must never be written again.
+The first release saved `dual-tensor` and `tensor`, of one 2 x 3 x 1 scan at SNR 500: three
+crossings, then two single fibres along x and a voxel outside the mask. Version 0.3.0 saved the
+others, which their tests describe. The files must never be written again.
 """
 
 from pathlib import Path
 
 import numpy as np
+import pytest
 from truth import angle, dual_signal
 
 import diffjax as dj
@@ -17,6 +19,7 @@ AFFINE = [[0, -2, 0, 5], [2, 0, 0, -3], [0, 0, 3, 1], [0, 0, 0, 1]]
 # The fibre with the smaller fraction, and that with the larger.
 MINOR = np.array([[1, 0, 0], [0, 0.6, 0.8], [0, 0, 1]])
 MAJOR = np.array([[0, 1, 0], [1, 0, 0], [0.6, 0.8, 0]])
+ADC = 1e-4 * np.array([[6, 8, 10], [12, 14, 16]])[..., None]
 
 
 def test_a_dual_tensor_fit_gives_back_the_tissue_that_was_scanned():
@@ -54,3 +57,72 @@ def test_a_tensor_fit_saved_in_part_opens_and_serves_other_commands(tmp_path):
         == 0
     )
     np.testing.assert_allclose(dj.io.load_tensors(target, "fsl")[0], fit.maps["tensor"], atol=1e-9)
+
+
+def test_a_posterior_with_sampled_sigma():
+    """The scan has 30 volumes, an S0 of 1000 and a sigma of 10."""
+    fit = dj.load_fit(FOLDER / "posterior")
+    assert (fit.record["method"], fit.sigma_source) == ("mcmc", "residuals")
+    sampling = fit.record["sampling"]
+    assert sampling["sample_sigma"] and sampling["priors"] == {"adc": "Gamma(2, 0.001)"}
+    assert (sampling["chains"], sampling["draws"]) == (4, 250)
+    assert sampling["quantiles"] == [0.025, 0.5, 0.975]
+    assert (list(fit.maps), list(fit.sd)) == (["s0", "adc", "noise_sigma"], ["adc", "noise_sigma"])
+    inside = fit.mask
+    np.testing.assert_array_equal(inside[..., 0], [[1, 1, 1], [1, 1, 0]])
+    assert not fit.status.any()
+    for name, value in {"adc": ADC[inside], "noise_sigma": 10}.items():
+        mean, sd = fit.maps[name][inside], fit.sd[name][inside]
+        assert (np.abs(mean - value) < 4 * sd).all() and (sd < 0.2 * value).all()
+    # At this SNR the posterior is nearly Gaussian.
+    scores = (fit.image("adc_quantiles")[inside].T - fit.maps["adc"][inside]) / fit.sd["adc"][
+        inside
+    ]
+    np.testing.assert_allclose(scores.T, [[-1.96, 0, 1.96]] * 5, atol=0.3)
+    np.testing.assert_allclose(fit.image("adc_rhat")[inside], 1, atol=0.05)
+    assert fit.image("adc_ess")[inside].min() > 200
+    expected = 1000 * np.exp(-fit.acq.bvals * ADC[inside][:, None])
+    np.testing.assert_allclose(fit.predict()[inside], expected, atol=15)
+
+
+def test_a_robust_fit_of_two_echo_times_with_a_sigma_map_and_a_fixed_map():
+    """Four coils at SNR 500, where the later echo has 0.7 of the signal."""
+    fit = dj.load_fit(FOLDER / "echoes")
+    s0 = np.arange(900, 1500, 100).reshape(2, 3, 1)
+    np.testing.assert_array_equal(fit.acq.echo_time, np.repeat([60, 90], 7))
+    np.testing.assert_array_equal([fit.acq.small_delta, fit.acq.big_delta], [[10] * 14, [30] * 14])
+    assert (fit.noise.name, fit.noise.channels, fit.noise.robust) == ("ncchi", 8, True)
+    np.testing.assert_allclose(fit.sigma, s0 / 500, rtol=1e-6)
+    np.testing.assert_allclose(fit.model.fixed["s0"], s0, rtol=1e-6)
+    assert not fit.sd["s0"].any()
+    for name, value in {"adc": ADC, "gain2": 0.7}.items():
+        assert (np.abs(fit.params[name] - value) < 4 * fit.sd[name]).all()
+        assert (fit.sd[name] < 0.01 * value).all()
+    expected = s0[..., None] * np.repeat([1, 0.7], 7) * np.exp(-fit.acq.bvals * ADC[..., None])
+    np.testing.assert_allclose(fit.predict(), expected, atol=10)
+
+
+def test_a_regularised_fit_with_tied_parameters():
+    """Every voxel has one crossing, whose fibres share a radial diffusivity."""
+    fit = dj.load_fit(FOLDER / "regularized")
+    assert repr(fit.model) == repr(dj.models.DualTensor().tie(rd2="rd1"))
+    penalty = fit.record["regularization"]
+    assert (penalty["penalty"], penalty["weight"]) == ("huber", 50)
+    assert penalty["voxel_size"] == [2, 2, 3]
+    for name, value in {"rd1": 4e-4, "rd2": 4e-4, "f_iso": 0.15}.items():
+        np.testing.assert_allclose(fit.maps[name], np.full((2, 3, 1), value), rtol=0.1)
+    with pytest.raises(dj.InputError, match="regularis"):
+        fit.sd["rd1"]
+
+
+def test_a_fit_of_a_bare_array_with_a_table_for_each_voxel_and_a_function_as_a_tie():
+    """Two voxels without noise. The record holds neither their tables nor the function."""
+    model = dj.models.Ivim().tie(d_star=lambda p: 20 * p["d"])
+    fit = dj.load_fit(FOLDER / "own-tables", model=model)
+    assert (fit.affine, fit.mask.shape, fit.noise.name) == (None, (2,), "gaussian")
+    for name, value in {"s0": 1000, "f_perfusion": 0.1, "d": 1e-3, "d_star": 2e-2}.items():
+        np.testing.assert_allclose(fit.params[name], [value] * 2, rtol=1e-3)
+    b = np.array([0, 50, 800])
+    expected = 100 * np.exp(-2e-2 * b) + 900 * np.exp(-1e-3 * b)
+    signals = fit.predict(dj.Acquisition(b, [[1, 0, 0]] * 3))
+    np.testing.assert_allclose(signals, [expected] * 2, rtol=1e-3)
