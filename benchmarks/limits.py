@@ -17,7 +17,7 @@ from diffjax.sims import draws
 from diffjax.sims.phantoms import synthetic
 from diffjax.sims.walks import walker
 from diffjax.sims.walks.encoding import Encoding
-from diffjax.sims.walks.setup import Plan
+from diffjax.sims.walks.setup import WalkPlan
 from diffjax.solvers.estimation import scoring
 from diffjax.solvers.estimation.likelihood import Problem, expand
 from diffjax.solvers.estimation.starts import levels, starting_points
@@ -78,7 +78,7 @@ def bound():
 def step_of_a_walk():
     """A direction, one flight, and three sums. A walker never leaves the cache."""
     waveform = dj.sims.pgse(dj.Acquisition([1000], [[1, 0, 0]], 10, 40))
-    plan = Plan.of(dj.sims.Cylinder(5), Encoding.of(waveform), 2e-3, None, 2, 0, 1000, None)
+    plan = WalkPlan.of(dj.sims.Cylinder(5), Encoding.of(waveform), 2e-3, None, 2, 0, 1000, None)
     walk = plan.walk(np.zeros((1, 1)))
 
     def step(x):

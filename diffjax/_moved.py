@@ -4,6 +4,7 @@ import importlib
 import importlib.abc
 import sys
 from importlib.machinery import ModuleSpec
+from operator import attrgetter
 from types import ModuleType
 from typing import Any
 
@@ -60,7 +61,56 @@ _MODULES = {
     ("tracts.tracking", "tracts.tracking"): "filling>strands",
 }
 # By present module, the names that it no longer holds, as "old>new" or "old>module:new".
-_NAMES: dict[str, str] = {}
+_NAMES = {
+    "align.correction": "FORMAT_VERSION>SAVED.version",
+    "align.epi": "Encoding>PhaseEncoding",
+    "align.pathways": "FORMAT_VERSION>SAVED.version",
+    "align.templates": "FORMAT_VERSION>SAVED.version",
+    "align.tissues": "FORMAT_VERSION>SAVED.version",
+    "cli.design": "Limits>ScannerOptions",
+    "cli.options.planning": "Setting>PlanningInput TableOptions>ProtocolOptions",
+    "cohort.progress": "FORMAT>SAVED.name FORMAT_VERSION>SAVED.version",
+    "cohort.study": "Study>StudyRun",
+    "core.maths.numerics": "store>materialise",
+    "imaging.nonlocal_means": "Search>PatchSearch",
+    "io.bids": "Series>ScanFiles",
+    "io.settle": "Settled>SettledTable",
+    "io.transforms": "FORMAT>SAVED.name FORMAT_VERSION>SAVED.version",
+    "models.base.model": "Tie>models.base.parameter_set:Tie",
+    "odf.job": "Job>OdfJob",
+    "odf.peak_search": "Search>PeakSearch",
+    "odf.result": "FORMAT>SAVED.name FORMAT_VERSION>SAVED.version RECORD>SAVED.record",
+    "plot.shapes": "Harmonics>HarmonicShapes",
+    "sims.phantoms": (
+        "Phantom>sims:Phantom bundle_phantom>sims:bundle_phantom "
+        "crossing_phantom>sims:crossing_phantom"
+    ),
+    "sims.walks.setup": "Plan>WalkPlan",
+    "sims.walks.simulation": "Compartment>CompartmentWalk",
+    "sims.walks.walker": "Outcome>WalkOutcome Tally>WalkerSums",
+    "solvers.estimation.kernels": "Plan>FitPlan",
+    "solvers.estimation.scoring": "Outcome>Attempt",
+    "solvers.fitting": "logger>solvers.fitting.fit:logger",
+    "solvers.planning.search": "Point>Candidates",
+    "solvers.planning.table_builder": "Sequence>TableBuilder",
+    "solvers.precision.crlb": "Question>BoundSpec",
+    "solvers.results.result": "axis_names>solvers.results.names:axis_names",
+    "solvers.results.saving": (
+        "FORMAT_VERSION>SAVED.version RECORD>SAVED.record save_fit>solvers.results.result:save_fit"
+    ),
+    "solvers.sampling.posterior": "Job>SamplingJob",
+    "solvers.spatial.energy": "State>RoundState",
+    "solvers.spatial.fit": "first_thrift>first_bic_scale",
+    "solvers.spatial.graph": "Response>VoxelResponse",
+    "solvers.spatial.kernels": "Task>VoxelTask",
+    "stats.linear": "Question>Hypothesis",
+    "stats.result": "FORMAT>SAVED.name FORMAT_VERSION>SAVED.version RECORD>SAVED.record",
+    "timing": "Job>TimedJob Timing>JobTime",
+    "tracts.analysis.ragged": "Walk>ArcLengths",
+    "tracts.tracking.path_kernel": "Problem>PathProblem Table>PathTable Voxels>FittedVoxels",
+    "tracts.tracking.rule": "Volume>VoxelRows",
+    "tracts.tracking.stream": "Plan>SeedBudget",
+}
 
 
 def _pairs(words: str) -> dict[str, str]:
@@ -84,7 +134,7 @@ def _serve_old_names(module: ModuleType) -> None:
             return importlib.import_module(f"{path}.{name}")
         if name in names:
             home, _, new = names[name].rpartition(":")
-            return getattr(importlib.import_module(f"diffjax.{home}") if home else module, new)
+            return attrgetter(new)(importlib.import_module(f"diffjax.{home}") if home else module)
         if lazy:
             return lazy(name)
         raise AttributeError(f"module {path!r} has no attribute {name!r}")

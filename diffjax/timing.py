@@ -23,7 +23,7 @@ ONE_SHELL = synthetic.shells(1, (1000, 64))
 TWO_SHELLS = synthetic.shells(6, (1000, 92), (3000, 92))
 
 
-class Job(NamedTuple):
+class TimedJob(NamedTuple):
     """A task with its data made: `run` is timed, and `check` describes what it returned."""
 
     items: int
@@ -32,7 +32,7 @@ class Job(NamedTuple):
     check: Callable[[Any], str]
 
 
-class Timing(NamedTuple):
+class JobTime(NamedTuple):
     """One job's result. `first` includes compiling, and `seconds` is the best of two more runs."""
 
     job: str
@@ -48,7 +48,7 @@ class Timing(NamedTuple):
         return self.items / self.seconds
 
 
-def _tensor(scale: float) -> Job:
+def _tensor(scale: float) -> TimedJob:
     axes = synthetic.poses(math.ceil(500_000 * scale))[:, 0]
     data = np.asfortranarray(
         synthetic.rician(synthetic.zeppelin(ONE_SHELL, 1.7e-3, 3e-4, axes), 0.05)
@@ -58,10 +58,12 @@ def _tensor(scale: float) -> Job:
         maps = fit(models.Tensor(), data, ONE_SHELL, progress=False).maps
         return maps["fa"], maps["md"], maps["v1"]
 
-    return Job(len(axes), "voxels", run, lambda m: f"MD bias {m[1].mean() / 2.3e-3 * 3 - 1:+.2%}")
+    return TimedJob(
+        len(axes), "voxels", run, lambda m: f"MD bias {m[1].mean() / 2.3e-3 * 3 - 1:+.2%}"
+    )
 
 
-def _dual_tensor(scale: float) -> Job:
+def _dual_tensor(scale: float) -> TimedJob:
     signal, v1, v2 = synthetic.crossings(TWO_SHELLS, math.ceil(40_000 * scale))
     data = synthetic.rician(signal, 1 / 25)
 
@@ -72,20 +74,20 @@ def _dual_tensor(scale: float) -> Job:
     def run() -> Any:
         return fit(models.DualTensor(), data, TWO_SHELLS, progress=False).params
 
-    return Job(len(data), "voxels", run, check)
+    return TimedJob(len(data), "voxels", run, check)
 
 
-def _bounds(scale: float) -> Job:
+def _bounds(scale: float) -> TimedJob:
     _, v1, v2 = synthetic.crossings(TWO_SHELLS, math.ceil(20_000 * scale))
     tissue = synthetic.CROSSING | {"v1": v1, "v2": v2}
 
     def run() -> Any:
         return crlb(models.DualTensor(), tissue, TWO_SHELLS, noise=Rician(1 / 25), fixed=["s0"])
 
-    return Job(len(v1), "tissues", run, lambda b: f"ad to {np.median(b.relative['ad']):.1%}")
+    return TimedJob(len(v1), "tissues", run, lambda b: f"ad to {np.median(b.relative['ad']):.1%}")
 
 
-def _regularize(scale: float) -> Job:
+def _regularize(scale: float) -> TimedJob:
     side = max(round(50 * scale ** (1 / 3)), 4)
     signal, truth = synthetic.bundles(ONE_SHELL, (side, side, side))
     data, noise = synthetic.rician(signal, 1 / 12), Rician(1 / 12)
@@ -97,10 +99,10 @@ def _regularize(scale: float) -> Job:
         error = tensor_distance(result.params["tensor"][:8], truth[:8]).mean()
         return f"Log-Euclidean error {error:.3f}"
 
-    return Job(side**3, "voxels", run, check)
+    return TimedJob(side**3, "voxels", run, check)
 
 
-def _walk(scale: float) -> Job:
+def _walk(scale: float) -> TimedJob:
     acq, pore = Acquisition(np.array([1000.0]), np.eye(3)[:1], 10, 40), sims.Cylinder(5)
     walkers, steps = math.ceil(100_000 * scale) + 1, 1000
 
@@ -111,20 +113,22 @@ def _walk(scale: float) -> Job:
     def run() -> sims.Simulation:
         return sims.simulate(pore, acq, walkers=walkers, steps=steps, progress=False)
 
-    return Job(walkers * steps, "walker-steps", run, check)
+    return TimedJob(walkers * steps, "walker-steps", run, check)
 
 
-def _arithmetic(scale: float) -> Job:
+def _arithmetic(scale: float) -> TimedJob:
     side = 256 * math.ceil(8 * scale ** (1 / 3))
     matrix, square = jax.device_put(np.ones((side, side), np.float32)), jax.jit(matmul)
 
     def run() -> Any:
         return square(matrix, matrix).block_until_ready()
 
-    return Job(2 * side**3, "operations", run, lambda _: "one device, a float32 matrix product")
+    return TimedJob(
+        2 * side**3, "operations", run, lambda _: "one device, a float32 matrix product"
+    )
 
 
-def _memory(scale: float) -> Job:
+def _memory(scale: float) -> TimedJob:
     count = math.ceil(2**26 * min(scale, 4))
     held, negate = (
         [jax.device_put(np.ones(count, np.float32))],
@@ -134,7 +138,7 @@ def _memory(scale: float) -> Job:
     def run() -> None:
         held[0] = negate(held[0]).block_until_ready()
 
-    return Job(8 * count, "bytes", run, lambda _: "one device, an array read and written")
+    return TimedJob(8 * count, "bytes", run, lambda _: "one device, an array read and written")
 
 
 JOBS = {
@@ -148,7 +152,9 @@ JOBS = {
 }
 
 
-def benchmark(jobs: Sequence[str] | None = None, *, scale: float | None = None) -> Iterator[Timing]:
+def benchmark(
+    jobs: Sequence[str] | None = None, *, scale: float | None = None
+) -> Iterator[JobTime]:
     """Time jobs on made-up data, from arrays on the host to arrays on the host, one at a time.
 
     Args:
@@ -166,10 +172,10 @@ def benchmark(jobs: Sequence[str] | None = None, *, scale: float | None = None) 
     return (_time(name, JOBS[name](scale)) for name in names)
 
 
-def _time(name: str, job: Job) -> Timing:
+def _time(name: str, job: TimedJob) -> JobTime:
     times = []
     for _ in range(3):
         began = time.perf_counter()
         result = job.run()
         times.append(time.perf_counter() - began)
-    return Timing(name, job.items, job.unit, times[0], min(times[1:]), job.check(result))
+    return JobTime(name, job.items, job.unit, times[0], min(times[1:]), job.check(result))

@@ -20,7 +20,7 @@ from jaxtyping import Array, Float
 from diffjax.core.acquisition import Acquisition
 from diffjax.core.errors import InputError
 from diffjax.core.maths.measures import DIFFUSIVITY
-from diffjax.core.maths.numerics import as_float, matmul, store
+from diffjax.core.maths.numerics import as_float, materialise, matmul
 from diffjax.core.maths.tensor import to_six
 from diffjax.models.base.parameters import Axis, Parameter, PositiveTensor, Scalar
 from diffjax.models.base.restricted import apparent_diffusivity
@@ -200,7 +200,7 @@ class Cylinder(Axial):
 
     def _across(self, p: Values, radius: Array, acq: Acquisition) -> Array:
         d = value_of(self.d if self.d_across is None else self.d_across, p)
-        return store(apparent_diffusivity("cylinder", d, radius, acq))
+        return materialise(apparent_diffusivity("cylinder", d, radius, acq))
 
     def profile(self, p: Values, acq: Acquisition) -> Profile:
         return _gaussian(acq, value_of(self.d, p), self._across(p, value_of(self.radius, p), acq))
@@ -229,7 +229,7 @@ class GammaCylinders(Cylinder):
             (shape + 2) * jnp.log(radii) - radii * shape / value_of(self.radius, p)
         )
         across = jax.vmap(lambda radius: self._across(p, radius, acq))(radii)
-        return _gaussian(acq, value_of(self.d, p), across, store(weight)[:, None])
+        return _gaussian(acq, value_of(self.d, p), across, materialise(weight)[:, None])
 
 
 @dataclasses.dataclass(frozen=True)

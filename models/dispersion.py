@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from diffjax.core.acquisition import Acquisition
 from diffjax.core.errors import InputError
 from diffjax.core.maths import harmonics
-from diffjax.core.maths.numerics import as_float, matmul, normalise, safe_sqrt, store, take
+from diffjax.core.maths.numerics import as_float, materialise, matmul, normalise, safe_sqrt, take
 from diffjax.core.maths.sphere import tangents
 from diffjax.core.maths.tensor import eigh
 from diffjax.models.base.parameters import Parameter
@@ -43,7 +43,7 @@ def _odi(name: str) -> Parameter:
 
 def _mean(high: Array, middle: Array, low: Array, peak: Array) -> Array:
     """The mean over the sphere of exp(nᵀMn − peak), from M's eigenvalues."""
-    near, far = store((jnp.maximum(high - middle, 0), jnp.maximum(high - low, 0)))
+    near, far = materialise((jnp.maximum(high - middle, 0), jnp.maximum(high - low, 0)))
     return jnp.exp(high - peak) * mean_exponential(near, far)
 
 
@@ -72,14 +72,14 @@ class Watson(_Spread):
 
     def attenuation(self, p: Values, acq: Acquisition) -> Float[Array, " n"]:
         across, excess = self.compartment.profile(p, acq)
-        kappa = store(concentration(value_of(self.odi, p)))
+        kappa = materialise(concentration(value_of(self.odi, p)))
         cosine = matmul(as_float(acq.bvecs), value_of(self.compartment.axis, p))
         # κ v vᵀ − excess·g gᵀ has rank two: its eigenvalues are 0 and centre ± spread.
         centre = (kappa - excess) / 2
         spread = safe_sqrt(centre**2 + kappa * excess * (1 - cosine**2))
         high, low = centre + spread, centre - spread
         ordered = jnp.maximum(high, 0), jnp.clip(0, low, high), jnp.minimum(low, 0)
-        scale = store(1 / mean_exponential(kappa, kappa))
+        scale = materialise(1 / mean_exponential(kappa, kappa))
         return jnp.sum(across * _mean(*ordered, kappa), axis=0) * scale
 
 
@@ -109,11 +109,13 @@ class Bingham(_Spread):
         v, towards = value_of(self.compartment.axis, p), value_of(self.towards, p)
         w = towards - jnp.sum(towards * v) * v
         w = jnp.where(jnp.sum(w * w) > 1e-8, normalise(w), tangents(v)[0])
-        form = store(kappa * v[:, None] * v + beta * w[:, None] * w)
+        form = materialise(kappa * v[:, None] * v + beta * w[:, None] * w)
         g = as_float(acq.bvecs)
         values = eigh(form - excess[..., None, None] * (g[:, :, None] * g[:, None]))[0]
         mean = _mean(values[..., 0], values[..., 1], values[..., 2], kappa)
-        return jnp.sum(across * mean, axis=0) * store(1 / mean_exponential(kappa - beta, kappa))
+        return jnp.sum(across * mean, axis=0) * materialise(
+            1 / mean_exponential(kappa - beta, kappa)
+        )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -158,12 +160,12 @@ class Harmonics(_Spread):
     def _kernels(self, p: Values, acq: Acquisition) -> Float[Array, "degree n"]:
         across, excess = self.compartment.profile(p, acq)
         means = jax.vmap(lambda x: legendre_means(x, self.lmax))(excess)
-        return store(jnp.sum(across[:, None] * means, axis=0))
+        return materialise(jnp.sum(across[:, None] * means, axis=0))
 
     def sensitivity(self, p: Values, acq: Acquisition) -> Float[Array, " size"]:
         """The length of the attenuation's derivative in each coefficient, for even directions."""
         lengths = jnp.sqrt(4 * math.pi * jnp.sum(self._kernels(p, acq) ** 2, axis=1) + 1e-20)
-        return take(store(lengths), harmonics.orders(self.lmax)[0][1:] // 2)
+        return take(materialise(lengths), harmonics.orders(self.lmax)[0][1:] // 2)
 
     def attenuation(self, p: Values, acq: Acquisition) -> Float[Array, " n"]:
         kernels = self._kernels(p, acq)

@@ -107,6 +107,9 @@ class PerEchoTime(Model):
     def reference_prior(self, p: Params, acq: Acquisition, sigma: Array) -> Any:
         return self.base.reference_prior(p, acq, sigma)
 
+    def penalty_residuals(self, p: Params) -> Float[Array, " term"] | None:
+        return self._base.penalty_residuals(p)
+
     def absent(self, fibres: int) -> tuple[str, ...]:
         return self._base.absent(fibres)
 

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from diffjax.core.acquisition import Acquisition
 from diffjax.core.errors import InputError
 from diffjax.core.maths.measures import TENSOR_UNITS, tensor_maps
-from diffjax.core.maths.numerics import as_float, matmul, safe_divide, safe_sqrt, store, take
+from diffjax.core.maths.numerics import as_float, materialise, matmul, safe_divide, safe_sqrt, take
 from diffjax.core.maths.tensor import eigh, from_six, to_six
 from diffjax.models.base.exponential import Exponential, ExponentialModel
 from diffjax.models.base.parameters import Amplitude, Params, PositiveTensor
@@ -87,11 +87,13 @@ def _measures(tensor: Float[Array, "3 3"], w: Float[Array, "15"]) -> tuple[Array
     Then the mean of W(g), and the anisotropy of W. None is clipped.
     """
     values, vectors = eigh(tensor)
-    shape = store(jnp.maximum(safe_divide(values, jnp.mean(values)), 1e-6))
+    shape = materialise(jnp.maximum(safe_divide(values, jnp.mean(values)), 1e-6))
     # In the eigenframe only Wᵢᵢᵢᵢ and Wᵢᵢⱼⱼ survive averaging; they follow from W along 9 axes.
     pairs = ((0, 1), (0, 2), (1, 2))
     mixing = [*np.eye(3), *(np.eye(3)[i] + s * np.eye(3)[j] for s in (1, -1) for i, j in pairs)]
-    along = store(matmul(_powers(store(matmul(as_float(np.array(mixing)), vectors.T))), w))
+    along = materialise(
+        matmul(_powers(materialise(matmul(as_float(np.array(mixing)), vectors.T))), w)
+    )
     mixed = [
         ((along[3 + k] + along[6 + k]) / 2 - along[i] - along[j]) / 6
         for k, (i, j) in enumerate(pairs)

@@ -18,9 +18,6 @@ from diffjax.models.base.parameters import Amplitude, Axis, Params, Scalar
 from diffjax.models.base.requirements import require_directions
 from diffjax.models.starts.guesses import guess_tensor
 
-# Marks the sample that stands for the penalty. No scanner writes this b, and float32 holds it.
-_PENALTY_B = 2.0**-20
-
 
 class PlanarTensors(Model):
     """S = s0 [f exp(−b gᵀD₁g) + (1 − f) exp(−b gᵀD₂g)], both tensors having `dz` along `normal`.
@@ -59,8 +56,8 @@ class PlanarTensors(Model):
 
     def prepare(
         self, signals: Float[ArrayLike, "*grid n"], acq: Acquisition
-    ) -> tuple[Float[np.ndarray, "*grid n_and_one"], Acquisition]:
-        """Signals over their references' mean, and one more sample whose residual is the penalty.
+    ) -> tuple[Float[np.ndarray, "*grid n"], Acquisition]:
+        """Signals over the mean of their b0 volumes, which the penalty's weight assumes.
 
         >>> dj.fit(model, *model.prepare(signals, acq), noise=dj.Gaussian())
         """
@@ -70,9 +67,7 @@ class PlanarTensors(Model):
                 f"signals of {dims(y.shape)} need one table of their length, with a reference"
             )
         s0 = y[..., acq.is_b0].mean(axis=-1, keepdims=True)
-        y = np.where(s0 > 0, np.concatenate([y, s0], axis=-1) / np.where(s0 > 0, s0, 1), 0)
-        bvals, bvecs = np.r_[acq.bvals, _PENALTY_B], np.r_[acq.bvecs, np.zeros((1, 3))]
-        return y, Acquisition(bvals, bvecs, b0_threshold=acq.b0_threshold)
+        return np.where(s0 > 0, y / np.where(s0 > 0, s0, 1), 0), acq
 
     def signal(self, p: Params, acq: Acquisition) -> Float[Array, " n"]:
         g = as_float(acq.bvecs)
@@ -88,8 +83,10 @@ class PlanarTensors(Model):
             )
             for i in (1, 2)
         )
-        penalty = (acq.bvals == _PENALTY_B) * self.pull**0.5 * (p["f"] - 0.5)
-        return p["s0"] * (p["f"] * one + (1 - p["f"]) * other + penalty)
+        return p["s0"] * (p["f"] * one + (1 - p["f"]) * other)
+
+    def penalty_residuals(self, p: Params) -> Float[Array, " term"] | None:
+        return (p["s0"] * self.pull**0.5 * (p["f"] - 0.5))[None] if self.pull else None
 
     def maps(self, p: Params) -> Params:
         v1, v2 = _axis(p, 1), _axis(p, 2)
@@ -123,9 +120,13 @@ class PlanarTensors(Model):
 
     def check(self, acq: Acquisition) -> list[str]:
         require_directions(acq, self.name)
-        if self.pull and not (acq.nominal_bvals == _PENALTY_B).any():
-            raise InputError(f"{self.name} with a pull is fitted to what its `prepare` returns")
         return []
+
+    def check_signals(self, signals: Float[np.ndarray, "*grid n"], acq: Acquisition) -> None:
+        if self.pull:
+            s0 = signals[..., acq.is_b0].sum(axis=-1) / max(acq.is_b0.sum(), 1)
+            if not np.allclose(s0[s0 > 0], 1, atol=1e-3):
+                raise InputError(f"{self.name} with a pull is fitted to what its `prepare` returns")
 
 
 def _frame(normal: Any) -> tuple[Array, Array]:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, UInt32
 
-from diffjax.core.maths.numerics import float_dtype, horner, store
+from diffjax.core.maths.numerics import float_dtype, horner, materialise
 
 Key = tuple[UInt32[Array, " walker"], UInt32[Array, " walker"]]
 Vector = tuple[Float[Array, " walker"], ...]
@@ -53,7 +53,7 @@ def uniform(key: Key, counter: Any) -> Float[Array, " walker"]:
 
 def direction(key: Key, counter: Any) -> Vector:
     """Uniform on the sphere, from one hash: 16 bits for the height and 16 for the azimuth."""
-    word = store(bits(key, counter))
+    word = materialise(bits(key, counter))
     z = 2 * _unit(word >> 16, 16) - 1
     turn = _unit(word & 0xFFFF, 16) - 0.5
     sine, cosine = _sin_pi(turn), _sin_pi(0.5 - jnp.abs(turn))

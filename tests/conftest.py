@@ -22,8 +22,8 @@ gc.set_threshold(200_000, 50, 100)  # as the command line does
 # These files spend their time in running kernels. The others spend it in compiling them, which
 # takes half as long without LLVM's optimisations. Each pattern is part of a path.
 OPTIMISED = (
-    *("sims/test_walks", "sims/test_packs", "sims/test_gradients", "hall_tissue", "balls_sim"),
-    *("fillard2006", "solvers/test_regularize", "solvers/test_real_scans", "sance_axon"),
+    *("walks/test_walks", "test_packs", "walks/test_gradients", "hall_tissue", "balls_sim"),
+    *("fillard2006", "spatial/test_regularize", "test_real_scans", "sance_axon"),
     *("published_trackers", "levin_muscle", "yendiki", "align/test_correct", "wu_epi", "tao_joint"),
     *("dual_tensor_atlas", "niethammer", "imaging/test_denoise", "leow_tdf", "sakaie", "chiang"),
     *("compressed_sensing", "ch08_tract", "ch09_tract", "chung2009"),
@@ -62,13 +62,13 @@ def _forget_kernels():
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_runtest_setup(item):
-    hasty = not _is_optimised(item)
-    if hasty != jax.config.read("jax_disable_most_optimizations"):
-        jax.config.update("jax_disable_most_optimizations", hasty)
-        os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = str(hasty)
+    fast_compile = not _is_optimised(item)
+    if fast_compile != jax.config.read("jax_disable_most_optimizations"):
+        jax.config.update("jax_disable_most_optimizations", fast_compile)
+        os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = str(fast_compile)
         _forget_kernels()
     if NEW_GENERATOR in os.environ.get("XLA_FLAGS", ""):
-        programs._CPU_OPTIONS[NEW_GENERATOR] = not hasty
+        programs._CPU_OPTIONS[NEW_GENERATOR] = not fast_compile
     # Each compiled kernel holds memory mappings, of which Linux allows a process about 65,000.
     maps = Path("/proc/self/maps")
     if maps.exists() and maps.read_bytes().count(b"\n") > 40_000:

@@ -20,16 +20,17 @@ from diffjax.core.execution.driver import describe_devices
 from diffjax.core.execution.progress import progress_bar
 from diffjax.core.masking import brain_mask
 from diffjax.core.scan import Scan
-from diffjax.io import Output, load, provenance
+from diffjax.io import load
 from diffjax.io.files import PathLike, choose, option
-from diffjax.io.gradients import table_texts
+from diffjax.io.folders import Format
+from diffjax.io.scans import scan_files
 
-FORMAT_VERSION = 1
+SAVED = Format("correction", "correction.json")
 
 
 def file_names(masked: bool, distorted: bool, structural: bool) -> list[str]:
     """The files that `Correction.save` writes."""
-    names = ["dwi.nii.gz", "dwi.bval", "dwi.bvec", "motion.csv", "correction.json"]
+    names = ["dwi.nii.gz", "dwi.bval", "dwi.bvec", "motion.csv", SAVED.record]
     return (
         names
         + ["mask.nii.gz"] * masked
@@ -61,22 +62,13 @@ class Correction:
     ) -> list[Path]:
         """Write dwi.nii.gz with its table, motion.csv and the rest. All appear, or none does."""
         scan = self.scan
-        names = file_names(*(part is not None for part in (scan.mask, self.shift, self.structural)))
-        with Output(Path(folder), names, force) as output:
-            for name, image in (("dwi", scan.data), ("mask", scan.mask), ("shift", self.shift)):
-                if image is not None:
-                    output.image(f"{name}.nii.gz", image, scan.affine)
-            for ending, text in table_texts(scan.acq, "fsl", scan.affine).items():
-                output.text("dwi" + ending, text)
-            self.motion.save(output.path("motion.csv"))
-            if self.structural is not None:
-                self.structural.save(output.path("structural.npz"))
-            record = {"format": "diffjax correction", "format_version": FORMAT_VERSION}
-            record |= provenance(command) | dict(self.record) | {"inputs": dict(scan.files)}
-            record |= {"frame": "world RAS+", "centre": self.motion.centre}
-            record |= {"matrices": self.motion.matrices, "changes_to_input": scan.notes}
-            output.json("correction.json", record)
-        return output.paths
+        files = scan_files("dwi.nii.gz", scan) | {"motion.csv": self.motion}
+        files |= {"mask.nii.gz": scan.mask, "shift.nii.gz": self.shift}
+        files |= {"structural.npz": self.structural}
+        record = dict(self.record) | {"inputs": dict(scan.files), "frame": "world RAS+"}
+        record |= {"centre": self.motion.centre, "matrices": self.motion.matrices}
+        record |= {"changes_to_input": scan.notes}
+        return SAVED.save(folder, files, record, force, command, scan.affine)
 
     def __repr__(self) -> str:
         shift = (

@@ -22,7 +22,7 @@ from diffjax.align.linear import grown
 from diffjax.align.similarity import look_up, loss_of
 from diffjax.align.volumes import Volume, flattened, place, sample, smoothed, within
 from diffjax.core.maths.interpolation import value_and_slope
-from diffjax.core.maths.numerics import as_float, float_dtype, matmul, store
+from diffjax.core.maths.numerics import as_float, float_dtype, materialise, matmul
 
 LEAST_JACOBIAN = 0.05
 _EVALUATIONS = 20
@@ -251,7 +251,7 @@ def _fit_level(
 
     def objective(x: Array) -> tuple[Array, None]:
         knots = knots_of(x)
-        amounts = store(added + _expand(knots, level.bases))
+        amounts = materialise(added + _expand(knots, level.bases))
         shifts = sum(level.moves[:, k, None, None, None] * one for k, one in enumerate(amounts))
         values = gain * look_up(flat, grid, (nodes + shifts) * level.finer[:, None, None, None])
         return loss(values) + stiffness / filled * roughness(earlier + knots), None
@@ -279,7 +279,7 @@ def _combine(total: Array, change: Array, moves: Array, composed: Array) -> tupl
     grid = jnp.array(total.shape[1:], jnp.int32)
     places = jnp.indices(total.shape[1:], total.dtype) + composed * in_voxels(change)
     new = change + jax.lax.map(lambda one: value_and_slope(one.ravel(), grid, places)[0], total)
-    shifts = store(in_voxels(new))
+    shifts = materialise(in_voxels(new))
     a, b, c = (
         _slope(shifts, k) + np.eye(3, dtype=np.float32)[k, :, None, None, None] for k in range(3)
     )

@@ -40,7 +40,7 @@ from diffjax.io.gradients import stem
 Shift = Float[np.ndarray, "x y z"]
 
 
-class Encoding(NamedTuple):
+class PhaseEncoding(NamedTuple):
     """The phase-encode axis of storage, its sign, and the readout time in ms; None if unknown."""
 
     axis: int | None
@@ -72,12 +72,12 @@ def _number(fields: Mapping[str, Any], *names: str) -> float | None:
 
 def encoding_of(
     fields: Mapping[str, Any], direction: str | None, readout: float | None, grid: tuple[int, ...]
-) -> Encoding:
+) -> PhaseEncoding:
     """From the options where given, and otherwise from BIDS fields."""
     signed = direction or fields.get("PhaseEncodingDirection")
     word = signed or fields.get("PhaseEncodingAxis")
     if not word:
-        return Encoding(None, None, readout)
+        return PhaseEncoding(None, None, readout)
     word = str(word).strip().lower().translate(str.maketrans("xyz", "ijk", "+?"))
     choose("the phase-encode direction", word, ["i", "j", "k", "i-", "j-", "k-"])
     axis = "ijk".index(word[0])
@@ -90,7 +90,7 @@ def encoding_of(
         total = total or _number(fields, "EstimatedTotalReadoutTime")
         readout = None if total is None else 1e3 * total
     known = signed and "?" not in str(signed)
-    return Encoding(axis, (-1 if word[1:] else 1) if known else None, readout)
+    return PhaseEncoding(axis, (-1 if word[1:] else 1) if known else None, readout)
 
 
 def field_map(
@@ -189,7 +189,7 @@ def stretch(shift: Shift, axis: int) -> Shift:
 
 
 def shift_from_field(
-    reference: Volume, field: Any, magnitude: Any, encoding: Encoding
+    reference: Volume, field: Any, magnitude: Any, encoding: PhaseEncoding
 ) -> tuple[Shift, list[str]]:
     """s = ± field × total readout time, on the grid of the distorted reference; and notes."""
     if encoding.axis is None or encoding.sign is None:

@@ -18,7 +18,7 @@ from diffjax.align.descent import minimise
 from diffjax.align.similarity import block_correlation, look_up, loss_of
 from diffjax.align.volumes import Volume, flattened, place, sample
 from diffjax.core.execution.driver import run_blocks
-from diffjax.core.maths.numerics import matmul, store
+from diffjax.core.maths.numerics import materialise, matmul
 
 _SIDE, _BLOCKS = 4, 1024
 _SIZE = 12
@@ -177,7 +177,7 @@ def _kernel(shared: Any, task: Any, count: Array) -> tuple[Array, ...]:
 
     # The overlap is held as it was at the start, so that shrinking it cannot lower the loss.
     weights = weights * inside(start / spacing)
-    weights = store(weights / jnp.maximum(jnp.sum(weights), 1e-6))
+    weights = materialise(weights / jnp.maximum(jnp.sum(weights), 1e-6))
     window = functools.partial(matmul, jnp.ones((1, len(fixed)), fixed.dtype))
     if similarity == "correlation":
         loss = block_correlation(fixed, second, weights, window)

@@ -20,15 +20,15 @@ from scipy import ndimage
 
 from diffjax.core.errors import InputError
 from diffjax.core.execution.progress import progress_bar
-from diffjax.core.maths.numerics import as_float, matmul, store
+from diffjax.core.maths.numerics import as_float, materialise, matmul
 from diffjax.core.maths.tensor import COLUMNS, ROWS, to_six
-from diffjax.io import Output, provenance
 from diffjax.io.files import PathLike
+from diffjax.io.folders import Format
 from diffjax.tracts.tracking.field import open_field
 from diffjax.tracts.tracking.regions import as_region
 
-FORMAT_VERSION = 1
-FILES = ["pathway.nii.gz", "cost.nii.gz", "pathway.json"]
+SAVED = Format("pathway", "pathway.json")
+FILES = ["pathway.nii.gz", "cost.nii.gz", SAVED.record]
 _FAR = 1e6
 _MOVES = np.array(list(itertools.product((-1, 0, 1), repeat=3)))
 
@@ -57,13 +57,9 @@ class Pathway:
         self, folder: PathLike, *, force: bool = False, command: str | None = None
     ) -> list[Path]:
         """Write the mask as pathway.nii.gz, the cost (0 where infinite) and pathway.json."""
-        with Output(Path(folder), FILES, force) as output:
-            output.image(FILES[0], self.mask, self.affine)
-            output.image(FILES[1], np.where(np.isfinite(self.cost), self.cost, 0), self.affine)
-            record = {"format": "diffjax pathway", "format_version": FORMAT_VERSION}
-            values = {"least_cost": self.least, "tolerance": self.tolerance}
-            output.json(FILES[2], record | provenance(command) | values)
-        return output.paths
+        images = dict(zip(FILES, (self.mask, np.where(np.isfinite(self.cost), self.cost, 0))))
+        record = {"least_cost": self.least, "tolerance": self.tolerance}
+        return SAVED.save(folder, images, record, force, command, self.affine)
 
     def __repr__(self) -> str:
         return (
@@ -177,7 +173,7 @@ def _arrival(begin: Array, neighbours: Array, speed: Array, slowness: Array) -> 
     triangles, to_faces, edges, to_edges = _simplices()
 
     def sweep(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        near = store(jnp.take(state[0], neighbours, mode="clip"))
+        near = materialise(jnp.take(state[0], neighbours, mode="clip"))
 
         def over_edge(best: Array, edge: Any) -> tuple[Array, None]:
             a, b = near[edge[0][0]], near[edge[0][1]]

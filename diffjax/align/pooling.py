@@ -33,23 +33,24 @@ from diffjax.core.errors import InputError
 from diffjax.core.execution.driver import describe_devices, local_devices, map_items, run_blocks
 from diffjax.core.execution.progress import progress_bar
 from diffjax.core.execution.tiles import tile_width
-from diffjax.core.grid import Grid
 from diffjax.core.noise import Gaussian
 from diffjax.core.scan import Scan
 from diffjax.core.status import NO_ESTIMATE, summarise
 from diffjax.core.streamlines import Reference
 from diffjax.io import load
 from diffjax.models import DualTensor, Model
-from diffjax.solvers.estimation.kernels import Estimate, Plan, Solver, likelihood_kernel
+from diffjax.solvers.estimation.kernels import Estimate, FitPlan, Solver, likelihood_kernel
 from diffjax.solvers.estimation.sigma import Sigma
 from diffjax.solvers.estimation.voxels import Voxels
 from diffjax.solvers.fitting.identify import doubts_about
-from diffjax.solvers.results.result import Fit, Run
+from diffjax.solvers.results.result import Fit
+from diffjax.solvers.results.saving import Run
 
 _SLAB = 2**22
 """Measurements in memory at once, over all voxels of a slab."""
 
 
+@jax.tree_util.register_dataclass
 class Atlas(Fit):
     """A fit to pooled scans. It keeps no measurements; `acq` has their directions as acquired."""
 
@@ -57,11 +58,10 @@ class Atlas(Fit):
     def sd_withheld(self) -> str | None:
         return "a subject's measurements share its anatomy, so pooled ones are not independent"
 
-    def _error_bars(self) -> Any:
-        return self._require_sd()
-
-    def log_likelihood(self) -> Any:
-        raise InputError("an atlas does not keep the pooled measurements")
+    def image(self, name: str) -> np.ndarray:
+        if name == "boundary":
+            self._require_sd()
+        return super().image(name)
 
 
 class _Pool:
@@ -153,7 +153,7 @@ def atlas(
         inside = np.ones(home.grid, bool)
     elif not (inside := foreground(as_scalar(reference, "the reference").data)).any():
         raise InputError("the reference has no foreground: give a mask")
-    grid, own_model = Grid(inside), model is not None
+    own_model = model is not None
     model = model or DualTensor().fix(s0=1, d_iso=1e-3).tie(rd2="rd1")
     with tempfile.TemporaryFile() as file:
         pool = _Pool(file, place(home.affine, np.argwhere(inside)), home)
@@ -171,12 +171,11 @@ def atlas(
         doubts = doubts_about(model, acq)
         estimate, sigma = _fit(pool, model, len(acq), select, progress)
     logging.getLogger("diffjax").info(summarise(estimate.status))
-    nothing = np.broadcast_to(np.float32(np.nan), (*home.grid, len(acq)))
     notes = (
         f"{len(acq):,} measurements of {len(pool.tables)} subjects were pooled, each divided by "
         "its b=0 image, with the gradients turned in each voxel.",
     )
-    voxels = Voxels(nothing, acq, grid, Scan(nothing, acq, home.affine, inside), notes)
+    voxels = Voxels.without_data(acq, inside, home.affine, notes)
     seconds = time.perf_counter() - began
     run = Run(
         "ml", select, Solver(), sigma, notes, tuple(doubts * own_model), describe_devices(), seconds
@@ -192,7 +191,7 @@ def _lanes(measurements: int) -> int:
 
 
 def _fit(pool: _Pool, model: Model, width: int, select: bool, progress: bool) -> tuple[Any, Any]:
-    plan = Plan(Solver(), select, _lanes(width))
+    plan = FitPlan(Solver(), select, _lanes(width))
 
     def run(voxels: Voxels, sigma: Any) -> Estimate:
         shared, own = voxels.split(model, Gaussian(np.asarray(sigma, np.float64)))

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from diffjax.core.maths.interpolation import value_and_slope
-from diffjax.core.maths.numerics import store
+from diffjax.core.maths.numerics import materialise
 
 Samples = Float[Array, "*samples"]
 Loss = Callable[[Samples], Float[Array, ""]]
@@ -51,11 +51,11 @@ def _correlation(fixed: Samples, weights: Samples, window: Window) -> Loss:
     share = 1 / jnp.maximum(mass, 1e-20)
     mean = window(weights * fixed) * share
     spread = jnp.maximum(window(weights * fixed**2) * share - mean**2, 0)
-    share, mean, worth = store((share, mean, mass / jnp.sum(mass) / (spread + 4e-4)))
+    share, mean, worth = materialise((share, mean, mass / jnp.sum(mass) / (spread + 4e-4)))
 
     def loss(moving: Samples) -> Array:
         parts = (weights * moving * other for other in (1, moving, fixed))
-        first, second, cross = (store(window(store(part))) * share for part in parts)
+        first, second, cross = (materialise(window(materialise(part))) * share for part in parts)
         variance = jnp.maximum(second - first**2, 0) + 1e-5
         return -jnp.sum(worth * (cross - mean * first) ** 2 / variance)
 
@@ -70,22 +70,22 @@ def block_correlation(fixed: Samples, second: Samples, weights: Samples, window:
     image, which may be blank, explains whatever it can of the rest.
     """
     mass = window(weights)
-    local = store(weights / jnp.maximum(mass, 1e-20))
-    line = store(fixed - window(local * fixed))
+    local = materialise(weights / jnp.maximum(mass, 1e-20))
+    line = materialise(fixed - window(local * fixed))
     spread = window(local * line**2)
     bend = line**2 - spread
-    bend = store(bend - line * window(local * bend * line) / (spread + 1e-8))
+    bend = materialise(bend - line * window(local * bend * line) / (spread + 1e-8))
     scales = [1 / (spread + 1e-8), 1 / (window(local * bend**2) + 1e-3 * spread**2 + 1e-12)]
     rest = second - window(local * second)
     for scale, term in zip(scales, (line, bend)):
-        rest = store(rest - term * scale * window(local * rest * term))
+        rest = materialise(rest - term * scale * window(local * rest * term))
     scales.append(1 / (window(local * rest**2) + 1e-3 * spread + 1e-12))
     terms = line, bend, rest
-    worth, scales = store((mass * spread / (spread + 4e-4), scales))
+    worth, scales = materialise((mass * spread / (spread + 4e-4), scales))
 
     def loss(moving: Samples) -> Array:
-        weighted = store(local * moving)
-        mean, square, *parts = (store(window(weighted * one)) for one in (1, moving, *terms))
+        weighted = materialise(local * moving)
+        mean, square, *parts = (materialise(window(weighted * one)) for one in (1, moving, *terms))
         explained = sum(scale * part**2 for scale, part in zip(scales, parts))
         return -jnp.sum(worth * explained / (jnp.maximum(square - mean**2, 0) + 1e-5))
 
@@ -98,7 +98,7 @@ def _information(fixed: Samples, weights: Samples) -> Loss:
     After Thévenaz and Unser, "Optimization of mutual information for multiresolution image
     registration" (2000).
     """
-    rows = store(jnp.clip(fixed * BINS, 0, BINS - 1).astype(jnp.int32) * BINS)
+    rows = materialise(jnp.clip(fixed * BINS, 0, BINS - 1).astype(jnp.int32) * BINS)
 
     def value_and_gradient(moving: Samples) -> tuple[Array, Array]:
         position = 1 + (BINS - 3) * jnp.clip(moving, 0, 1)
@@ -111,11 +111,11 @@ def _information(fixed: Samples, weights: Samples) -> Loss:
         table = jnp.roll(table[:, 0], -1) + table[:, 1] + jnp.roll(table[:, 2], 1)
         joint = table.reshape(BINS, BINS).astype(moving.dtype) + 100
         joint /= jnp.sum(joint)
-        ratio = store(jnp.log(joint / (joint.sum(0)[None] * joint.sum(1)[:, None])))
+        ratio = materialise(jnp.log(joint / (joint.sum(0)[None] * joint.sum(1)[:, None])))
         below, at, above = (jnp.take(ratio.ravel(), cell + k, mode="clip") for k in (-1, 0, 1))
         slope = (t - 0.5) * below - 2 * t * at + (t + 0.5) * above
         slope = jnp.where((moving >= 0) & (moving <= 1), slope, 0)
-        return -jnp.sum(joint * ratio), store(-(BINS - 3) * weights * slope)
+        return -jnp.sum(joint * ratio), materialise(-(BINS - 3) * weights * slope)
 
     @jax.custom_jvp
     def loss(moving: Samples) -> Array:

@@ -34,17 +34,17 @@ from diffjax.core.checks import check_whole
 from diffjax.core.errors import InputError
 from diffjax.core.execution.progress import progress_bar
 from diffjax.core.streamlines import Reference
-from diffjax.io import Output, provenance
 from diffjax.io.files import PathLike, choose, is_path
+from diffjax.io.folders import Format
 
 ROUNDS = 5
 """One rigid, one affine and three nonlinear."""
-FORMAT_VERSION = 1
+SAVED = Format("template", "template.json")
 
 
 def file_names(count: int) -> list[str]:
     """The files that `Template.save` writes."""
-    return ["template.nii.gz", "template.json", *(f"transform_{k:03}.npz" for k in range(count))]
+    return ["template.nii.gz", SAVED.record, *(f"transform_{k:03}.npz" for k in range(count))]
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -59,18 +59,13 @@ class Template:
         self, folder: PathLike, *, force: bool = False, command: str | None = None
     ) -> list[Path]:
         """Write template.nii.gz, transform_000.npz and so on, and their list, template.json."""
-        names = file_names(len(self.transforms))
-        with Output(Path(folder), names, force) as output:
-            output.image(names[0], *self.image)
-            for name, transform in zip(names[2:], self.transforms):
-                transform.save(output.path(name))
-            subjects = [
-                {"image": image, "transform": name, **transform.record}
-                for image, name, transform in zip(self.inputs, names[2:], self.transforms)
-            ]
-            record = {"format": "diffjax template", "format_version": FORMAT_VERSION}
-            output.json(names[1], record | provenance(command) | {"subjects": subjects})
-        return output.paths
+        mean, _, *names = file_names(len(self.transforms))
+        subjects = [
+            {"image": image, "transform": name, **transform.record}
+            for image, name, transform in zip(self.inputs, names, self.transforms)
+        ]
+        files = {mean: self.image, **dict(zip(names, self.transforms))}
+        return SAVED.save(folder, files, {"subjects": subjects}, force, command)
 
     def __repr__(self) -> str:
         return f"Template({len(self.transforms)} subjects, {self.image})"

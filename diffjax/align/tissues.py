@@ -20,12 +20,12 @@ from diffjax.align.volumes import as_mask, as_reference, as_scalar, foreground, 
 from diffjax.core.errors import InputError
 from diffjax.core.execution.driver import run_blocks
 from diffjax.core.maths.numerics import float_dtype, matmul
-from diffjax.io import Output, provenance
 from diffjax.io.files import PathLike
+from diffjax.io.folders import Format
 from diffjax.io.image import Image, on_grid
 
-FORMAT_VERSION = 1
-FILES = ["labels.nii.gz", "probabilities.nii.gz", "bias.nii.gz", "corrected.nii.gz", "tissues.json"]
+SAVED = Format("tissues", "tissues.json")
+FILES = ["labels.nii.gz", "probabilities.nii.gz", "bias.nii.gz", "corrected.nii.gz", SAVED.record]
 _SAMPLES, _STEPS = 2**15, 60
 
 
@@ -52,12 +52,8 @@ class Tissues:
         self, folder: PathLike, *, force: bool = False, command: str | None = None
     ) -> list[Path]:
         """Write the four maps and tissues.json."""
-        with Output(Path(folder), FILES, force) as output:
-            for name in FILES[:4]:
-                output.image(name, getattr(self, name.removesuffix(".nii.gz")), self.affine)
-            record = {"format": "diffjax tissues", "format_version": FORMAT_VERSION}
-            output.json(FILES[4], record | provenance(command) | {"means": self.means})
-        return output.paths
+        images = {name: getattr(self, name.removesuffix(".nii.gz")) for name in FILES[:4]}
+        return SAVED.save(folder, images, {"means": self.means}, force, command, self.affine)
 
     def __repr__(self) -> str:
         counts = np.bincount(self.labels.ravel(), minlength=len(self.means) + 1)[1:]

@@ -15,10 +15,12 @@ from diffjax.core.execution.tiles import tile_width
 from diffjax.core.masking import shell_means
 from diffjax.core.maths import interpolation
 from diffjax.core.maths.numerics import float_dtype
+from diffjax.core.maths.tensor import to_six
 from diffjax.core.scan import Scan
 from diffjax.core.streamlines import Reference
-from diffjax.io import Output, read_image
+from diffjax.io import read_image
 from diffjax.io.files import PathLike, choose, is_path
+from diffjax.io.folders import save_file
 from diffjax.io.image import Image, checked_affine, on_grid
 from diffjax.io.scans import nifti_name
 
@@ -34,12 +36,8 @@ class Volume(NamedTuple):
 
     def save(self, path: PathLike, *, force: bool = False) -> Path:
         """Write NIfTI; tensors go in MRtrix's order."""
-        path, data = nifti_name(path), self.data
-        if data.shape[3:] == (3, 3):
-            data = data[..., [0, 1, 2, 0, 0, 1], [0, 1, 2, 1, 2, 2]]
-        with Output(path.parent, [path.name], force) as output:
-            output.image(path.name, data, self.affine)
-        return path
+        data = to_six(self.data) if self.data.shape[3:] == (3, 3) else self.data
+        return save_file(nifti_name(path), data, force, self.affine)
 
     def __repr__(self) -> str:
         size = "x".join(f"{length:.3g}" for length in voxel_sizes(self.affine))

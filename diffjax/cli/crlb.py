@@ -8,10 +8,10 @@ from cyclopts import Parameter
 import diffjax as dj
 from diffjax.cli import runtime
 from diffjax.cli.options import ModelOptions
-from diffjax.cli.options.planning import TableOptions, TissueOptions, print_json
+from diffjax.cli.options.planning import ProtocolOptions, TissueOptions, print_json
 from diffjax.core.errors import InputError
 
-_TABLE, _TISSUE = TableOptions(), TissueOptions()
+_TABLE, _TISSUE = ProtocolOptions(), TissueOptions()
 
 
 def crlb(
@@ -22,7 +22,7 @@ def crlb(
     draws: int | None = None,
     curve: bool = False,
     as_json: Annotated[bool, Parameter(name="--json")] = False,
-    table_options: TableOptions = _TABLE,
+    table_options: ProtocolOptions = _TABLE,
     tissue_options: TissueOptions = _TISSUE,
     model_options: ModelOptions = ModelOptions(),
 ) -> None:

@@ -9,7 +9,7 @@ from cyclopts import Parameter
 import diffjax as dj
 from diffjax.cli import runtime
 from diffjax.cli.options import REPORT, ModelOptions, Report
-from diffjax.cli.options.planning import TableOptions, TissueOptions, print_json, words_in
+from diffjax.cli.options.planning import ProtocolOptions, TissueOptions, print_json, words_in
 from diffjax.core.errors import InputError
 
 _ENDINGS = (".bval", ".bvec", ".b", ".dvs", ".scheme")
@@ -17,7 +17,7 @@ _ENDINGS = (".bval", ".bvec", ".b", ".dvs", ".scheme")
 
 @Parameter(name="*", group="Limits")
 @dataclasses.dataclass(frozen=True)
-class Limits:
+class ScannerOptions:
     """
     Parameters
     ----------
@@ -76,7 +76,7 @@ class Limits:
         return options
 
 
-_LIMITS, _TABLE, _TISSUE = Limits(), TableOptions(), TissueOptions()
+_LIMITS, _TABLE, _TISSUE = ScannerOptions(), ProtocolOptions(), TissueOptions()
 
 
 def design(
@@ -90,8 +90,8 @@ def design(
     as_json: Annotated[bool, Parameter(name="--json")] = False,
     report: Report = True,
     force: bool = False,
-    limits: Limits = _LIMITS,
-    table_options: TableOptions = _TABLE,
+    limits: ScannerOptions = _LIMITS,
+    table_options: ProtocolOptions = _TABLE,
     tissue_options: TissueOptions = _TISSUE,
     model_options: ModelOptions = ModelOptions(),
 ) -> None:

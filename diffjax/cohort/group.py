@@ -9,7 +9,7 @@ from diffjax.cohort import group_steps as step
 from diffjax.cohort.options import GroupMaps, Steps, files_in
 from diffjax.cohort.steps import Source
 from diffjax.cohort.store import Task
-from diffjax.cohort.study import Study
+from diffjax.cohort.study import StudyRun
 from diffjax.core.errors import InputError, listing
 from diffjax.io.bids import label, read_subjects
 from diffjax.io.files import PathLike
@@ -83,7 +83,9 @@ class Group:
         members: Those that have come through every step so far.
     """
 
-    def __init__(self, study: Study, members: list[Member], steps: Steps, maps: GroupMaps) -> None:
+    def __init__(
+        self, study: StudyRun, members: list[Member], steps: Steps, maps: GroupMaps
+    ) -> None:
         self.study, self.members, self.steps, self.maps = study, members, steps, maps
         self.rounds = steps["template"].get("rounds", align.templates.ROUNDS)
 

@@ -14,7 +14,7 @@ from diffjax.io.files import is_path
 from diffjax.io.text import read_text
 from diffjax.models import Model
 from diffjax.models.naming import model_class
-from diffjax.solvers.results.result import axis_names, fit_images, sd_names
+from diffjax.solvers.results.names import axis_names, fit_images, sd_names
 
 Steps = dict[str, dict[str, Any]]
 

@@ -15,11 +15,11 @@ from diffjax.cohort.progress import PLAN, Progress, read_plan
 from diffjax.cohort.report import write_report
 from diffjax.cohort.steps import Source
 from diffjax.cohort.store import Store, Task, write_atomically
-from diffjax.cohort.study import Study
+from diffjax.cohort.study import StudyRun
 from diffjax.core.aliases import also_called
 from diffjax.core.errors import InputError, listing
 from diffjax.io import Output
-from diffjax.io.bids import Series, find_series, name_of
+from diffjax.io.bids import ScanFiles, find_series, name_of
 from diffjax.io.files import PathLike
 from diffjax.io.gradients import stem
 
@@ -69,7 +69,7 @@ def run(
     _check_folder(store)
     with store.locked(), connect(scheduler, workers) as engine:
         logger.info(f"{len(sources):,} scans on {engine.describe()}")
-        study = Study(store, engine, progress)
+        study = StudyRun(store, engine, progress)
         shared = [path for options in chosen.values() for path in files_in(options)[1]]
         hashes = study.hashes([*shared, *(p for s in sources for p in _files(s).values())])
         members = [_chain(study, one, chosen, hashes) for one in sources]
@@ -97,7 +97,7 @@ def _check_folder(store: Store) -> None:
             )
 
 
-def _sources(series: list[Series], options: Mapping[str, Any]) -> list[Source]:
+def _sources(series: list[ScanFiles], options: Mapping[str, Any]) -> list[Source]:
     """One for each image, or for each set whose names differ only in the entities to join."""
     rest, groups = dict(options), {}  # type: ignore[var-annotated]
     join = rest.pop("join", [])
@@ -127,7 +127,9 @@ def _files(source: Source) -> dict[str, Path]:
     return files
 
 
-def _chain(study: Study, source: Source, steps: Steps, hashes: Mapping[Path, Any]) -> group.Member:
+def _chain(
+    study: StudyRun, source: Source, steps: Steps, hashes: Mapping[Path, Any]
+) -> group.Member:
     """One scan's tasks by step, and the scan as the last correction leaves it."""
     chain: dict[str, Task] = {}
     inputs = {role: hashes[path] for role, path in _files(source).items()}

@@ -4,12 +4,13 @@ import dataclasses
 from collections.abc import Mapping
 from pathlib import Path
 
-from diffjax.cohort.store import Store, read_json
+from diffjax.cohort.store import Store
 from diffjax.core.errors import InputError
 from diffjax.io.files import PathLike
+from diffjax.io.folders import Format
 
-FORMAT, FORMAT_VERSION = "diffjax cohort", 1
 PLAN = "plan.json"
+SAVED = Format("cohort", PLAN)
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -38,14 +39,9 @@ class Progress:
 
 def read_plan(store: Store) -> dict[str, str | None]:
     """The key of each task; None until the results that it depends on are known."""
-    plan = read_json(store.hidden / PLAN)
-    if not isinstance(plan, dict) or plan.get("format") != FORMAT:
+    if not (store.hidden / PLAN).is_file():
         raise InputError(f"{store.root} is not a folder that diffjax cohort run wrote")
-    if plan["format_version"] > FORMAT_VERSION:
-        raise InputError(
-            f"{store.root} has format version {plan['format_version']}: upgrade diffjax"
-        )
-    return plan["tasks"]
+    return SAVED.load(store.hidden)[1]["tasks"]
 
 
 def status(folder: PathLike) -> Progress:

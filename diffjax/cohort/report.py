@@ -13,7 +13,7 @@ from diffjax.cohort.group_steps import TEMPLATE
 from diffjax.cohort.options import Steps, files_in
 from diffjax.cohort.steps import Source
 from diffjax.cohort.store import write_atomically
-from diffjax.cohort.study import Study
+from diffjax.cohort.study import StudyRun
 from diffjax.core.errors import InputError
 from diffjax.io.csv import write_csv
 from diffjax.plot.page import Page
@@ -38,7 +38,7 @@ def robust_scores(
     return np.nan_to_num((values - middle) / (spread or 1))
 
 
-def write_report(study: Study, sources: Sequence[Source], steps: Steps) -> None:
+def write_report(study: StudyRun, sources: Sequence[Source], steps: Steps) -> None:
     """Write quality.csv and report.html."""
     names = [source.name for source in sources]
     rows = {name: number for number, name in enumerate(names)}
@@ -102,7 +102,7 @@ def write_report(study: Study, sources: Sequence[Source], steps: Steps) -> None:
     write_atomically(study.store.root / "report.html", page.html())
 
 
-def _picture(page: Page, study: Study, scan: str) -> None:
+def _picture(page: Page, study: StudyRun, scan: str) -> None:
     task = f"{scan}/fit"
     if task in study.manifests:
         folder = study.store.folder(task, str(study.plan[task]))

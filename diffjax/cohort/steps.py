@@ -14,7 +14,7 @@ from diffjax.cohort.store import Made
 from diffjax.core.acquisition import Acquisition
 from diffjax.core.errors import InputError
 from diffjax.core.scan import Scan
-from diffjax.io.bids import DISTORTION_COLUMNS, Series, name_of, read_sidecars
+from diffjax.io.bids import DISTORTION_COLUMNS, ScanFiles, name_of, read_sidecars
 from diffjax.solvers.results.residuals import Residuals
 
 _TABLE = ("bvals", "bvecs", "small_delta", "big_delta", "echo_time", "b0_threshold")
@@ -28,7 +28,7 @@ class Source(NamedTuple):
     """
 
     entities: Mapping[str, str]
-    series: tuple[Series, ...]
+    series: tuple[ScanFiles, ...]
     options: Mapping[str, Any]
     folder: Path | None = None
 

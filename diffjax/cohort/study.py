@@ -1,13 +1,13 @@
 """One run's state: its tasks, their keys, and what became of them."""
 
 import json
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
 from diffjax._version import __version__
 from diffjax.cohort.engine import Call, Engine, Lost
-from diffjax.cohort.progress import FORMAT, FORMAT_VERSION, PLAN, Progress
+from diffjax.cohort.progress import PLAN, SAVED, Progress
 from diffjax.cohort.store import (
     Made,
     Store,
@@ -28,7 +28,7 @@ def _digests(paths: Sequence[Path]) -> list[str | None]:
     return [digest(path) for path in paths]
 
 
-class Study:
+class StudyRun:
     """Makes tasks, runs those whose results are missing, and publishes the results."""
 
     def __init__(self, store: Store, engine: Engine, progress: bool) -> None:
@@ -114,8 +114,7 @@ class Study:
         self.save_plan()
 
     def save_plan(self) -> None:
-        plan: Mapping[str, Any] = {"format": FORMAT, "format_version": FORMAT_VERSION}
-        write_atomically(self.store.hidden / PLAN, json.dumps({**plan, "tasks": self.plan}))
+        write_atomically(self.store.hidden / PLAN, json.dumps(SAVED.header | {"tasks": self.plan}))
 
     def progress(self) -> Progress:
         failed = {name: self.failed[name] for name in self.plan if name in self.failed}

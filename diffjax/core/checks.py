@@ -1,5 +1,8 @@
 """Checks of plain options."""
 
+import numbers
+from typing import Any
+
 import numpy as np
 
 from diffjax.core.errors import InputError
@@ -27,3 +30,11 @@ def check_whole(name: str, value: int, least: int, most: int = 10**9) -> None:
     if not isinstance(value, int | np.integer) or not least <= value <= most:
         limit = f"from {least} to {most:,}" if most != 10**9 else f"of at least {least}"
         raise InputError(f"{name} must be a whole number {limit}, not {value}")
+
+
+def whole(name: str, value: Any, least: int, most: int) -> int:
+    """An integer in a range. 1e5 counts as one."""
+    if isinstance(value, numbers.Real) and float(value).is_integer():
+        value = int(value)  # type: ignore[call-overload]
+    check_whole(name, value, least, most)
+    return value

@@ -16,7 +16,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from diffjax.core.errors import InputError, listing
 from diffjax.core.maths import bessel, fisher
-from diffjax.core.maths.numerics import as_float, store
+from diffjax.core.maths.numerics import as_float, materialise
 
 SIGMA_SOURCES = ("auto", "b0", "background", "residuals", "voxelwise")
 
@@ -210,7 +210,7 @@ class _Magnitude(Noise):
         coils = self.channels / 2
         size = jnp.abs(signal)
         z, residual = measured * size, measured - size
-        shortfall = store(bessel.ratio_shortfall(coils - 1, z))
+        shortfall = materialise(bessel.ratio_shortfall(coils - 1, z))
         score = residual - measured * shortfall
         return Terms(
             loss=residual**2 / 2 - bessel.log_scaled(coils - 1, z),

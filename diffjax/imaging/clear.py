@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from diffjax.core.errors import InputError, dims
 from diffjax.core.maths.measures import fractional_anisotropy
-from diffjax.core.maths.numerics import as_float, matmul, normalise, safe_sqrt, store
+from diffjax.core.maths.numerics import as_float, materialise, matmul, normalise, safe_sqrt
 from diffjax.core.maths.sphere import tangents
 from diffjax.core.maths.tensor import compose, eigh
 
@@ -48,7 +48,7 @@ def _clear_mean(tensors: Array, weights: Array) -> Array:
 
 def describe(tensor: Float[Array, "3 3"]) -> Float[Array, "11"]:
     """FA, MD, ln(determinant), the first two axes, and how much each of those counts."""
-    values, vectors = store(eigh(tensor))
+    values, vectors = materialise(eigh(tensor))
     contrasts = [fractional_anisotropy(values), jnp.mean(values), jnp.sum(jnp.log(values))]
     # An axis that repeated eigenvalues leave open must not turn those that have a meaning.
     counts = jnp.where(values[:2] - values[2] > 1e-5 * values[0], 1, 1e-6).astype(values.dtype)
@@ -57,25 +57,25 @@ def describe(tensor: Float[Array, "3 3"]) -> Float[Array, "11"]:
 
 def blend(parts: Float[Array, "k 11"], weights: Float[Array, " k"]) -> Float[Array, "3 3"]:
     """The mean of tensors that `describe` has taken apart, with weights that sum to 1."""
-    fa, md, log_volume = store(matmul(weights, parts[:, :3]))
+    fa, md, log_volume = materialise(matmul(weights, parts[:, :3]))
     values = md * eigenvalues_of(fa, jnp.exp(log_volume - 3 * jnp.log(md)))
     first, firsts = _mean_axis(parts[:, 3:6], weights * parts[:, 9])
     # The least rotation that takes each first axis onto their mean, applied to the second.
     turn = matmul(parts[:, 6:9], first) / (1 + matmul(firsts, first))
-    seconds = store(parts[:, 6:9] - turn[:, None] * (firsts + first[None]))
+    seconds = materialise(parts[:, 6:9] - turn[:, None] * (firsts + first[None]))
     second = _mean_axis(seconds, weights * parts[:, 10])[0]
     p, q = tangents(first)
     along = normalise(jnp.stack([jnp.sum(second * p), jnp.sum(second * q)]))
     axes = [first, along[0] * p + along[1] * q, along[0] * q - along[1] * p]
-    return compose(store(values), store(jnp.stack(axes, axis=1)))
+    return compose(materialise(values), materialise(jnp.stack(axes, axis=1)))
 
 
 def _mean_axis(axes: Float[Array, "k 3"], weights: Float[Array, " k"]) -> tuple[Array, Array]:
     """The mean, and the axes turned towards it. The start does not depend on their signs."""
-    mean = store(eigh(store(matmul(axes.T * weights[None], axes)))[1][:, 0])
+    mean = materialise(eigh(materialise(matmul(axes.T * weights[None], axes)))[1][:, 0])
     for _ in range(3):
-        axes = store(jnp.where(matmul(axes, mean)[:, None] < 0, -axes, axes))
-        mean = store(normalise(matmul(weights, axes)))
+        axes = materialise(jnp.where(matmul(axes, mean)[:, None] < 0, -axes, axes))
+        mean = materialise(normalise(matmul(weights, axes)))
     return mean, axes
 
 

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from diffjax.core.errors import dims
 from diffjax.core.execution.driver import run_blocks
-from diffjax.core.maths.numerics import safe_divide, safe_sqrt, store
+from diffjax.core.maths.numerics import materialise, safe_divide, safe_sqrt
 from diffjax.imaging.level import estimate_sigma
 from diffjax.imaging.series import Series, Source, fill
 
@@ -55,9 +55,9 @@ def lmmse_volume(settings: tuple[tuple[int, ...], Volume], image: Volume) -> Vol
     # Axis by axis, and from differences, as ⟨M⁴⟩ − ⟨M²⟩² would cancel at a high SNR.
     for axis, radius in enumerate(radii):
         means = _shifts(mean, axis, radius)
-        mean = store(_total(means) / len(means))
+        mean = materialise(_total(means) / len(means))
         parts = [v + (m - mean) ** 2 for v, m in zip(_shifts(variance, axis, radius), means)]
-        variance = store(_total(parts) / len(parts))
+        variance = materialise(_total(parts) / len(parts))
     expected = 4 * noise * jnp.maximum(mean - noise, noise)
     gain = safe_divide(jnp.maximum(variance - expected, 0), variance)
     return unit * safe_sqrt(mean - 2 * noise + gain * (square - mean))
@@ -108,7 +108,7 @@ def median_volume(settings: tuple[tuple[int, ...], bool], image: Volume) -> Volu
         return jnp.where(bits < 0, bits ^ limits.max, bits)
 
     keys = ordered(lax.bitcast_convert_type(image, integers))
-    padded = store(jnp.pad(keys, [(r, r) for r in radii], "symmetric"))
+    padded = materialise(jnp.pad(keys, [(r, r) for r in radii], "symmetric"))
 
     def narrow(bit: Array, low: Array) -> Array:
         trial = low + (1 << (size - 1 - bit).astype(integers))  # the first wraps round to 0
@@ -145,7 +145,7 @@ def _volume_kernel(shared: Any, block: Float[Array, "x y z 1"], count: Array) ->
 def _shifts(image: Volume, axis: int, radius: int) -> list[Volume]:
     """The image moved by −radius to radius along an axis, mirrored at its ends."""
     margins = [(radius * (a == axis),) * 2 for a in range(image.ndim)]
-    padded, size = store(jnp.pad(image, margins, "symmetric")), image.shape[axis]
+    padded, size = materialise(jnp.pad(image, margins, "symmetric")), image.shape[axis]
     return [padded[(slice(None),) * axis + (slice(k, k + size),)] for k in range(2 * radius + 1)]
 
 
@@ -171,4 +171,4 @@ def mend(image: Volume) -> Volume:
         _total([part for axis in range(3) for part in _shifts(a, axis, 1)])
         for a in (values, known.astype(image.dtype))
     )
-    return store(jnp.where(known, image, safe_divide(total, count)))
+    return materialise(jnp.where(known, image, safe_divide(total, count)))

@@ -16,7 +16,7 @@ from jaxtyping import Array, Float
 
 from diffjax.core.aliases import also_called
 from diffjax.core.errors import InputError, listing
-from diffjax.core.maths.numerics import AnyArray, safe_sqrt, store
+from diffjax.core.maths.numerics import AnyArray, materialise, safe_sqrt
 from diffjax.imaging.filters import each_volume, gaussian, mend
 from diffjax.imaging.level import estimate_sigma
 from diffjax.imaging.rician import signal_from_mean
@@ -29,7 +29,7 @@ _H, _FAST_H = 0.85, 0.5
 _ISOLATED = 3.0
 
 
-class Search(NamedTuple):
+class PatchSearch(NamedTuple):
     """The settings of the kernel."""
 
     form: str
@@ -84,12 +84,12 @@ def nlm(
     level = series.sigma(sigma)
     h = level * (_FAST_H if fast else _H)
     h = h if strength is None else np.full_like(h, positive("strength", strength))
-    search = Search(form, *radii, positive("smoothing", smoothing), keep_isolated, level, h)
+    search = PatchSearch(form, *radii, positive("smoothing", smoothing), keep_isolated, level, h)
     note = f"Denoised by {form} non-local means, with sigma {np.median(level):.4g}."
     return series.result(each_volume(filter_volume, search, series, progress), note)
 
 
-def filter_volume(search: Search, image: Float[Array, "x y z"]) -> Float[Array, "x y z"]:
+def filter_volume(search: PatchSearch, image: Float[Array, "x y z"]) -> Float[Array, "x y z"]:
     """`nlm` for one volume, as a pure function.
 
     The padded volume is laid out in one line, so that a neighbour is a fixed step away and every
@@ -109,7 +109,7 @@ def filter_volume(search: Search, image: Float[Array, "x y z"]) -> Float[Array, 
 
     def line(volume: Array, mode: str) -> Array:
         padded = jnp.pad(volume, [(margin, margin) for margin in margins], mode)
-        return store(jnp.pad(padded.ravel(), far + near))
+        return materialise(jnp.pad(padded.ravel(), far + near))
 
     def at(values: Array, step: Any, beyond: int = 0) -> Array:
         return jax.lax.dynamic_slice_in_dim(values, far + near - beyond + step, length + 2 * beyond)
@@ -125,10 +125,10 @@ def filter_volume(search: Search, image: Float[Array, "x y z"]) -> Float[Array, 
         for f, stride in zip(search.patch, strides):
             size = len(distance) - 2 * f * stride
             parts = [distance[k * stride : k * stride + size] for k in range(2 * f + 1)]
-            distance = store(functools.reduce(jnp.add, parts))
+            distance = materialise(functools.reduce(jnp.add, parts))
         here, there = at(widths, 0), at(widths, step)
         weight = jnp.exp(-distance * (2 / count) / jnp.maximum(here + there, 1e-30))
-        ahead = store(jnp.where((here > 0) & (there > 0), weight, 0))
+        ahead = materialise(jnp.where((here > 0) & (there > 0), weight, 0))
         behind = jax.lax.dynamic_slice_in_dim(jnp.pad(ahead, (far, 0)), far - step, length)
         total, weights, best = sums
         total += ahead * at(values, step) + behind * at(values, -step)

@@ -13,7 +13,7 @@ from diffjax.core.errors import DiffjaxWarning, InputError, dims, listing
 from diffjax.core.execution.driver import map_items
 from diffjax.core.grid import Rows
 from diffjax.core.maths import spd
-from diffjax.core.maths.numerics import float_dtype, matmul, store
+from diffjax.core.maths.numerics import float_dtype, materialise, matmul
 from diffjax.core.maths.tensor import eigh
 from diffjax.imaging import clear
 from diffjax.imaging.series import positive
@@ -203,8 +203,8 @@ def _take_apart(method: str, tensor: Array) -> Array:
 
 
 def _put_together(method: str, item: tuple[list[Array], Array]) -> Array:
-    parts, weights = store((jnp.stack(item[0]), item[1] / jnp.sum(item[1])))
+    parts, weights = materialise((jnp.stack(item[0]), item[1] / jnp.sum(item[1])))
     if method == "clear":
         return clear.blend(parts, weights)
-    mean = store(matmul(weights, parts))
+    mean = materialise(matmul(weights, parts))
     return spd.from_vector(mean if method == "euclidean" else spd.spectral("exp", mean))

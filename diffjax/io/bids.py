@@ -21,7 +21,7 @@ DISTORTION_COLUMNS = ("fieldmap", "magnitude", "structural")
 _FILE_COLUMNS = ("bval", "bvec", "grad", "mask", *DISTORTION_COLUMNS)
 
 
-class Series(NamedTuple):
+class ScanFiles(NamedTuple):
     """One diffusion-weighted image.
 
     Attributes:
@@ -50,7 +50,7 @@ def label(text: str, entity: str = "sub") -> str:
     return unicodedata.normalize("NFC", "".join(filter(str.isalnum, bare)))
 
 
-def find_series(source: PathLike) -> list[Series]:
+def find_series(source: PathLike) -> list[ScanFiles]:
     """All the images of a BIDS folder or a subjects table, by name."""
     source = Path(source).absolute()
     if not source.exists():
@@ -59,7 +59,7 @@ def find_series(source: PathLike) -> list[Series]:
     if not found:
         wanted = "sub-*/[ses-*/]dwi/*_dwi.nii[.gz]" if source.is_dir() else "rows"
         raise InputError(f"{source} has no {wanted}")
-    seen: dict[str, Series] = {}
+    seen: dict[str, ScanFiles] = {}
     for series in found:
         # Names that differ in case alone are one file on some systems.
         if (other := seen.setdefault(name_of(series.entities).lower(), series)) is not series:
@@ -98,7 +98,7 @@ def _entities(name: str) -> dict[str, str]:
     return {key: value for key, _, value in pairs}
 
 
-def _in_folder(root: Path) -> Iterator[Series]:
+def _in_folder(root: Path) -> Iterator[ScanFiles]:
     listed: dict[Path, list[Path]] = {}
 
     def inherited(image: Path, ending: str) -> list[list[Path]]:
@@ -130,10 +130,10 @@ def _in_folder(root: Path) -> Iterator[Series]:
                 session = {"ses": image.parent.parent.name[4:]}
                 entities = {"sub": entities["sub"], **session, **entities}
             sidecars = tuple(path for level in inherited(image, ".json") for path in level)
-            yield Series(entities, files, sidecars, fault)
+            yield ScanFiles(entities, files, sidecars, fault)
 
 
-def _in_table(path: Path) -> Iterator[Series]:
+def _in_table(path: Path) -> Iterator[ScanFiles]:
     table, subject = read_subjects(path)
     image = next((name for name in _IMAGE_COLUMNS if name in table), None)
     if image is None:
@@ -152,7 +152,7 @@ def _in_table(path: Path) -> Iterator[Series]:
             )
         files = {role: path_from(path, cells[row]) for role, cells in paths.items() if cells[row]}
         sidecar = files["image"].with_name(stem(files["image"]) + ".json")
-        yield Series(entities, files, (sidecar,) if sidecar.is_file() else ())
+        yield ScanFiles(entities, files, (sidecar,) if sidecar.is_file() else ())
 
 
 def path_from(table: Path, name: str) -> Path:

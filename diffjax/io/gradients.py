@@ -11,8 +11,8 @@ from jaxtyping import Float
 from diffjax.core.acquisition import Acquisition, pulse_strength
 from diffjax.core.errors import InputError, NoTableError
 from diffjax.io.files import PathLike, choose, either_order, existing
+from diffjax.io.folders import save_files
 from diffjax.io.frames import to_world
-from diffjax.io.output import Output
 from diffjax.io.settle import TableOptions, settle
 from diffjax.io.tables import Table, read_fsl, read_table
 
@@ -163,7 +163,4 @@ def save_table(
     texts: dict[str, str] = {}
     for kind in [formats] if isinstance(formats, str) else formats:
         texts |= {prefix.name + end: text for end, text in table_texts(acq, kind, affine).items()}
-    with Output(prefix.parent, list(texts), force) as output:
-        for name, text in texts.items():
-            output.text(name, text)
-    return output.paths
+    return save_files(prefix.parent, texts, force)

@@ -13,10 +13,10 @@ from diffjax.core.acquisition import Acquisition
 from diffjax.core.errors import DiffjaxWarning, InputError, NoTableError, dims
 from diffjax.core.scan import Scan
 from diffjax.io.files import PathLike, either_order, is_path
+from diffjax.io.folders import save_file, save_files
 from diffjax.io.gradients import find_table, stem, table_texts
 from diffjax.io.image import Image, is_placed, on_grid
 from diffjax.io.images import image_path, read_image
-from diffjax.io.output import Output
 from diffjax.io.settle import TableOptions, settle
 from diffjax.io.tables import TIMINGS, Table
 
@@ -67,22 +67,20 @@ def save_image(
     path: PathLike, data: np.ndarray, affine: Float[np.ndarray, "4 4"], *, force: bool = False
 ) -> Path:
     """Write values as float32 NIfTI, whole or not at all."""
-    path = nifti_name(path)
-    with Output(path.parent, [path.name], force) as output:
-        output.image(path.name, data, affine)
-    return path
+    return save_file(nifti_name(path), np.asanyarray(data), force, affine)
 
 
 @either_order("scan")
 def save_scan(path: PathLike, scan: Scan, *, force: bool = False) -> list[Path]:
     """Write a scan as NIfTI, with an FSL table of the same name beside it."""
     path = nifti_name(path)
+    return save_files(path.parent, scan_files(path.name, scan), force, scan.affine)
+
+
+def scan_files(name: str, scan: Scan) -> dict[str, Any]:
+    """The image under this name and its FSL table, as `save_files` takes them."""
     texts = table_texts(scan.acq, "fsl", scan.affine)
-    with Output(path.parent, [path.name, *(stem(path) + end for end in texts)], force) as output:
-        output.image(path.name, scan.data, scan.affine)
-        for end, text in texts.items():
-            output.text(stem(path) + end, text)
-    return output.paths
+    return {name: scan.data} | {stem(Path(name)) + end: text for end, text in texts.items()}
 
 
 def nifti_name(path: PathLike) -> Path:

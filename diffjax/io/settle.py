@@ -52,7 +52,7 @@ class TableOptions:
             raise InputError(f"b_max must be positive, not {self.b_max}")
 
 
-class Settled(NamedTuple):
+class SettledTable(NamedTuple):
     acq: Acquisition
     keep: Bool[np.ndarray, " written"]
     frame: str
@@ -64,7 +64,7 @@ def settle(
     options: TableOptions,
     affine: Float[np.ndarray, "4 4"] | None = None,
     data: Float[np.ndarray, "x y z written"] | None = None,
-) -> Settled:
+) -> SettledTable:
     """The acquisition in the world frame, and which of the table's volumes it keeps."""
     if len(table.b) != len(table.vectors):
         raise InputError(f"the counts disagree: {table.counts()}")
@@ -84,7 +84,7 @@ def settle(
             )
     except InputError as error:
         raise InputError(f"{table.label}: {error}") from None
-    return Settled(acq, keep, frame, tuple(notes))
+    return SettledTable(acq, keep, frame, tuple(notes))
 
 
 def _timing(name: str, table: Table, options: TableOptions, keep: np.ndarray) -> Any:

@@ -1,8 +1,6 @@
 """Transforms on disk: chains in .npz, never pickled, and matrices as text."""
 
 import json
-import zipfile
-import zlib
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -13,11 +11,11 @@ from jaxtyping import Float
 from diffjax.core.errors import InputError, dims
 from diffjax.core.streamlines import Reference
 from diffjax.io.files import PathLike, existing
+from diffjax.io.folders import Format, load_npz, save_file, save_npz
 from diffjax.io.image import checked_affine
-from diffjax.io.output import Output
 from diffjax.io.text import read_numbers, read_text
 
-FORMAT, FORMAT_VERSION = "diffjax transform", 1
+SAVED = Format("transform")
 Link = tuple[np.ndarray, np.ndarray | None, bool]
 """A matrix; or a grid's affine, the displacements on it, and whether they are to be undone."""
 
@@ -30,65 +28,45 @@ def save_chain(
     record: Mapping[str, Any],
     force: bool,
 ) -> Path:
-    path = Path(path)
     grids = [g and [g.affine.tolist(), list(map(int, g.grid))] for g in (target, source)]
-    header = {"format": FORMAT, "format_version": FORMAT_VERSION, "frame": "world RAS+"}
+    header = SAVED.header | {"frame": "world RAS+"}
     header |= {"target": grids[0], "source": grids[1], "record": dict(record)}
     header["steps"] = [
         {"matrix": matrix.tolist(), "field": field is not None, "inverted": inverted}
         for matrix, field, inverted in links
     ]
     fields: dict[str, Any] = {f"field{k}": s[1] for k, s in enumerate(links) if s[1] is not None}
-    with Output(path.parent, [path.name], force) as output, output.path(path.name).open("wb") as to:
-        np.savez(to, header=json.dumps(header), **fields)
-    return path
+    return save_npz(path, {"header": json.dumps(header), **fields}, force)
 
 
 def load_chain(path: PathLike) -> tuple[list[Link], Any, Any, dict[str, Any]]:
     """The links, the target's and the source's grids, and the record."""
     path = existing(path)
-    wrong = InputError(f"{path} is damaged, or is not a transform saved by diffjax")
-    if not zipfile.is_zipfile(path):
-        raise wrong
-    try:
-        with np.load(path, allow_pickle=False) as file:
-            header = json.loads(str(file["header"]))
-            if header["format"] != FORMAT:
-                raise wrong
-            if header["format_version"] > FORMAT_VERSION:
-                raise InputError(
-                    f"{path} has format version {header['format_version']}, and this diffjax reads "
-                    f"up to {FORMAT_VERSION}: upgrade it"
-                )
-            links = [
-                (
-                    checked_affine(path, np.reshape(step["matrix"], (4, 4))),
-                    file[f"field{k}"] if step["field"] else None,
-                    bool(step["inverted"]),
-                )
-                for k, step in enumerate(header["steps"])
-            ]
+    with SAVED.reading(path):
+        arrays = load_npz(path)
+        header = SAVED.checked(path, str(arrays["header"]))
+        links = [
+            (
+                checked_affine(path, np.reshape(step["matrix"], (4, 4))),
+                arrays[f"field{k}"] if step["field"] else None,
+                bool(step["inverted"]),
+            )
+            for k, step in enumerate(header["steps"])
+        ]
         if any(
             f is not None and (f.shape[3:] != (3,) or not np.isfinite(f).all()) for _, f, _ in links
         ):
-            raise wrong
+            raise ValueError
         target, source = (
             grid and Reference(checked_affine(path, grid[0]), tuple(grid[1]))
             for grid in (header["target"], header["source"])
         )
         return links, target, source, dict(header["record"])
-    except InputError:
-        raise
-    except (LookupError, ValueError, TypeError, EOFError, zipfile.BadZipFile, zlib.error):
-        raise wrong from None
 
 
 def save_matrix(path: PathLike, matrix: Float[np.ndarray, "4 4"], force: bool) -> Path:
-    path = Path(path)
     rows = "".join(" ".join(repr(float(x)) for x in row) + "\n" for row in matrix)
-    with Output(path.parent, [path.name], force) as output:
-        output.text(path.name, "# From the target's world RAS+ to the source's, in mm\n" + rows)
-    return path
+    return save_file(path, "# From the target's world RAS+ to the source's, in mm\n" + rows, force)
 
 
 def load_matrix(path: PathLike) -> Float[np.ndarray, "4 4"]:

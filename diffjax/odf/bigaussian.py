@@ -13,7 +13,7 @@ from diffjax.core.maths.numerics import matmul
 from diffjax.models.starts.moment_templates import match_template, templates
 from diffjax.odf.cfari import check_diffusivities
 from diffjax.odf.checks import checked_lmax
-from diffjax.odf.job import Job
+from diffjax.odf.job import OdfJob
 from diffjax.odf.qball import fit_matrix
 from diffjax.odf.result import Odf
 from diffjax.odf.series import masses
@@ -42,7 +42,7 @@ def bigaussian(
         shell: The b-value to use; by default the highest.
         ad, rd: Each fibre's diffusivities in mm²/s.
     """
-    job, lmax = Job("bigaussian", data, acq, mask, progress), checked_lmax(lmax)
+    job, lmax = OdfJob("bigaussian", data, acq, mask, progress), checked_lmax(lmax)
     check_diffusivities(ad, rd)
     chosen = job.shell(shell)
     # The moments reach degree 6, which is fitted only where the directions determine it well.

@@ -12,11 +12,11 @@ from diffjax.core.acquisition import Acquisition
 from diffjax.core.checks import check_weight, check_whole
 from diffjax.core.errors import InputError
 from diffjax.core.execution.tiles import map_tiles
-from diffjax.core.maths.numerics import AnyArray, float_dtype, matmul, store
+from diffjax.core.maths.numerics import AnyArray, float_dtype, materialise, matmul
 from diffjax.core.maths.sphere import hemisphere
 from diffjax.core.status import Status
 from diffjax.odf.checks import checked_lmax
-from diffjax.odf.job import Job
+from diffjax.odf.job import OdfJob
 from diffjax.odf.result import Odf
 from diffjax.odf.series import masses, projection
 from diffjax.odf.splitting import Splitting, splitting_kernel
@@ -47,7 +47,7 @@ def check_diffusivities(ad: float, rd: float, *, or_equal: bool = False) -> None
 
 
 def cylinders(
-    job: Job, ad: float, rd: float, axes: Float[np.ndarray, "axis 3"]
+    job: OdfJob, ad: float, rd: float, axes: Float[np.ndarray, "axis 3"]
 ) -> Float[np.ndarray, "n axis"]:
     """The attenuation by a cylindrical tensor along each axis; zero on the references."""
     signal = np.exp(-job.bvals[:, None] * (rd + (ad - rd) * (job.bvecs @ axes.T) ** 2))
@@ -83,7 +83,7 @@ def cfari(
         keep_fractions: Add the map "fractions" (..., axes), along `dictionary_axes(axes)`; and
             "fibres" (..., 8, 3), the axes that the largest turned to, each as long as its fraction.
     """
-    job, lmax = Job("cfari", data, acq, mask, progress), checked_lmax(lmax)
+    job, lmax = OdfJob("cfari", data, acq, mask, progress), checked_lmax(lmax)
     job.lmax(job.weighted, None)
     check_diffusivities(ad, rd)
     directions = dictionary_axes(axes)
@@ -123,26 +123,28 @@ def _slide(sliding: _Sliding, item: tuple[Array, Array]) -> tuple[Array, Array, 
     order = np.arange(len(fractions), dtype=np.int32)
 
     def pick(staying: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
-        share = store(jnp.max(staying))
-        chosen = order == store(jnp.min(jnp.where(staying == share, order, len(order))))
+        share = materialise(jnp.max(staying))
+        chosen = order == materialise(jnp.min(jnp.where(staying == share, order, len(order))))
         axis = matmul(sliding.axes.T, chosen.astype(y.dtype))
         return jnp.where(chosen, 0, staying), (share, axis)
 
     staying, (shares, start) = jax.lax.scan(pick, fractions, length=_MOVED)
-    target = store(y - matmul(sliding.atoms, staying))
+    target = materialise(y - matmul(sliding.atoms, staying))
     rate = sliding.rate / jnp.maximum(jnp.sum(shares), 1e-3)
 
     def step(number: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         v, velocity = state
-        cosine = store(matmul(sliding.bvecs, v.T))
-        atoms = store(sliding.across[:, None] * jnp.exp(-sliding.contrast[:, None] * cosine**2))
-        pull = store(2 * sliding.contrast * (jnp.sum(atoms * shares[None], 1) - target))
+        cosine = materialise(matmul(sliding.bvecs, v.T))
+        atoms = materialise(
+            sliding.across[:, None] * jnp.exp(-sliding.contrast[:, None] * cosine**2)
+        )
+        pull = materialise(2 * sliding.contrast * (jnp.sum(atoms * shares[None], 1) - target))
         force = matmul(sliding.bvecs.T, pull[:, None] * atoms * cosine).T
-        push = store(rate * (force - v * jnp.sum(force * v, 1, keepdims=True)))
+        push = materialise(rate * (force - v * jnp.sum(force * v, 1, keepdims=True)))
         # Tensors that share a fibre near each other only slowly without momentum.
         momentum = (number / (number + 3)).astype(v.dtype)
-        velocity = store(momentum * velocity + push)
-        v = store(v + push + momentum * velocity)
+        velocity = materialise(momentum * velocity + push)
+        v = materialise(v + push + momentum * velocity)
         return v * jax.lax.rsqrt(jnp.sum(v * v, 1, keepdims=True)), velocity
 
     return staying, shares, jax.lax.fori_loop(0, _SLIDES, step, (start, jnp.zeros_like(start)))[0]

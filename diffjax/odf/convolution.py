@@ -10,7 +10,7 @@ from diffjax.core.acquisition import Shell
 from diffjax.core.maths import harmonics
 from diffjax.core.maths.sphere import hemisphere
 from diffjax.io.responses import Response
-from diffjax.odf.job import Job
+from diffjax.odf.job import OdfJob
 from diffjax.odf.splitting import Splitting
 
 # MRtrix3's weights: of the negative values on 300 axes, against the response's first term, and of
@@ -19,7 +19,7 @@ _NEGATIVE, _NORM = 50 / 300, 2e-4
 
 
 def _design(
-    job: Job, shells: Sequence[Shell], response: Response, lmax: int
+    job: OdfJob, shells: Sequence[Shell], response: Response, lmax: int
 ) -> Float[np.ndarray, "n size"]:
     """From a distribution's coefficients to the signal; zero on volumes of other shells."""
     degree = harmonics.orders(lmax)[0]
@@ -38,7 +38,7 @@ def _constraints(lmax: int) -> Float[np.ndarray, "axis size"]:
     return harmonics.basis(axes, lmax) * np.sqrt(4 * np.pi / len(axes))
 
 
-def single_tissue(job: Job, shell: Shell, response: Response, lmax: int) -> Splitting:
+def single_tissue(job: OdfJob, shell: Shell, response: Response, lmax: int) -> Splitting:
     design = _design(job, [shell], response, lmax)
     ridge = _NORM * np.sum(design[:, 0] ** 2)
     weight = (_NEGATIVE * response.coefficients[0, 0]) ** 2 * 300 / (4 * np.pi)
@@ -53,7 +53,7 @@ def single_tissue(job: Job, shell: Shell, response: Response, lmax: int) -> Spli
     )
 
 
-def multi_tissue(job: Job, responses: Sequence[Response], lmax: int) -> Splitting:
+def multi_tissue(job: OdfJob, responses: Sequence[Response], lmax: int) -> Splitting:
     """The first response is that of fibres, and the others are isotropic."""
     degrees = [lmax, *(0 for _ in responses[1:])]
     design = np.hstack([_design(job, job.acq.shells, *pair) for pair in zip(responses, degrees)])

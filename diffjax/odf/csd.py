@@ -14,7 +14,7 @@ from diffjax.io.responses import Response, load_response
 from diffjax.odf import responses as auto
 from diffjax.odf.checks import checked_lmax, same_shell
 from diffjax.odf.convolution import multi_tissue, single_tissue
-from diffjax.odf.job import Job
+from diffjax.odf.job import OdfJob
 from diffjax.odf.result import Odf
 from diffjax.odf.splitting import BLOCK, Splitting, splitting_kernel
 
@@ -42,7 +42,7 @@ def csd(
         lmax: It may exceed what the directions determine, as the penalty makes up for them.
         shell: The b-value to use; by default the highest.
     """
-    job, lmax = Job("csd", data, acq, mask, progress), checked_lmax(lmax)
+    job, lmax = OdfJob("csd", data, acq, mask, progress), checked_lmax(lmax)
     chosen = job.shell(shell)
     job.lmax(chosen.volumes, None, least=min(lmax, 4))
     if response is None:
@@ -81,7 +81,7 @@ def msmt_csd(
             rest isotropic. By default they are estimated.
         tissues: How many to estimate: 3 (the default), or 2 to leave out grey matter.
     """
-    job, lmax = Job("msmt-csd", data, acq, mask, progress), checked_lmax(lmax)
+    job, lmax = OdfJob("msmt-csd", data, acq, mask, progress), checked_lmax(lmax)
     shells = job.acq.shells
     job.lmax(job.weighted, None, least=min(lmax, 4))
     given = [] if response is None else _responses(response)
@@ -107,7 +107,7 @@ def msmt_csd(
     )
 
 
-def _solve(job: Job, problem: Splitting) -> np.ndarray:
+def _solve(job: OdfJob, problem: Splitting) -> np.ndarray:
     x, moving = job.run(splitting_kernel, problem, relative=False, block_size=BLOCK)
     job.status[moving > 0] |= np.uint8(Status.NOT_CONVERGED)
     return x
@@ -127,7 +127,7 @@ def _responses(given: Any) -> list[tuple[str, Response]]:
     ]
 
 
-def _for_shells(job: Job, name: str, response: Response, wanted: Sequence[Shell]) -> Response:
+def _for_shells(job: OdfJob, name: str, response: Response, wanted: Sequence[Shell]) -> Response:
     """The rows of a response that belong to these shells."""
     rows, own = response.coefficients, response.bvals
     if own is None:

@@ -21,7 +21,7 @@ from diffjax.odf.screening import Screen, filled, screened
 from diffjax.solvers.estimation.voxels import Voxels
 
 
-class Job:
+class OdfJob:
     """One method's run over a scan, its image, or signals (..., n) with their acquisition."""
 
     def __init__(

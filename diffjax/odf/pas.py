@@ -10,11 +10,11 @@ from jaxtyping import Array, Float
 from diffjax.core.acquisition import Acquisition
 from diffjax.core.checks import check_positive, check_whole
 from diffjax.core.execution.tiles import iterate_tiles, tile_width
-from diffjax.core.maths.numerics import AnyArray, gram, matmul, solve_positive, store
+from diffjax.core.maths.numerics import AnyArray, gram, materialise, matmul, solve_positive
 from diffjax.core.maths.sphere import hemisphere
 from diffjax.core.status import Status
 from diffjax.odf.checks import checked_lmax
-from diffjax.odf.job import Job
+from diffjax.odf.job import OdfJob
 from diffjax.odf.result import Odf
 from diffjax.odf.series import projection
 
@@ -63,7 +63,7 @@ def pas(
         damping: α, for 72 measurements; it scales with their number. Less is sharper.
         points: Of the quadrature, over the whole sphere.
     """
-    job, lmax = Job("pas", data, acq, mask, progress), checked_lmax(lmax)
+    job, lmax = OdfJob("pas", data, acq, mask, progress), checked_lmax(lmax)
     chosen = job.shell(shell)
     job.lmax(chosen.volumes, None)
     check_whole("points", points, 200, 40_000)
@@ -91,18 +91,18 @@ def pas(
 
 def _step(dual: _Dual, target: Float[Array, " mode"], state: tuple[Array, Array]) -> Any:
     """Towards the minimum of mean(exp(modes θ)) − target·θ + stiffness·θ²/2."""
-    theta, steps = store(state)
+    theta, steps = materialise(state)
     size = len(dual.modes)
-    mass = store(jnp.exp(matmul(dual.modes, theta)) / size)
-    descent = store(target - matmul(dual.modes.T, mass) - dual.stiffness * theta)
+    mass = materialise(jnp.exp(matmul(dual.modes, theta)) / size)
+    descent = materialise(target - matmul(dual.modes.T, mass) - dual.stiffness * theta)
     curvature = gram(dual.modes, dual.modes, mass)
     diagonal = np.eye(len(theta), dtype=bool)
     # The relative part keeps the matrix positive under rounding once the mass lies on few points.
     curvature = jnp.where(diagonal, curvature * (1 + 4e-6) + dual.stiffness[None], curvature)
     move = solve_positive(curvature, descent)
     change = matmul(dual.modes, move)
-    gain, strain = store((jnp.sum(descent * move), jnp.sum(dual.stiffness * move**2)))
-    exponent = store(matmul(dual.modes, theta) - np.log(size))
+    gain, strain = materialise((jnp.sum(descent * move), jnp.sum(dual.stiffness * move**2)))
+    exponent = materialise(matmul(dual.modes, theta) - np.log(size))
     length, best = jnp.zeros_like(gain), jnp.zeros_like(gain)
     for t in _LENGTHS:
         # The change of the objective, which keeps its precision where the objective would not.
@@ -114,7 +114,7 @@ def _step(dual: _Dual, target: Float[Array, " mode"], state: tuple[Array, Array]
         )
         rise = jnp.sum(excess) - t * gain + t * t * strain / 2
         length, best = jnp.where(rise < best, t, length), jnp.minimum(rise, best)
-    theta, moving = theta + store(length) * move, gain > 1e-5
+    theta, moving = theta + materialise(length) * move, gain > 1e-5
     done = ~moving | (steps >= _MOST_STEPS) | (length == 0)
     return (theta, steps + 1), (theta, moving), done
 

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from diffjax.core.execution.tiles import iterate_tiles, map_tiles
-from diffjax.core.maths.numerics import AnyArray, matmul, store, take
+from diffjax.core.maths.numerics import AnyArray, materialise, matmul, take
 from diffjax.core.maths.sphere import tangents
 from diffjax.odf.polynomials import tensor_powers
 
@@ -25,7 +25,7 @@ _ISOTROPIC = 1e-5
 _SPARE = 3
 
 
-class Search(NamedTuple):
+class PeakSearch(NamedTuple):
     """What all voxels share. The tables leave out the constant term."""
 
     axes: Float[AnyArray, "3 axis"]
@@ -51,26 +51,26 @@ class _Voxel(NamedTuple):
     present: Bool[Array, " candidate"]
 
 
-def _candidates(search: Search, sh: Float[Array, " size"]) -> _Voxel:
-    scale = store(jnp.max(jnp.abs(sh[1:])))
+def _candidates(search: PeakSearch, sh: Float[Array, " size"]) -> _Voxel:
+    scale = materialise(jnp.max(jnp.abs(sh[1:])))
     usable = (scale > _ISOTROPIC * jnp.abs(sh[0])) & jnp.isfinite(jnp.sum(sh))
     scale = jnp.where(usable, scale, 1)
-    shape = store(jnp.where(usable, sh[1:] / scale, 0))
+    shape = materialise(jnp.where(usable, sh[1:] / scale, 0))
     mean = jnp.where(usable, sh[0] / scale, 0) * (4 * np.pi) ** -0.5
     values = matmul(search.basis, shape)
-    low, high = store((jnp.min(values), jnp.max(values)))
+    low, high = materialise((jnp.min(values), jnp.max(values)))
     floor = jnp.maximum(low, -mean)
     # The grid undershoots a peak, so a candidate may start well below the threshold.
     least = floor + 0.7 * search.threshold * (high - floor)
     # Height and place in one integer: ties cannot occur, and a plain maximum finds both.
     level = ((values - low) * (_LEVELS / jnp.maximum(high - low, 1e-3))).astype(jnp.int32)
-    keys = store(level * MOST_AXES + np.arange(len(values), dtype=np.int32))
+    keys = materialise(level * MOST_AXES + np.arange(len(values), dtype=np.int32))
     around = functools.reduce(jnp.maximum, (take(keys, side) for side in search.neighbours))
-    keys = store(jnp.where((keys > around) & (values > least), keys, -1))
+    keys = materialise(jnp.where((keys > around) & (values > least), keys, -1))
     best = [jnp.max(keys)]
     for _ in range(search.peaks + _SPARE - 1):
         best.append(jnp.max(jnp.where(keys < best[-1], keys, -1)))
-    found = store(jnp.stack(best))
+    found = materialise(jnp.stack(best))
     starts = jnp.take(search.axes, found % MOST_AXES, axis=1, mode="clip")
     return _Voxel(shape, scale, mean, floor, starts, found >= 0)
 
@@ -79,9 +79,9 @@ def _dot(a: Any, b: Any) -> Array:
     return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
 
 
-def _climb(search: Search, voxel: _Voxel, state: tuple[Array, Array]) -> Any:
+def _climb(search: PeakSearch, voxel: _Voxel, state: tuple[Array, Array]) -> Any:
     """One Newton step of every candidate, damped so as to go uphill and stay near."""
-    x, steps = store(state)
+    x, steps = materialise(state)
     degree = search.lmax
     terms = matmul(search.hessian, voxel.shape).reshape(-1, 6)
     powers = [jnp.ones_like(x)]
@@ -91,16 +91,16 @@ def _climb(search: Search, voxel: _Voxel, state: tuple[Array, Array]) -> Any:
         terms[i][:, None] * (powers[a][0] * powers[b][1] * powers[c][2])[None]
         for i, (a, b, c) in enumerate(tensor_powers(degree - 2))
     )
-    xx, yy, zz, xy, xz, yz = store(functools.reduce(operator.add, products))
+    xx, yy, zz, xy, xz, yz = materialise(functools.reduce(operator.add, products))
 
     def times(v: Any) -> list[Array]:
         return [_dot(row, v) for row in ((xx, xy, xz), (xy, yy, yz), (xz, yz, zz))]
 
     # By Euler's theorem the gradient and the value follow from the second derivatives.
-    u, v = store(tangents(x))
+    u, v = materialise(tangents(x))
     gradient = [part / (degree - 1) for part in times(x)]
     radial = _dot(gradient, x)
-    radial, gu, gv, uu, vv, uv = store(
+    radial, gu, gv, uu, vv, uv = materialise(
         (
             radial,
             _dot(gradient, u),
@@ -114,7 +114,7 @@ def _climb(search: Search, voxel: _Voxel, state: tuple[Array, Array]) -> Any:
     shift = jnp.maximum(jnp.maximum(jnp.sqrt(gu**2 + gv**2) * degree, _FLAT) - softest, 0)
     uu, vv = uu + shift, vv + shift
     inverse = 1 / (uu * vv - uv**2)
-    du, dv = store(((vv * gu - uv * gv) * inverse, (uu * gv - uv * gu) * inverse))
+    du, dv = materialise(((vv * gu - uv * gv) * inverse, (uu * gv - uv * gu) * inverse))
     square = du**2 + dv**2
     x = x + du[None] * u + dv[None] * v
     x = x / jnp.sqrt(_dot(x, x))[None]
@@ -123,25 +123,25 @@ def _climb(search: Search, voxel: _Voxel, state: tuple[Array, Array]) -> Any:
     return (x, steps + 1), (x, radial / degree, is_peak), done
 
 
-def _select(search: Search, item: Any) -> Float[Array, "peak 3"]:
+def _select(search: PeakSearch, item: Any) -> Float[Array, "peak 3"]:
     voxel, (x, value, kept) = item
     height = jnp.where(kept, value - voxel.floor, 0)
-    kept = store(kept & (height > 0) & (height >= search.threshold * jnp.max(height)))
+    kept = materialise(kept & (height > 0) & (height >= search.threshold * jnp.max(height)))
     order = np.arange(len(value))
     beats = (value[:, None] > value[None]) | (
         (value[:, None] == value[None]) & (order[:, None] < order[None])
     )
     close = jnp.abs(_dot(x[:, :, None], x[:, None])) > search.nearest
-    kept = store(kept & ~jnp.any(beats & close & kept[:, None], axis=0))
+    kept = materialise(kept & ~jnp.any(beats & close & kept[:, None], axis=0))
     rank = jnp.sum(beats & kept[:, None], axis=0, dtype=jnp.int32)
     length = (value + voxel.mean) * voxel.scale
     vectors = x * jnp.where(x[2] < 0, -length, length)[None]
-    chosen = store(kept[None] & (rank[None] == order[: search.peaks, None]))
-    return jnp.sum(jnp.where(chosen[:, None], store(vectors)[None], 0), axis=-1)
+    chosen = materialise(kept[None] & (rank[None] == order[: search.peaks, None]))
+    return jnp.sum(jnp.where(chosen[:, None], materialise(vectors)[None], 0), axis=-1)
 
 
 def peak_kernel(
-    search: Search, block: Float[Array, "size voxel"], count: Array
+    search: PeakSearch, block: Float[Array, "size voxel"], count: Array
 ) -> Float[Array, "peak 3 voxel"]:
     voxels = map_tiles(functools.partial(_candidates, search), block, count, search.width)
     climbed = iterate_tiles(

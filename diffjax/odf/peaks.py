@@ -12,7 +12,7 @@ from diffjax.core.grid import Grid
 from diffjax.core.maths import harmonics
 from diffjax.core.maths.numerics import float_dtype
 from diffjax.core.maths.sphere import hemisphere
-from diffjax.odf.peak_search import MOST_AXES, Search, peak_kernel
+from diffjax.odf.peak_search import MOST_AXES, PeakSearch, peak_kernel
 from diffjax.odf.polynomials import as_series, multiplicities, raised, sh_to_tensor, tensor_powers
 
 _MOST_PEAKS = 12
@@ -50,7 +50,7 @@ def find_peaks(
     nearest = np.cos(np.radians(max(separation, 1)))
     least, closest = (np.asarray(value, float_dtype()) for value in (threshold, nearest))
     width = tile_width(len(tables[1]) // 3)
-    search = Search(*tables, least, closest, lmax, int(count), width)
+    search = PeakSearch(*tables, least, closest, lmax, int(count), width)
     label = "Finding peaks" if progress else None
     return grid.image(run_blocks(peak_kernel, search, grid.rows(sh), label=label))
 

@@ -19,7 +19,7 @@ from diffjax.core.acquisition import Acquisition, Shell
 from diffjax.core.checks import check_weight
 from diffjax.core.maths import harmonics
 from diffjax.core.maths.numerics import AnyArray, matmul
-from diffjax.odf.job import Job
+from diffjax.odf.job import OdfJob
 from diffjax.odf.result import Odf
 from diffjax.odf.series import Filter, filter_gains
 
@@ -43,7 +43,7 @@ def signal_sh(
 ) -> Odf:
     """The harmonics of one shell's signal, in image units. Its maxima lie across the fibres."""
     return _linear(
-        Job("signal", data, acq, mask, progress), lmax, shell, smoothness, smooth, filter
+        OdfJob("signal", data, acq, mask, progress), lmax, shell, smoothness, smooth, filter
     )
 
 
@@ -60,7 +60,9 @@ def adc_sh(
     progress: bool = True,
 ) -> Odf:
     """The harmonics of −ln(S/S0)/b, in mm²/s. At a crossing its maxima lie between the fibres."""
-    return _linear(Job("adc", data, acq, mask, progress), lmax, shell, smoothness, smooth, filter)
+    return _linear(
+        OdfJob("adc", data, acq, mask, progress), lmax, shell, smoothness, smooth, filter
+    )
 
 
 def qball(
@@ -76,7 +78,9 @@ def qball(
     progress: bool = True,
 ) -> Odf:
     """The Funk-Radon transform of the signal, with unit mass (Tuch, "Q-ball imaging", 2004)."""
-    return _linear(Job("qball", data, acq, mask, progress), lmax, shell, smoothness, smooth, filter)
+    return _linear(
+        OdfJob("qball", data, acq, mask, progress), lmax, shell, smoothness, smooth, filter
+    )
 
 
 def csa(
@@ -96,10 +100,14 @@ def csa(
     Aganj and others, "Reconstruction of the orientation distribution function in single- and
     multiple-shell q-ball imaging within constant solid angle" (2010).
     """
-    return _linear(Job("csa", data, acq, mask, progress), lmax, shell, smoothness, smooth, filter)
+    return _linear(
+        OdfJob("csa", data, acq, mask, progress), lmax, shell, smoothness, smooth, filter
+    )
 
 
-def fit_matrix(job: Job, shell: Shell, lmax: int, smoothness: float) -> Float[np.ndarray, "size n"]:
+def fit_matrix(
+    job: OdfJob, shell: Shell, lmax: int, smoothness: float
+) -> Float[np.ndarray, "size n"]:
     """From all volumes to the harmonics of this shell."""
     check_weight(smoothness=smoothness)
     basis, degree = harmonics.basis(job.bvecs[shell.volumes], lmax), harmonics.orders(lmax)[0]
@@ -116,7 +124,7 @@ class _Product(NamedTuple):
 
 
 def _linear(
-    job: Job, lmax: int | None, b: float | None, smoothness: float, smooth: float, filter: Filter
+    job: OdfJob, lmax: int | None, b: float | None, smoothness: float, smooth: float, filter: Filter
 ) -> Odf:
     shell = job.shell(b)
     lmax = job.lmax(shell.volumes, lmax, least=2 if job.method in ("signal", "adc") else 4)

@@ -23,7 +23,7 @@ from diffjax.core.maths import harmonics
 from diffjax.core.maths.tensor import from_six
 from diffjax.io.responses import Response
 from diffjax.odf.convolution import single_tissue
-from diffjax.odf.job import Job
+from diffjax.odf.job import OdfJob
 from diffjax.odf.peaks import find_peaks
 from diffjax.odf.screening import Screen, screened
 from diffjax.odf.splitting import BLOCK, splitting_kernel
@@ -44,12 +44,12 @@ class _Survey(NamedTuple):
     fa: Float[np.ndarray, " voxel"]
 
 
-def fibre_response(job: Job, shell: Shell, lmax: int) -> Response:
+def fibre_response(job: OdfJob, shell: Shell, lmax: int) -> Response:
     survey = _survey(job)
     return _zonal(job, *_single_fibres(job, survey, shell), [shell], lmax)
 
 
-def tissue_responses(job: Job, count: int, lmax: int) -> dict[str, Response]:
+def tissue_responses(job: OdfJob, count: int, lmax: int) -> dict[str, Response]:
     """Of white matter, fluid and, if `count` is 3, grey matter."""
     survey, shells = _survey(job), job.acq.shells
     sharpest = max(shells[1:], key=lambda shell: len(shell.volumes) * shell.b)
@@ -89,7 +89,7 @@ def _best_cut(rising: Float[np.ndarray, " n"]) -> int:
     return int(np.argmax(sums**2 / (below * (len(rising) - below)))) + 1
 
 
-def _interior(job: Job) -> Int[np.ndarray, " some"]:
+def _interior(job: OdfJob) -> Int[np.ndarray, " some"]:
     grid, scan = job.voxels.grid, job.voxels.scan
     inner: Bool[np.ndarray, "*grid"] = grid.mask
     if scan is not None and not grid.mask.all():
@@ -102,7 +102,7 @@ def _interior(job: Job) -> Int[np.ndarray, " some"]:
     return rows[:: len(rows) // _MOST_VOXELS + 1]
 
 
-def _survey(job: Job) -> _Survey:
+def _survey(job: OdfJob) -> _Survey:
     signals = job.rows[_interior(job)].read().astype(np.float32, copy=False)
     signals = signals[np.isfinite(signals).all(axis=1)]
     means = np.stack([signals[:, shell.volumes].mean(axis=1) for shell in job.acq.shells], axis=1)
@@ -130,7 +130,7 @@ def _survey(job: Job) -> _Survey:
 
 
 def _single_fibres(
-    job: Job, survey: _Survey, shell: Shell, pure: bool = False
+    job: OdfJob, survey: _Survey, shell: Shell, pure: bool = False
 ) -> tuple[np.ndarray, np.ndarray]:
     """The signals and axes of the voxels with the largest first peak and the least second.
 
@@ -165,7 +165,7 @@ def _single_fibres(
 
 
 def _zonal(
-    job: Job, signals: np.ndarray, axes: np.ndarray, shells: Sequence[Shell], lmax: int
+    job: OdfJob, signals: np.ndarray, axes: np.ndarray, shells: Sequence[Shell], lmax: int
 ) -> Response:
     """One fit for each shell to all these voxels' samples, by their angle to the fibre."""
     degree = np.arange(0, lmax + 1, 2)

@@ -2,7 +2,6 @@
 
 import copy
 import functools
-import json
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Self
@@ -12,17 +11,15 @@ from jaxtyping import Bool, Float
 
 from diffjax.core.errors import InputError, dims
 from diffjax.core.status import Status, count_flags, summarise
-from diffjax.io import Output, provenance, read_image
 from diffjax.io.files import PathLike
+from diffjax.io.folders import Format, load_saved_image
 from diffjax.io.responses import Response
-from diffjax.io.text import read_text
 from diffjax.odf import series
 from diffjax.odf.peaks import check_peak_options, find_peaks
 from diffjax.odf.polynomials import as_series
 
-FORMAT, FORMAT_VERSION = "diffjax odf", 1
-RECORD = "odf.json"
-FILES = ("fod.nii.gz", "peaks.nii.gz", "gfa.nii.gz", "mask.nii.gz", RECORD)
+SAVED = Format("odf", "odf.json")
+FILES = ("fod.nii.gz", "peaks.nii.gz", "gfa.nii.gz", "mask.nii.gz", SAVED.record)
 """What every folder holds."""
 
 
@@ -111,38 +108,20 @@ class Odf:
         self, folder: PathLike, *, force: bool = False, command: str | None = None
     ) -> list[Path]:
         """Write the images, any responses and odf.json. All appear, or none does."""
-        grid = self.mask.shape
-        if len(grid) > 3:
-            raise InputError(f"a NIfTI map has at most 3 spatial axes, and these have {len(grid)}")
-        texts = {f"response_{name}.txt": one.text() for name, one in self.responses.items()}
-        names = [*(f"{name}.nii.gz" for name in self.maps), *texts, *FILES]
-        with Output(Path(folder), names, force) as output:
-
-            def write(name: str, image: np.ndarray) -> None:
-                volumes = (-1,) if image.ndim > len(grid) else ()
-                spatial = image.reshape((*grid, *(1,) * (3 - len(grid)), *volumes))
-                affine = np.eye(4) if self.affine is None else self.affine
-                output.image(f"{name}.nii.gz", spatial, affine)
-
-            write("fod", self.sh)
-            images = {"peaks": self.peaks, "gfa": self.gfa, "mask": self.mask, **self.maps}
-            for name, image in images.items():
-                write(name, image)
-            for name, text in texts.items():
-                output.text(name, text)
-            output.json(RECORD, self._record(command))
-        return output.paths
+        images = {"fod": self.sh, "peaks": lambda: self.peaks, "gfa": lambda: self.gfa}
+        images |= {"mask": self.mask, **self.maps}
+        files: dict[str, Any] = {f"{name}.nii.gz": image for name, image in images.items()}
+        files |= {f"response_{name}.txt": one.text() for name, one in self.responses.items()}
+        record = self._record()
+        return SAVED.save(folder, files, record, force, command, self.affine, self.mask.shape)
 
     def _status(self) -> np.ndarray:
         return self.maps.get("status", np.zeros(self.mask.shape, np.uint8))[self.mask]
 
-    def _record(self, command: str | None) -> dict[str, Any]:
+    def _record(self) -> dict[str, Any]:
         counts: dict[Status, int] = count_flags(self._status())
         return {
-            **provenance(command),
             **self.record,
-            "format": FORMAT,
-            "format_version": FORMAT_VERSION,
             "grid": self.mask.shape,
             "affine": self.affine,
             "frame": "world RAS+",
@@ -161,32 +140,14 @@ class Odf:
 
 def load_odf(folder: PathLike) -> Odf:
     """Open what `Odf.save` or `diffjax odf` wrote."""
-    path = Path(folder) / RECORD
-    if not path.is_file():
-        raise InputError(f"{folder} has no {RECORD}, so it is not a folder that diffjax odf wrote")
-    try:
-        record = json.loads(read_text(path))
-        is_ours, version = record["format"] == FORMAT, int(record["format_version"])
-        if is_ours and version <= FORMAT_VERSION:
-            grid, affine = tuple(record["grid"]), record["affine"]
-            shapes = {name: tuple(shape) for name, shape in record["maps"].items()}
-            responses = {name: Response(**one) for name, one in record["responses"].items()}
-    except (ValueError, KeyError, TypeError, AttributeError):
-        is_ours = False
-    if not is_ours:
-        raise InputError(f"{path} is damaged, or is not a record of diffjax odf")
-    if version > FORMAT_VERSION:
-        raise InputError(f"{path} has format version {version}: upgrade diffjax to open it")
+    path, record = SAVED.load(folder)
+    with SAVED.reading(path):
+        grid, affine = tuple(record["grid"]), record["affine"]
+        shapes = {name: tuple(shape) for name, shape in record["maps"].items()}
+        responses = {name: Response(**one) for name, one in record["responses"].items()}
 
     def read(name: str, *tail: int) -> np.ndarray:
-        file = path.with_name(f"{name}.nii.gz")
-        data = read_image(file).data
-        try:
-            if data.shape[:3] == (*grid, *(1,) * (3 - len(grid))):
-                return data.reshape(grid + tail)
-        except ValueError:
-            pass
-        raise InputError(f"{file} is {dims(data.shape)}, which does not agree with {RECORD}")
+        return load_saved_image(path.with_name(f"{name}.nii.gz"), grid, tail)
 
     maps = {name: read(name, *shape) for name, shape in shapes.items()}
     if "status" in maps:

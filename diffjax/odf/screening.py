@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float
 from diffjax.core.acquisition import Acquisition
 from diffjax.core.execution.driver import Kernel
 from diffjax.core.maths import harmonics
-from diffjax.core.maths.numerics import AnyArray, matmul, store
+from diffjax.core.maths.numerics import AnyArray, materialise, matmul
 from diffjax.core.status import Status
 from diffjax.odf.checks import supported_lmax
 
@@ -35,12 +35,12 @@ def screened(screen: Screen, block: Float[Array, "n voxel"], count: Array) -> An
         scale = 1 / level
     status = jnp.where(total == 0, int(Status.CONSTANT), 0)
     status = jnp.where(level > 0, status, int(Status.NO_SIGNAL))
-    status = store(jnp.where(jnp.isfinite(total), status, int(Status.SKIPPED_SAMPLES)))
+    status = materialise(jnp.where(jnp.isfinite(total), status, int(Status.SKIPPED_SAMPLES)))
     results = screen.kernel(screen.shared, jnp.where(status == 0, block * scale, 0), count)
     first = jax.tree.leaves(results)[0]
     first = first.reshape(-1, first.shape[-1])
     sound = jnp.isfinite(matmul(jnp.ones((1, len(first)), first.dtype), first)[0])
-    status = store(jnp.where((status == 0) & ~sound, int(Status.FAILED), status))
+    status = materialise(jnp.where((status == 0) & ~sound, int(Status.FAILED), status))
     return jax.tree.map(lambda a: jnp.where(status == 0, a, 0), results), status.astype(jnp.uint8)
 
 

@@ -16,7 +16,7 @@ from diffjax.core.maths.numerics import matmul
 from diffjax.core.noise import Gaussian, Noise
 from diffjax.core.status import NO_ESTIMATE, Status
 from diffjax.models.polar_fourier import Feature, PolarFourier
-from diffjax.odf.job import Job
+from diffjax.odf.job import OdfJob
 from diffjax.odf.result import Odf
 from diffjax.odf.variational import Linear, Samples, fit_jointly, fit_voxelwise
 from diffjax.solvers.estimation.kernels import Estimate
@@ -63,7 +63,7 @@ def spf(
         feature, radius: As for `PolarFourier.feature`.
         shell: The b-value of the "funk-radon" feature; by default the highest.
     """
-    job, options = Job("spf", data, acq, mask, progress), Regularizer.of(regularize)
+    job, options = OdfJob("spf", data, acq, mask, progress), Regularizer.of(regularize)
     basis = _basis(job, lmax, radial_order, diffusivity)
     if shell is not None and feature != "funk-radon":
         raise InputError("spf uses every shell; shell only places the funk-radon feature")
@@ -101,7 +101,7 @@ def spf(
     return job.result(basis.feature(a, feature, radius=radius, b=b), settings, maps)
 
 
-def _basis(job: Job, lmax: int | None, order: int | None, diffusivity: float) -> PolarFourier:
+def _basis(job: OdfJob, lmax: int | None, order: int | None, diffusivity: float) -> PolarFourier:
     found = job.lmax(job.weighted, lmax)
     shells = sum(shell.b > job.acq.b0_threshold for shell in job.acq.shells)
     order = min(shells, 4) if order is None else order
@@ -136,7 +136,7 @@ def _attenuation_kernel(reference: Array, block: Float[Array, "n voxel"], count:
 
 
 def _by_likelihood(
-    job: Job, tables: tuple[Any, Any, Any], noise: Noise, options: Regularizer | None
+    job: OdfJob, tables: tuple[Any, Any, Any], noise: Noise, options: Regularizer | None
 ) -> tuple[np.ndarray, dict[str, Any]]:
     """Each voxel's free coefficients, and how they were found."""
     attenuation, s0 = job.run(_attenuation_kernel, job.reference(), relative=False)
@@ -188,7 +188,7 @@ def _by_likelihood(
 
 
 def _cross_validated(
-    job: Job,
+    job: OdfJob,
     tables: tuple[Any, Any, Any],
     noise: Noise,
     options: Regularizer,

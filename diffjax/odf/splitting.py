@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from diffjax.core.execution.tiles import iterate_tiles, tile_width
-from diffjax.core.maths.numerics import AnyArray, float_dtype, matmul, store
+from diffjax.core.maths.numerics import AnyArray, float_dtype, materialise, matmul
 
 BLOCK = 4096 + 16
 # Iterations between tests for convergence.
@@ -71,7 +71,7 @@ def splitting_kernel(
     def sweep(free: Array, state: Any) -> Any:
         s, before, sweeps = state
         for _ in range(_SWEEP):
-            s = store(s)
+            s = materialise(s)
             z = jnp.maximum(s, problem.leak * s)
             x = free + matmul(problem.from_rows, 2 * z - s)
             s = s + _RELAXATION * ((x if problem.rows is None else matmul(problem.rows, x)) - z)

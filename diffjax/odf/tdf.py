@@ -15,10 +15,17 @@ from diffjax.core.errors import InputError
 from diffjax.core.execution.driver import map_items
 from diffjax.core.execution.tiles import map_tiles, tile_width
 from diffjax.core.maths import harmonics
-from diffjax.core.maths.numerics import AnyArray, float_dtype, matmul, normalise, safe_divide, store
+from diffjax.core.maths.numerics import (
+    AnyArray,
+    float_dtype,
+    materialise,
+    matmul,
+    normalise,
+    safe_divide,
+)
 from diffjax.odf.cfari import check_diffusivities, cylinders, dictionary_axes
 from diffjax.odf.checks import checked_lmax
-from diffjax.odf.job import Job
+from diffjax.odf.job import OdfJob
 from diffjax.odf.result import Odf
 from diffjax.odf.series import projection
 
@@ -86,7 +93,7 @@ def tdf(
         steps: Of the descent.
         keep_distribution: Add the map "distribution" (..., pair, axis), along `dictionary_axes`.
     """
-    job, lmax = Job("tdf", data, acq, mask, progress), checked_lmax(lmax)
+    job, lmax = OdfJob("tdf", data, acq, mask, progress), checked_lmax(lmax)
     job.lmax(job.weighted, None)
     pairs = np.asarray(EIGENVALUES if eigenvalues is None else eigenvalues, np.float64)
     if pairs.ndim != 2 or pairs.shape[1] != 2 or not (pairs > 0).all():
@@ -137,32 +144,32 @@ def _odf_matrix(pairs: np.ndarray, axes: np.ndarray) -> Float[np.ndarray, "size 
 
 def _descend(ensemble: _Ensemble, signal: Float[Array, " n"]) -> Any:
     atoms, y = ensemble.atoms, matmul(ensemble.from_data, signal)
-    distance = store(jnp.sum(atoms**2, axis=0) - 2 * matmul(atoms.T, y) + jnp.sum(y**2))
+    distance = materialise(jnp.sum(atoms**2, axis=0) - 2 * matmul(atoms.T, y) + jnp.sum(y**2))
 
     # What no mixture of the tensors can give.
     beyond = jnp.maximum(matmul(ensemble.weighted, signal**2) - jnp.sum(y**2), 0)
 
     def step(number: Array, state: Any) -> Any:
         r, velocity = state
-        weight = store(jnp.exp(r))
-        total = store(jnp.sum(weight))
-        misfit = store(y - matmul(atoms, weight) / total)
+        weight = materialise(jnp.exp(r))
+        total = materialise(jnp.sum(weight))
+        misfit = materialise(y - matmul(atoms, weight) / total)
         alpha = ensemble.caution * (jnp.sum(misfit**2) + beyond)
         # Σ P ‖signal of D − S‖² bounds the curvature, and so gives a safe step.
-        rate = store(1 / (jnp.sum(weight * distance) / total + alpha + 1e-3))
+        rate = materialise(1 / (jnp.sum(weight * distance) / total + alpha + 1e-3))
         # A constant added to R changes nothing, so the multiplier of equation 4 is ln Σ exp(R).
         push = matmul(atoms.T, rate * misfit) - rate * alpha * r
         momentum = (number / (number + 4)).astype(r.dtype)
-        velocity = store(momentum * velocity + push)
-        r = store(r + push + momentum * velocity)
-        top = store(jnp.max(r))
+        velocity = materialise(momentum * velocity + push)
+        r = materialise(r + push + momentum * velocity)
+        top = materialise(jnp.max(r))
         # The floor keeps exp(R) clear of denormal numbers, which are slow.
         return jnp.maximum(r - top, -60), velocity
 
     flat = jnp.zeros_like(distance)
     r = jax.lax.fori_loop(0, ensemble.steps, step, (flat - np.log(len(flat)), flat))[0]
-    log_p = store(r - jnp.log(jnp.sum(jnp.exp(r))))
-    p = store(jnp.exp(log_p))
+    log_p = materialise(r - jnp.log(jnp.sum(jnp.exp(r))))
+    p = materialise(jnp.exp(log_p))
     entropy, table = -jnp.sum(p * log_p), p.reshape(len(ensemble.eigenvalues), -1)
     odf = matmul(ensemble.to_odf, p)
     maps = {"odf": odf / (odf[0] * np.sqrt(4 * np.pi)), "entropy": entropy, "ei": jnp.exp(entropy)}

@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float
 from diffjax.core.execution.driver import run_blocks
 from diffjax.core.execution.programs import compiled
 from diffjax.core.execution.tiles import iterate_tiles, map_tiles, tile_width
-from diffjax.core.maths.numerics import AnyArray, float_dtype, matmul, store
+from diffjax.core.maths.numerics import AnyArray, float_dtype, materialise, matmul
 from diffjax.core.noise import Noise
 from diffjax.solvers.spatial.graph import Graph, Penalty
 from diffjax.solvers.spatial.penalty import Regularizer
@@ -80,8 +80,8 @@ def _assess(problem: Linear, samples: Samples, c: Array) -> tuple[Array, Costs]:
     # A magnitude cannot tell a negative signal from a positive one. Below zero the likelihood
     # gives way to a parabola, or the fit would ring through zero at high b.
     below = jnp.minimum(signal, 0) * snr if problem.noise.channels else 0
-    terms = problem.noise.terms(measured, store(signal * snr - below))
-    loss, score = store((terms.loss + below**2 / 2, terms.score - below))
+    terms = problem.noise.terms(measured, materialise(signal * snr - below))
+    loss, score = materialise((terms.loss + below**2 / 2, terms.score - below))
     strain = matmul(problem.roughness, c) * snr**2
     force = snr * matmul(problem.design.T, problem.seen * score) - strain
     own = matmul(problem.seen, loss) + jnp.sum(c * strain) / 2
@@ -95,9 +95,9 @@ def _voxelwise_kernel(problem: Linear, block: Samples, count: Array) -> Any:
         return c, c, c[0] * 0
 
     def step(samples: Samples, state: Any) -> Any:
-        c, before, steps = store(state)
+        c, before, steps = materialise(state)
         force, costs = _assess(problem, samples, c)
-        new = store(c + force / (problem.curvature * samples.snr**2))
+        new = materialise(c + force / (problem.curvature * samples.snr**2))
         moving = jnp.sum(force * (new - c)) > _SETTLED + 1e-12 * samples.snr**2
         ahead = new + steps / (steps + 5) * (new - before)
         return (ahead, new, steps + 1), (new, costs, moving), ~moving | (steps >= _MOST_STEPS)

@@ -17,9 +17,9 @@ from diffjax.core.checks import check_positive, check_whole
 from diffjax.core.errors import InputError
 from diffjax.core.execution.tiles import map_tiles, tile_width
 from diffjax.core.maths import harmonics
-from diffjax.core.maths.numerics import AnyArray, matmul, store
+from diffjax.core.maths.numerics import AnyArray, materialise, matmul
 from diffjax.core.maths.sphere import quadrature
-from diffjax.odf.job import Job
+from diffjax.odf.job import OdfJob
 from diffjax.odf.polynomials import as_series
 from diffjax.odf.qball import fit_matrix
 from diffjax.odf.result import Odf
@@ -94,7 +94,7 @@ def wavelets(
         cutoff, scales: As for `wavelet_bands`.
         level: The share of the shuffled values that lie below the threshold; 0 keeps all.
     """
-    job = Job("wavelets", data, acq, mask, progress)
+    job = OdfJob("wavelets", data, acq, mask, progress)
     if not 0 <= level < 1:
         raise InputError(f"the level is from 0 up to, but not including, 1, not {level}")
     chosen = job.shell(shell)
@@ -115,7 +115,7 @@ def wavelets(
 
 
 def _shrink(shrinkage: _Shrinkage, y: Float[Array, " n"]) -> tuple[Array, Array]:
-    centred = store(y - matmul(shrinkage.shell, y))
+    centred = materialise(y - matmul(shrinkage.shell, y))
     sh, deviation = matmul(shrinkage.fit, centred), jnp.sqrt(matmul(shrinkage.shell, centred**2))
     total = kept = jnp.zeros(shrinkage.back.shape[1], y.dtype)
     for band, limit in zip(shrinkage.bands, shrinkage.limits):

@@ -30,7 +30,7 @@ def voxel(fit: Fit, index: Any, *, ax: Axes | None = None) -> Axes:
     They are drawn against the angle to the main axis, shell by shell; or against b, if the model
     has no axis or the table no shells.
     """
-    if not isinstance(fit, Fit):
+    if not (isinstance(fit, Fit) and fit.voxels.has_data):
         raise InputError("this needs a fit that holds its data, as `fit` returns; not a saved one")
     grid, index = fit.voxels.grid, tuple(np.atleast_1d(index).tolist())
     if len(index) != len(grid.shape) or not all(-n <= i < n for i, n in zip(index, grid.shape)):

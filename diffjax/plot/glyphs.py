@@ -19,7 +19,7 @@ from diffjax.io.files import PathLike, is_path
 from diffjax.io.image import is_placed
 from diffjax.io.meshes import write_ply
 from diffjax.plot import canvas, raster, sources
-from diffjax.plot.shapes import Harmonics, Shapes, Superquadrics
+from diffjax.plot.shapes import HarmonicShapes, Shapes, Superquadrics
 from diffjax.plot.shapes import shape_index as shape_index
 from diffjax.plot.sources import Volume
 from diffjax.plot.tiles import save_pyramid
@@ -192,7 +192,7 @@ def odf_glyphs(
     place, present, sh = _chosen(image, view, index, mask, region, radiological, over)
     sh = sh[:, : len(harmonics.orders(highest if lmax is None else lmax)[0])]
     has_amplitude = source.responses if is_odf else is_path(source)
-    shapes = Harmonics.of(sh, color, scale or ("global" if has_amplitude else "each"))
+    shapes = HarmonicShapes.of(sh, color, scale or ("global" if has_amplitude else "each"))
     return Glyphs(shapes, place, present)
 
 

@@ -21,8 +21,9 @@ from diffjax.plot.residuals import residual_chart
 from diffjax.plot.sources import Volume
 from diffjax.plot.views import View
 from diffjax.solvers.planning.protocol import Design
+from diffjax.solvers.results.names import axis_names, sd_names
 from diffjax.solvers.results.residuals import Residuals
-from diffjax.solvers.results.result import Fit, axis_names, sd_names
+from diffjax.solvers.results.result import Fit
 
 if TYPE_CHECKING:
     from diffjax.odf import Odf

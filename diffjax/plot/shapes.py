@@ -76,14 +76,14 @@ def _norm(a: np.ndarray, b: np.ndarray, roundness: np.ndarray) -> np.ndarray:
     return high * (1 + ratio ** (2 / roundness)) ** (roundness / 2)
 
 
-class Harmonics(NamedTuple):
+class HarmonicShapes(NamedTuple):
     """r = Σ cⱼ Yⱼ, without its negative lobes."""
 
     sh: Float[np.ndarray, "glyph size"]
     colors: Float[np.ndarray, "glyph 3"] | None
 
     @classmethod
-    def of(cls, sh: Float[np.ndarray, "glyph size"], color: str, scale: str) -> "Harmonics":
+    def of(cls, sh: Float[np.ndarray, "glyph size"], color: str, scale: str) -> "HarmonicShapes":
         directions = hemisphere(1000).astype(np.float32)
         values = sh @ harmonics.basis(directions, harmonics.lmax_of(sh.shape[1])).T
         if color in ("shape", "r2"):

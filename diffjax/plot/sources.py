@@ -14,7 +14,7 @@ from diffjax.io.image import Image, is_placed, on_grid
 from diffjax.io.images import image_path, is_image
 from diffjax.solvers.precision.tissues import is_fit
 from diffjax.solvers.results.loading import SavedFit, load_fit
-from diffjax.solvers.results.result import axis_names
+from diffjax.solvers.results.names import axis_names
 
 
 class Volume(NamedTuple):
@@ -52,7 +52,7 @@ def names_of(source: Any) -> list[str]:
     """The maps of a result."""
     if is_odf(source):
         return ["gfa", *source.maps, "sh", "peaks"]
-    return list(source.record["maps"]) if isinstance(source, SavedFit) else source.image_names()
+    return source.image_names()
 
 
 def volume(source: Any, name: str | None = None, affine: Any = None, rank: int = 0) -> Volume:

@@ -31,7 +31,7 @@ from diffjax.stats.sample import Sample, as_list, gather
 _AT_ONCE = 2**12
 
 
-class Question(NamedTuple):
+class Hypothesis(NamedTuple):
     """What is tested, given what. With no `blocks`, all subjects are exchangeable."""
 
     tested: design.Variable
@@ -108,7 +108,7 @@ def linear_model(
     else:
         tested = design.variable(table, test, categorical, reference)
     names, columns = design.covariate_columns(table, covariates, categorical)
-    question = Question(tested, columns, table.levels(pairs)[0] if pairs else None, test is None)
+    question = Hypothesis(tested, columns, table.levels(pairs)[0] if pairs else None, test is None)
     check_question(question, [*covariates, *as_list(pairs)])
 
     sample = gather(table, maps, mask, regions, fwhm, question.blocks, progress=progress)
@@ -121,7 +121,7 @@ def linear_model(
     return result
 
 
-def check_question(question: Question, given: Sequence[str]) -> None:
+def check_question(question: Hypothesis, given: Sequence[str]) -> None:
     nuisance, tested = question.nuisance(), question.tested
     subjects, terms = len(nuisance), nuisance.shape[1] + len(tested.names)
     if subjects <= terms:
@@ -133,7 +133,7 @@ def check_question(question: Question, given: Sequence[str]) -> None:
 
 @one_blas_thread
 def answer(
-    question: Question,
+    question: Hypothesis,
     sample: Sample,
     *,
     permutations: int,
@@ -269,7 +269,9 @@ class _Simple(NamedTuple):
     least: float = 0.0
 
 
-def _ranked(question: Question, values: np.ndarray) -> tuple[Question, np.ndarray, _Simple | None]:
+def _ranked(
+    question: Hypothesis, values: np.ndarray
+) -> tuple[Hypothesis, np.ndarray, _Simple | None]:
     tested, blocks = question.tested, question.blocks
     plain, column = not question.covariates.size, tested.columns[:, 0]
     upper = column == column.max()
@@ -278,7 +280,7 @@ def _ranked(question: Question, values: np.ndarray) -> tuple[Question, np.ndarra
         high, low = (np.flatnonzero(side)[np.argsort(blocks[side])] for side in (upper, ~upper))
         if blocks[high].tolist() == blocks[low].tolist() == list(range(blocks.max() + 1)):
             ones = tested._replace(columns=np.ones((len(high), 1)))
-            question = Question(ones, np.zeros((len(high), 0)), None, True)
+            question = Hypothesis(ones, np.zeros((len(high), 0)), None, True)
             values = values[high].astype(np.float64) - values[low]
     if question.of_the_mean:
         # Zeros take the lowest ranks, and are then dropped.
@@ -294,7 +296,7 @@ def _ranked(question: Question, values: np.ndarray) -> tuple[Question, np.ndarra
     if not tested.levels:
         tested = tested._replace(columns=stats.rankdata(tested.columns, axis=0))
     if not plain:
-        return Question(tested, stats.rankdata(question.covariates, axis=0), blocks), ranks, None
+        return Hypothesis(tested, stats.rankdata(question.covariates, axis=0), blocks), ranks, None
     simple = _Simple() if tested.levels else None
     if binary and blocks is None:
         least = inference.smallest_p("mann-whitney", upper.sum(), (~upper).sum())
@@ -312,7 +314,7 @@ def _rank_test(
     return name, {name: value, "p": p}
 
 
-def _bases(question: Question, most: int, seed: int) -> tuple[np.ndarray, bool]:
+def _bases(question: Hypothesis, most: int, seed: int) -> tuple[np.ndarray, bool]:
     """Orthonormal rows (draw, k, subject) for each relabelling, and whether those are all."""
     nuisance = question.nuisance()
     tested = design.without(nuisance, question.tested.columns)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from diffjax.core.maths.numerics import matmul, store
+from diffjax.core.maths.numerics import materialise, matmul
 
 
 def null_kernel(shared: Any, block: Any, count: Array) -> dict[str, Array]:
@@ -21,7 +21,7 @@ def null_kernel(shared: Any, block: Any, count: Array) -> dict[str, Array]:
     worth = (np.uint32(1) << np.arange(32, dtype=np.uint32))[:, None]
 
     def add(chunk: Array, sums: dict[str, Array]) -> dict[str, Array]:
-        values = store(statistic(constants, jax.tree.map(lambda d: d[chunk], draws), data))
+        values = materialise(statistic(constants, jax.tree.map(lambda d: d[chunk], draws), data))
         real = (chunk * size + jnp.arange(size) < total).astype(values.dtype)
         reached = matmul(real, (jnp.abs(values) >= bar[None]).astype(values.dtype))
         sums = sums | {

@@ -20,7 +20,14 @@ from diffjax.core.execution.progress import progress_bar
 from diffjax.core.execution.tiles import tile_width
 from diffjax.core.maths import harmonics, sphere
 from diffjax.core.maths.interpolation import inside, stencil
-from diffjax.core.maths.numerics import as_float, matmul, normalise, safe_divide, safe_sqrt, store
+from diffjax.core.maths.numerics import (
+    as_float,
+    materialise,
+    matmul,
+    normalise,
+    safe_divide,
+    safe_sqrt,
+)
 from diffjax.io.files import is_path
 from diffjax.io.image import Image
 from diffjax.io.subjects import Subjects
@@ -118,7 +125,7 @@ def _mean_kernel(shared: Any, block: Float[Array, "k size voxel"], count: Array)
 def _interpolation_kernel(shared: Any, block: Float[Array, "3 point"], count: Array) -> Array:
     volume, *quadrature = shared
     numbers, weights = stencil(volume.shape[:3], block.T)
-    near = store(jnp.take(volume.reshape(-1, volume.shape[3]), numbers.T, 0, mode="clip"))
+    near = materialise(jnp.take(volume.reshape(-1, volume.shape[3]), numbers.T, 0, mode="clip"))
     return jnp.where(inside(volume.shape, block.T), _mean_series(near, weights.T, *quadrature).T, 0)
 
 
@@ -160,7 +167,7 @@ def _divergence(sh: Float[Array, "size x y z"], table: Array, angles: Array) -> 
 
     def box(image: Array) -> Array:
         for axis in range(3):
-            padded = store(jnp.pad(image, [(int(a == axis),) * 2 for a in range(3)]))
+            padded = materialise(jnp.pad(image, [(int(a == axis),) * 2 for a in range(3)]))
             size = image.shape[axis]
             a, b, c = (jax.lax.slice_in_dim(padded, k, k + size, axis=axis) for k in range(3))
             image = a + b + c
@@ -178,8 +185,8 @@ def _divergence(sh: Float[Array, "size x y z"], table: Array, angles: Array) -> 
 
     def add(total: Array, direction: Any) -> tuple[Array, None]:
         # Taken against the uniform density, the two entropies are small, and do not cancel.
-        density = store(safe_divide(4 * np.pi * height(direction[0]), mass))
-        mean = store(box(density) * share)
+        density = materialise(safe_divide(4 * np.pi * height(direction[0]), mass))
+        mean = materialise(box(density) * share)
         gap = box(xlogy(density, density)) * share - xlogy(mean, mean)
         return total + direction[1] / (4 * np.pi) * gap, None
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from diffjax.core.execution.tiles import iterate_tiles
-from diffjax.core.maths.numerics import AnyArray, matmul, solve_positive, store
+from diffjax.core.maths.numerics import AnyArray, materialise, matmul, solve_positive
 
 
 class Runs(NamedTuple):
@@ -38,16 +38,16 @@ def _begin(runs: Runs, item: Any) -> tuple[Array, Array, Array]:
 
 def _step(runs: Runs, item: Any, state: Any) -> tuple[Any, Any, Array]:
     (b, c), (noise, prior, count) = item, state
-    size, pull = b.shape[1], store(jnp.sum(b / noise[:, None], 0))
+    size, pull = b.shape[1], materialise(jnp.sum(b / noise[:, None], 0))
     precision = matmul(runs.grams.T, prior / noise)
     if runs.diagonal:
-        covariance = store(prior / (1 + precision))
-        h = store(covariance * pull)
+        covariance = materialise(prior / (1 + precision))
+        h = materialise(covariance * pull)
         outer = h * h
     else:
         eye = jnp.eye(size, dtype=b.dtype)
         matrix = prior * solve_positive(precision.reshape(size, size) + eye, eye)
-        h = store(jnp.sum(matrix * pull[None], 1))
+        h = materialise(jnp.sum(matrix * pull[None], 1))
         covariance, outer = matrix.ravel(), (h[:, None] * h[None]).ravel()
     used = matmul(runs.grams, covariance) / noise
     squares = jnp.maximum(c - 2 * jnp.sum(b * h[None], 1) + matmul(runs.grams, outer), 1e-6 * c)

@@ -10,12 +10,10 @@ from jaxtyping import Bool, Float, Int
 
 from diffjax.core.errors import DiffjaxWarning, listing
 from diffjax.core.execution.driver import describe_devices
-from diffjax.io.csv import write_csv
 from diffjax.io.files import PathLike
-from diffjax.io.output import Output, provenance
+from diffjax.io.folders import Format
 
-RECORD = "stats.json"
-FORMAT, FORMAT_VERSION = "diffjax statistics", 1
+SAVED = Format("statistics", "stats.json")
 
 Table = dict[str, Any]
 
@@ -132,16 +130,9 @@ class Result:
                     for name, values in self.maps.items()
                     if values.ndim == 1
                 }
-        names = [f"{n}.nii.gz" for n in images] + [f"{n}.csv" for n in tables] + [RECORD]
-        with Output(Path(folder), names, force) as output:
-            for name, image in images.items():
-                rank = image.ndim if space.mask is None else space.mask.ndim
-                shape = (*image.shape[:rank], *(1,) * (3 - rank), *(-1,) * (image.ndim > rank))
-                affine = np.eye(4) if space.affine is None else space.affine
-                output.image(f"{name}.nii.gz", image.reshape(shape), affine)
-            for name, columns in tables.items():
-                write_csv(output.path(f"{name}.csv"), columns)
-            head = {"format": FORMAT, "format_version": FORMAT_VERSION, **provenance(command)}
-            body = {"device": describe_devices(), "analysis": self.analysis, **self.record}
-            output.json(RECORD, {**head, **body, "summary": self._summary, "notes": self.notes})
-        return output.paths
+        files: dict[str, Any] = {f"{name}.nii.gz": image for name, image in images.items()}
+        files |= {f"{name}.csv": columns for name, columns in tables.items()}
+        record = {"device": describe_devices(), "analysis": self.analysis, **self.record}
+        record |= {"summary": self._summary, "notes": self.notes}
+        grid = next((a.shape for a in (space.mask, space.regions) if a is not None), None)
+        return SAVED.save(folder, files, record, force, command, space.affine, grid)

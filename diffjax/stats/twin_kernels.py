@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from diffjax.core.maths.numerics import matmul, store
+from diffjax.core.maths.numerics import materialise, matmul
 
 MODELS = ("e", "ce", "ae", "ace")
 GENETIC, COMMON = (2.0, 0.0, 1.5, 0.5), (2.0, 0.0, 2.0, 0.0)
@@ -37,10 +37,10 @@ class Parts(NamedTuple):
 
 
 def _parts(s: Four, w: Array, a: Array, c: Array, e: Array) -> Parts:
-    a, c, e = store((a, c, e))
+    a, c, e = materialise((a, c, e))
     ratios = [s[j] / (GENETIC[j] * a + COMMON[j] * c + e) for j in range(4)]
     terms = [w[j] * (r - 1 - jnp.log(r)) for j, r in enumerate(ratios)]
-    return Parts(a, c, e, store(sum(terms[1:], terms[0])))
+    return Parts(a, c, e, materialise(sum(terms[1:], terms[0])))
 
 
 def _e(s: Four, w: Array) -> Parts:
@@ -60,7 +60,9 @@ def _ae(s: Four, w: Array) -> Parts:
     There may be two minima. At a fixed u the objective is linear in s, so a grid finds the lower.
     """
     shapes = np.outer(1 - _SHARES, GENETIC) + _SHARES[:, None]
-    forms = store(w / shapes * jnp.exp(jnp.sum(w * np.log(shapes), 1, keepdims=True) / w.sum()))
+    forms = materialise(
+        w / shapes * jnp.exp(jnp.sum(w * np.log(shapes), 1, keepdims=True) / w.sum())
+    )
     edges = np.pad(_SHARES, 1, "edge")
     best, low, high = jnp.full_like(s[0], jnp.inf), jnp.zeros_like(s[0]), jnp.zeros_like(s[0])
     for k in range(len(_SHARES)):
@@ -69,7 +71,7 @@ def _ae(s: Four, w: Array) -> Parts:
             jnp.where(value < best, float(edges[k + i]), x) for i, x in ((0, low), (2, high))
         )
         best = jnp.minimum(best, value)
-    low, high = store((low, high))
+    low, high = materialise((low, high))
 
     def inverses(u: Array) -> list[Array]:
         return [1 / (k * (1 - u) + u) for k in GENETIC]
@@ -100,9 +102,9 @@ def _interior(s: Four, w: Array) -> Parts:
     group that varies less, which alone may take the far root.
     """
     swap = s[0] + s[1] > s[2] + s[3]
-    t = store([jnp.where(swap, s[(j + 2) % 4], s[j]) for j in range(4)])
+    t = materialise([jnp.where(swap, s[(j + 2) % 4], s[j]) for j in range(4)])
     odds = jnp.where(swap, w[2] / w[0], w[0] / w[2])
-    pulls = store([-4 * t[1] / t[0], 4 * odds * t[2] / t[0], 4 * odds * t[3] / t[0]])
+    pulls = materialise([-4 * t[1] / t[0], 4 * odds * t[2] / t[0], 4 * odds * t[3] / t[0]])
 
     def variances(rho: Array) -> list[Array]:
         roots = [jnp.sqrt(jnp.maximum(1 + pull * rho * (1 - rho), 0)) for pull in pulls]
@@ -120,7 +122,7 @@ def _interior(s: Four, w: Array) -> Parts:
 
 def fit_models(s: Four, w: Float[Array, "4"]) -> dict[str, Parts]:
     """Every model, for variances near 1. Under `jit`, those that go unused cost nothing."""
-    s = store([jnp.maximum(own, FLOOR) for own in s])
+    s = materialise([jnp.maximum(own, FLOOR) for own in s])
     fits = {"e": _e(s, w), "ce": _ce(s, w), "ae": _ae(s, w)}
     best = fits["ce"]
     for other in (fits["ae"], _interior(s, w)):
@@ -170,7 +172,7 @@ def resemblance(
     """Twice the share of the sum of squares that lies between pairs, which rises with the ICC."""
 
     def add(total: Array, pair: Array) -> tuple[Array, None]:
-        first, second = store([jnp.take(units, pair[:, k], 0, mode="clip") for k in range(2)])
+        first, second = materialise([jnp.take(units, pair[:, k], 0, mode="clip") for k in range(2)])
         return total + 2 * first * second, None
 
     start = jnp.ones((len(partners), units.shape[1]), units.dtype)

@@ -1,7 +1,7 @@
 """A model's free parameters as one vector in a box: what solvers and bounds work on."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,10 +9,8 @@ from jaxtyping import Array, Bool, Float
 
 from diffjax.core.errors import InputError
 from diffjax.core.maths.numerics import as_float, safe_divide
+from diffjax.models.base.parameter_set import ParameterSet
 from diffjax.models.base.parameters import Coordinate, Fraction, Parameter, Params, Scalar
-
-if TYPE_CHECKING:
-    from diffjax.models.base.model import Model
 
 
 class Values(Mapping[str, Array]):
@@ -51,7 +49,7 @@ class Chart:
         low, high: The box.
     """
 
-    def __init__(self, model: "Model") -> None:
+    def __init__(self, model: ParameterSet) -> None:
         self.model = model
         self._fixed, self._ties = model.fixed, model.ties
         self._kinds = {kind.name: kind for kind in model.parameters}

@@ -1,12 +1,9 @@
 """The interface of a signal model."""
 
 import abc
-import copy
 import dataclasses
-import operator
-import re
-from collections.abc import Callable, Mapping
-from typing import Any, ClassVar, Self
+from collections.abc import Mapping
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -16,14 +13,13 @@ from jaxtyping import Array, Float
 
 from diffjax.core.acquisition import Acquisition
 from diffjax.core.errors import InputError, dims, listing
-from diffjax.core.maths.numerics import as_float, normalise, quasi_random
+from diffjax.core.maths.numerics import as_float, quasi_random
 from diffjax.models.base.chart import Chart, Values
-from diffjax.models.base.parameters import Axis, Fraction, Parameter, Params, Scalar
+from diffjax.models.base.parameter_set import ParameterSet
+from diffjax.models.base.parameters import Params
 
-Tie = Callable[[Mapping[str, Array]], Any]
 
-
-class Model(eqx.Module):
+class Model(ParameterSet):
     """A pure function from one voxel's parameters to its signal.
 
     A subclass gives `parameters` and `signal`; everything else has a default.
@@ -35,17 +31,11 @@ class Model(eqx.Module):
     ...         return p["s0"] * jnp.exp(-acq.bvals * (p["rd"] + (p["ad"] - p["rd"]) * along))
     """
 
-    parameters: ClassVar[tuple[Parameter, ...]] = ()
-    """The declarations, as a class attribute or a property."""
-
     fibres: ClassVar[tuple[tuple[str, ...], ...]] = ()
     """For each interchangeable fibre, the names of its own parameters, its fraction first."""
 
     direction_averaged: ClassVar[bool] = False
     """Whether the signal is a shell's mean, so that a fit first averages each shell."""
-
-    _fixed: dict[str, Any] | None = eqx.field(default=None, kw_only=True)
-    _ties: tuple[tuple[str, Any], ...] = eqx.field(default=(), static=True, kw_only=True)
 
     @abc.abstractmethod
     def signal(self, p: Params, acq: Acquisition) -> Float[Array, " n"]:
@@ -76,6 +66,13 @@ class Model(eqx.Module):
         """The log of a density by which sampling multiplies the flat prior. Fits do not use it."""
         return 0
 
+    def penalty_residuals(self, p: Params) -> Float[Array, " term"] | None:
+        """Residuals, in the signal's units, whose squares a fit adds as if they were samples'."""
+        return None
+
+    def check_signals(self, signals: Float[np.ndarray, "*grid n"], acq: Acquisition) -> None:
+        """Raise `InputError` if the model does not apply to data of this form."""
+
     def absent(self, fibres: int) -> tuple[str, ...]:
         """The parameters that have no meaning when only so many fibres are present."""
         return tuple(name for fibre in self.fibres[fibres:] for name in fibre)
@@ -94,11 +91,6 @@ class Model(eqx.Module):
         return []
 
     @property
-    def name(self) -> str:
-        """The name on the command line and in fit.json."""
-        return re.sub("(?<=[a-z0-9])(?=[A-Z])", "-", type(self).__name__).lower()
-
-    @property
     def units(self) -> dict[str, str]:
         """The unit of each parameter and map that has one."""
         return {kind.name: kind.unit for kind in self.parameters if kind.unit}
@@ -108,94 +100,6 @@ class Model(eqx.Module):
         """The arguments with which the model was made."""
         names = (field.name for field in dataclasses.fields(self))
         return {name: getattr(self, name) for name in names if not name.startswith("_")}
-
-    @property
-    def fixed(self) -> dict[str, Any]:
-        """The values of the fixed parameters."""
-        return dict(self._fixed or {})
-
-    @property
-    def ties(self) -> dict[str, Tie]:
-        """The function that gives each tied parameter."""
-        return {n: operator.itemgetter(t) if isinstance(t, str) else t for n, t in self._ties}
-
-    @property
-    def tie_labels(self) -> dict[str, str]:
-        """What each tied parameter follows: another's name, or "function"."""
-        return {name: tie if isinstance(tie, str) else "function" for name, tie in self._ties}
-
-    @property
-    def fractions(self) -> list[str]:
-        """The names of the parameters that sum to 1."""
-        return [kind.name for kind in self.parameters if isinstance(kind, Fraction)]
-
-    def is_free(self, name: str) -> bool:
-        """Whether a fit estimates this parameter."""
-        return name not in self.fixed and name not in self.ties
-
-    def fix(self, **values: Any) -> Self:
-        """A copy with these parameters held at a value, or at a map on the data's grid."""
-        fixed = self.fixed | {name: self._checked(name, value) for name, value in values.items()}
-        return self._with(fixed, {n: t for n, t in self._ties if n not in values})
-
-    def tie(self, **rules: str | Tie) -> Self:
-        """A copy with these parameters set to another (by name) or to a function of the others.
-
-        >>> model.tie(rd2="rd1")
-        >>> model.tie(rd=lambda p: p["ad"] * (1 - p["f_in"]))
-        """
-        for name, rule in rules.items():
-            shape = self.parameter(name).shape
-            if isinstance(rule, str) and self.parameter(rule).shape != shape:
-                raise InputError(f"{name} and {rule} are different kinds of parameter")
-            if not isinstance(rule, str) and not callable(rule):
-                raise InputError(f"tie {name} to a name or a function; for a value, use fix")
-        fixed = {name: value for name, value in self.fixed.items() if name not in rules}
-        return self._with(fixed, dict(self._ties) | rules)
-
-    def free(self, *names: str) -> Self:
-        """A copy in which these parameters are estimated, though they were fixed or tied."""
-        names = tuple(self.parameter(name).name for name in names)
-        fixed = {name: value for name, value in self.fixed.items() if name not in names}
-        return self._with(fixed, {name: tie for name, tie in self._ties if name not in names})
-
-    def _with(self, fixed: dict[str, Any], ties: dict[str, Any]) -> Self:
-        new = copy.copy(self)
-        object.__setattr__(new, "_fixed", fixed or None)
-        object.__setattr__(new, "_ties", tuple(ties.items()))
-        return new
-
-    def parameter(self, name: str) -> Parameter:
-        """The declaration of a parameter."""
-        for kind in self.parameters:
-            if kind.name == name:
-                return kind
-        names = listing((kind.name for kind in self.parameters), 30)
-        raise InputError(f"{self.name} has no parameter {name!r}; it has {names}")
-
-    def grid_of(self, name: str, value: Any) -> tuple[int, ...]:
-        """The leading axes of a value for this parameter."""
-        return np.shape(value)[: np.ndim(value) - len(self.parameter(name).shape)]
-
-    def _checked(self, name: str, value: Any) -> Any:
-        kind = self.parameter(name)
-        if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
-            value = as_float(value)
-            return normalise(value) if isinstance(kind, Axis) else value
-        value = np.asarray(value, np.float64)
-        if value.shape[value.ndim - len(kind.shape) :] != kind.shape:
-            raise InputError(
-                f"{name} must end in shape {dims(kind.shape)}, not {dims(value.shape)}"
-            )
-        # A map may hold NaN, as an earlier fit's does where it failed.
-        rows = value.reshape(-1, *kind.shape)
-        finite = rows[np.isfinite(rows).reshape(len(rows), -1).all(axis=1)]
-        if problem := kind.problem(finite) if len(finite) else "must be finite":
-            raise InputError(f"{name} {problem}")
-        if isinstance(kind, Axis):
-            length = np.linalg.norm(value, axis=-1, keepdims=True)
-            value = value / np.where(length == 0, 1, length)
-        return value
 
     def complete(self, tissue: Mapping[str, Any]) -> Params:
         """A value for every parameter, from the free ones; all may have leading axes.
@@ -246,13 +150,6 @@ class Model(eqx.Module):
             function = jax.vmap(function, (0, *axes))
         return function(spread, *tables)
 
-    def per_voxel(self) -> Any:
-        """A model-shaped tree that is True at each fixed value that is a map."""
-        flags = copy.copy(jax.tree.map(lambda _: False, self))
-        maps = {name: bool(self.grid_of(name, value)) for name, value in self.fixed.items()}
-        object.__setattr__(flags, "_fixed", maps or None)
-        return flags
-
     def fibre_counts(self) -> list[int]:
         """The numbers of fibres that a voxel can have, given what is fixed and tied."""
         fractions = self.fractions
@@ -291,24 +188,6 @@ class Model(eqx.Module):
                         jnp.where(swap, p[one], p[other]),
                     )
         return p
-
-    def __check_init__(self) -> None:
-        names = [getattr(kind, "name", None) for kind in self.parameters]
-        if not names or not all(isinstance(kind, Parameter) for kind in self.parameters):
-            raise InputError(
-                f"{type(self).__name__}.parameters must be a tuple of Amplitude, Scalar, Fraction, "
-                "Axis and PositiveTensor declarations"
-            )
-        if len(set(names)) < len(names):
-            raise InputError(f"{type(self).__name__} declares a parameter twice")
-        for kind in self.parameters:
-            if isinstance(kind, Scalar) and isinstance(kind.high, str):
-                self.parameter(kind.high)
-        if len(self.fractions) == 1:
-            raise InputError(
-                "a model's fractions sum to 1, so it cannot have just one: declare the rest too, "
-                "or use Scalar(name, 0, 1)"
-            )
 
     def __repr__(self) -> str:
         def brief(value: Any) -> str:

@@ -19,7 +19,7 @@ from jaxtyping import Array, Float
 
 from diffjax.core.errors import InputError
 from diffjax.core.maths.measures import DIFFUSIVITY
-from diffjax.core.maths.numerics import normalise, safe_divide, store
+from diffjax.core.maths.numerics import materialise, normalise, safe_divide
 from diffjax.core.maths.spd import spectral, to_vector
 from diffjax.core.maths.sphere import tangents
 from diffjax.core.maths.tensor import eigh
@@ -242,7 +242,7 @@ class PositiveTensor(Parameter):
         """The matrix logarithm, so that distances are Log-Euclidean."""
         # Rounding can take an eigenvalue on a floor near 0 below it.
         lift = max(1e-5 * self.high - self.low, 0) * np.eye(3, dtype=value.dtype)
-        return spectral("log", store(to_vector(value + lift) * (1 / self._step)))
+        return spectral("log", materialise(to_vector(value + lift) * (1 / self._step)))
 
 
 @dataclasses.dataclass(frozen=True)

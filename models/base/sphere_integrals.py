@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.polynomial import legendre
 
-from diffjax.core.maths.numerics import store
+from diffjax.core.maths.numerics import materialise
 
 # The trapezoid rule in azimuth errs by about exp(−4·nodes²/κ): 1e-4 at κ = 64.
 _NODES = 12
@@ -44,7 +44,7 @@ def mean_exponential(near: Float[Array, "*shape"], far: Float[Array, "*shape"]) 
 @mean_exponential.defjvp
 def _mean_exponential_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     # Two slopes serve every parameter, so the nodes are visited once however many there are.
-    value, by_near, by_far = store(_with_slopes(*primals))
+    value, by_near, by_far = materialise(_with_slopes(*primals))
     return value, by_near * tangents[0] + by_far * tangents[1]
 
 
@@ -54,12 +54,12 @@ def _with_slopes(near: Array, far: Array) -> tuple[Array, Array, Array]:
     share = (np.sin(azimuth) ** 2).astype(near.dtype).reshape(-1, *(1,) * near.ndim)
     ring = jnp.exp(-near * share)
     x = jnp.maximum(far - near * share, 0)
-    decay = store(mean_decay(x))
+    decay = materialise(mean_decay(x))
     # d/dx of the decay is (e^−x − decay) / 2x, and ring·e^−x is the same at every node.
     small = x < 0.1
     series = -1 / 3 + x * (1 / 5 - x * (1 / 14 - x * (1 / 54 - x / 264)))
     slope = (jnp.exp(-far) - ring * decay) / (2 * jnp.where(small, 1, x))
-    slope = store(jnp.where(small, ring * series, slope))
+    slope = materialise(jnp.where(small, ring * series, slope))
     value = ring * decay
     return value.mean(axis=0), -(share * (value + slope)).mean(axis=0), slope.mean(axis=0)
 
@@ -72,7 +72,7 @@ def legendre_means(x: Float[Array, " n"], lmax: int) -> Float[Array, "degree n"]
     nodes, weights = (a[12:].astype(x.dtype)[:, None] for a in legendre.leggauss(24))
     reach = jax.lax.stop_gradient(jax.lax.rsqrt(jnp.maximum(x / 16, 1)))
     square = (nodes * reach) ** 2
-    density = store(weights * reach * jnp.exp(-x * square))
+    density = materialise(weights * reach * jnp.exp(-x * square))
     rows = []
     for degree in range(0, lmax + 1, 2):
         powers = legendre.leg2poly(np.eye(degree + 1)[degree])[::-2]

@@ -13,7 +13,14 @@ from jaxtyping import Array, Float
 
 from diffjax.core.acquisition import Acquisition
 from diffjax.core.maths import harmonics
-from diffjax.core.maths.numerics import AnyArray, as_float, gram, matmul, solve_positive, store
+from diffjax.core.maths.numerics import (
+    AnyArray,
+    as_float,
+    gram,
+    materialise,
+    matmul,
+    solve_positive,
+)
 from diffjax.core.maths.sphere import quadrature
 from diffjax.core.maths.tensor import eigh
 
@@ -71,20 +78,23 @@ def match_template(
 ) -> tuple[Float[Array, ""], Float[Array, "2 3"]]:
     """The larger fibre's fraction and both axes, from the harmonics of one voxel's signal."""
     axes = as_float(table.axes)
-    mass = store(matmul(as_float(table.masses), sh) / (sh[0] * np.sqrt(4 * np.pi)))
+    mass = materialise(matmul(as_float(table.masses), sh) / (sh[0] * np.sqrt(4 * np.pi)))
     # Σ m x xᵀ has the axes of the inertia tensor. The signal is least along the fibres.
-    frame = store(eigh(store(gram(axes, axes, mass)))[1])
+    frame = materialise(eigh(materialise(gram(axes, axes, mass)))[1])
     along, across = frame[:, 2], frame[:, 1]
-    x, y = store((matmul(axes, along), matmul(axes, across)))
+    x, y = materialise((matmul(axes, along), matmul(axes, across)))
     moments = jnp.stack([jnp.sum(mass * x**p * y**q) for p, q in _MOMENTS])
     known = as_float(table.moments)
     # The table holds mirror images, so the signs of the eigenvectors do not matter.
     middle = jnp.mean(known, axis=0)
-    seen, known = store(matmul(as_float(table.whiten), moments) - middle), known - middle[None]
-    distance = store(jnp.sum(known**2, axis=1) - 2 * matmul(known, seen))
+    seen, known = (
+        materialise(matmul(as_float(table.whiten), moments) - middle),
+        known - middle[None],
+    )
+    distance = materialise(jnp.sum(known**2, axis=1) - 2 * matmul(known, seen))
     places = np.arange(len(known), dtype=np.int32)
     best = jnp.max(jnp.where(distance == jnp.min(distance), places, 0))
-    share, *turns = store(jnp.take(as_float(table.fibres), best, axis=1, mode="clip"))
+    share, *turns = materialise(jnp.take(as_float(table.fibres), best, axis=1, mode="clip"))
     return share, jnp.stack([cos * along + sin * across for cos, sin in (turns[:2], turns[2:])])
 
 

@@ -2,8 +2,6 @@
 
 import dataclasses
 import itertools
-import shutil
-import tempfile
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -15,9 +13,11 @@ from diffjax.core.acquisition import Acquisition
 from diffjax.core.errors import InputError
 from diffjax.core.noise import Rician
 from diffjax.core.scan import Scan
-from diffjax.io import Output, provenance, save_scan
+from diffjax.io.folders import Format
+from diffjax.io.scans import scan_files
 from diffjax.sims.substrates.curves import as_curves, spline
 
+SAVED = Format("phantom", "phantom.json")
 _S0 = 1000.0
 _OFFSETS = np.array(list(itertools.product((-1 / 3, 0, 1 / 3), repeat=3)))
 
@@ -41,18 +41,9 @@ class Phantom:
         """Write dwi.nii.gz with its table, mask.nii.gz, truth_MAP.nii.gz and phantom.json."""
         mask = np.ones(self.scan.grid) if self.scan.mask is None else self.scan.mask
         images = {"mask": mask} | {f"truth_{name}": value for name, value in self.truth.items()}
-        record = {"format": "diffjax phantom", "format_version": 1, **provenance(command)}
-        # The scan is written aside first, so that its files appear together with the rest.
-        with tempfile.TemporaryDirectory() as aside:
-            files = save_scan(Path(aside) / "dwi.nii.gz", self.scan)
-            names = [*(f.name for f in files), *(f"{name}.nii.gz" for name in images)]
-            with Output(folder, [*names, "phantom.json"], force) as output:
-                for file in files:
-                    shutil.move(file, output.path(file.name))
-                for name, image in images.items():
-                    output.image(f"{name}.nii.gz", image.astype(np.float32), self.scan.affine)
-                output.json("phantom.json", record | self.settings | {"frame": "world RAS+"})
-        return output.paths
+        files = scan_files("dwi.nii.gz", self.scan) | {f"{n}.nii.gz": v for n, v in images.items()}
+        record = self.settings | {"frame": "world RAS+"}
+        return SAVED.save(folder, files, record, force, command, self.scan.affine)
 
 
 def bundle_phantom(

@@ -8,10 +8,10 @@ from collections.abc import Mapping
 import numpy as np
 from scipy.ndimage import binary_erosion
 
+from diffjax.core.checks import whole
 from diffjax.core.errors import InputError, dims, listing
 from diffjax.core.scan import Scan
 from diffjax.sims.phantoms.bundles import Phantom
-from diffjax.sims.walks.setup import whole
 
 _CANDIDATES = 2048
 

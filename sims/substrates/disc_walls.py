@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from diffjax.core.maths.numerics import AnyArray, store
+from diffjax.core.maths.numerics import AnyArray, materialise
 from diffjax.sims.draws import Vector
 from diffjax.sims.substrates.walls import NEVER, ON_WALL, TINY, Hit, Walls, crossing, dot
 
@@ -38,18 +38,18 @@ class Discs(Walls):
             jnp.clip(((p * (1 / side) + 0.5) * count).astype(jnp.int32), 0, count - 1)
             for p, side, count in zip(x, self.size, self.shape)
         )
-        return store(i * self.shape[1] + j)
+        return materialise(i * self.shape[1] + j)
 
     def _neighbours(self, x: Vector, cell: Array) -> tuple[Array, Array, Array]:
         """The point as seen from each nearby disc's centre, and their radii: (place, walker)."""
-        cx, cy, radius = store(self.near.at[cell].get(mode="promise_in_bounds").T)
+        cx, cy, radius = materialise(self.near.at[cell].get(mode="promise_in_bounds").T)
         return x[0] - cx, x[1] - cy, radius
 
     def hit(self, x: Vector, d: Vector, region: Array) -> Hit:
-        x, d, inside = store(self.wrap(x[:2])), d[:2], region > 0
+        x, d, inside = materialise(self.wrap(x[:2])), d[:2], region > 0
         px, py, radius = self._neighbours(x, self._cell(x))
-        own = store(self.discs.at[jnp.maximum(region - 1, 0)].get(mode="promise_in_bounds").T)
-        p = store(self.wrap((x[0] - own[0], x[1] - own[1])))
+        own = materialise(self.discs.at[jnp.maximum(region - 1, 0)].get(mode="promise_in_bounds").T)
+        p = materialise(self.wrap((x[0] - own[0], x[1] - own[1])))
         a, power = dot(d, d), px * px + py * py
 
         times = crossing(a, dot((px, py), d), power - (radius + self.skin) ** 2, False)
@@ -62,10 +62,10 @@ class Discs(Walls):
             speed = dot(apart, d)
             meets = (speed > 0) & (distance > 8 * self.skin) & (distance < radius + own[2])
             blocked = jnp.where(meets, jnp.maximum(gap, 0) / (speed + TINY), NEVER)
-        times = store(jnp.where(inside, blocked, times))
+        times = materialise(jnp.where(inside, blocked, times))
         leave = crossing(a, dot(p, d), dot(p, p) - (own[2] - self.skin) ** 2, True)
-        leave = store(jnp.where(inside, leave, NEVER))
-        first = store(functools.reduce(jnp.minimum, times, leave))
+        leave = materialise(jnp.where(inside, leave, NEVER))
+        first = materialise(functools.reduce(jnp.minimum, times, leave))
 
         normal = []
         for others, mine, along in zip((px, py), p, d):
@@ -73,7 +73,7 @@ class Discs(Walls):
             for place in range(1, len(times)):
                 other = jnp.where(times[place] == first, others[place], other)
             within = jnp.where(leave == first, mine + first * along, mine - other)
-            normal.append(store(jnp.where(inside, within, -other - first * along)))
+            normal.append(materialise(jnp.where(inside, within, -other - first * along)))
         scale = 1 / jnp.sqrt(dot(normal, normal) + TINY)
         limit = self.reach / jnp.sqrt(a + TINY)
         wall = (first < 1) & (first <= limit)
@@ -85,9 +85,9 @@ class Discs(Walls):
         px, py, radius = self._neighbours(x, cell)
         regions = self.regions.at[cell].get(mode="promise_in_bounds").T
         square = px * px + py * py
-        power = store(square - radius**2)
+        power = materialise(square - radius**2)
         owner = power == power.min(axis=0)
-        region = store(jnp.where(owner, regions, 0).max(axis=0))
+        region = materialise(jnp.where(owner, regions, 0).max(axis=0))
         depth = radius - jnp.sqrt(square)
         outside = depth.max(axis=0) < -2 * self.skin
         inside = jnp.where(owner, depth, 0).max(axis=0) > 2 * self.skin

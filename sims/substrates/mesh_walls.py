@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from diffjax.core.maths.numerics import AnyArray, store
+from diffjax.core.maths.numerics import AnyArray, materialise
 from diffjax.sims.draws import Key, Vector, bits, uniform
 from diffjax.sims.substrates.walls import NEVER, ON_WALL, TINY, Hit, Walls, dot
 
@@ -55,7 +55,7 @@ class Triangles(Walls):
             places.append(place - whole)
             index = index * count + whole.astype(jnp.int32)
             beyond.append(jnp.abs(p) - side / 2)
-        return store(jnp.asarray(index)), places, functools.reduce(jnp.maximum, beyond)
+        return materialise(jnp.asarray(index)), places, functools.reduce(jnp.maximum, beyond)
 
     def _room(self, cell: Array, beyond: Array) -> Array:
         return jnp.maximum(_get(self.clearance, cell), beyond)
@@ -67,8 +67,8 @@ class Triangles(Walls):
 
         def page(number: Array, carry: Any) -> Any:
             place = begin + (number * _PAGE + jnp.arange(_PAGE, dtype=begin.dtype))[:, None]
-            triangle = store(_get(self.members, jnp.where(place < end, place, 0)))
-            planes = store(jnp.moveaxis(_get(self.planes, triangle), -1, 0))
+            triangle = materialise(_get(self.members, jnp.where(place < end, place, 0)))
+            planes = materialise(jnp.moveaxis(_get(self.planes, triangle), -1, 0))
             return visit(carry, planes.reshape(4, 4, *place.shape), triangle, place < end)
 
         return lax.fori_loop(0, -(-jnp.max(end - begin) // _PAGE), page, start)
@@ -78,7 +78,7 @@ class Triangles(Walls):
         return dot(d, d) < self._room(cell, beyond) ** 2
 
     def hit(self, x: Vector, d: Vector, region: Array) -> Hit:
-        x = store(self.wrap(x))
+        x = materialise(self.wrap(x))
         cell, places, beyond = self._cell(x)
         exits = (
             (jnp.where(q > 0, 1 - p, p) + MARGIN / 2) * (side / count) / (jnp.abs(q) + TINY)
@@ -86,7 +86,7 @@ class Triangles(Walls):
         )
         room = self._room(cell, beyond) / jnp.sqrt(dot(d, d) + TINY)
         # The cells at the rim of a grid that does not repeat are empty, and have clearance.
-        limit = store(jnp.maximum(functools.reduce(jnp.minimum, exits), room))
+        limit = materialise(jnp.maximum(functools.reduce(jnp.minimum, exits), room))
 
         def nearest(carry: Any, planes: Array, triangle: Array, real: Array) -> Any:
             height, speed = dot(planes[0], x) - planes[0, 3], dot(planes[0], d)
@@ -100,20 +100,20 @@ class Triangles(Walls):
             ]
             meets = real & (height * speed < 0) & (within[0] | within[1])
             best, which = carry
-            times = store(jnp.where(meets, touch, NEVER))
+            times = materialise(jnp.where(meets, touch, NEVER))
             for time, number in zip(times, triangle):
                 best, which = jnp.minimum(best, time), jnp.where(time < best, number, which)
             return best, which
 
         start = jnp.full(cell.shape, NEVER, limit.dtype), jnp.zeros_like(cell)
         time, triangle = self._search(cell, dot(d, d) > 0, nearest, start)
-        normal = store(_get(self.planes, triangle).T[:3])
+        normal = materialise(_get(self.planes, triangle).T[:3])
         sign = jnp.sign(dot(normal, d))
         wall = (time < 1) & (time <= limit)
         return Hit(jnp.minimum(time, limit), tuple(sign * n for n in normal), wall)
 
     def locate(self, x: Vector) -> Array:
-        x = store(self.wrap(x))
+        x = materialise(self.wrap(x))
         cell, places, _ = self._cell(x)
         d = [(a - p) * (s / n) for a, p, s, n in zip(ANCHOR, places, self.size, self.shape)]
 
@@ -121,7 +121,7 @@ class Triangles(Walls):
             here = dot(planes[0], x) - planes[0, 3]
             there = here + dot(planes[0], d)
             time = jnp.clip(here / jnp.where(here == there, 1, here - there), 0, 1)
-            inset = store(_inset(planes, [p + time * q for p, q in zip(x, d)]))
+            inset = materialise(_inset(planes, [p + time * q for p, q in zip(x, d)]))
             crosses = real & (here * there < 0)
             grazes = (jnp.abs(here) < 2 * self.skin) | (jnp.abs(there) < self.skin / 2)
             unsure = (crosses & (jnp.abs(inset) < self.skin)) | (grazes & (inset > -2 * self.skin))

@@ -10,10 +10,10 @@ import numpy as np
 from jaxtyping import Float
 from scipy.optimize import minimize
 
+from diffjax.core.checks import whole
 from diffjax.core.errors import InputError
 from diffjax.sims.substrates.packs import CylinderPack, close_pairs
 from diffjax.sims.substrates.substrate import one_length
-from diffjax.sims.walks.setup import whole
 
 _SITES_PER_DISC = 400
 _GAP = 0.005

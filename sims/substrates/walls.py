@@ -13,7 +13,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from diffjax.core.maths.numerics import AnyArray, store
+from diffjax.core.maths.numerics import AnyArray, materialise
 from diffjax.sims.draws import Key, Vector, uniform
 
 ON_WALL = -1
@@ -104,7 +104,7 @@ class Quadric(Walls):
             for inner, outer in zip(*((self.semiaxes + k * self.skin) ** -2 for k in (-1, 1)))
         ]
         wx, wd = ([w * p for w, p in zip(weights, v)] for v in (x, d))
-        time = store(crossing(dot(wd, d), dot(wx, d), dot(wx, x) - 1, inside))
+        time = materialise(crossing(dot(wd, d), dot(wx, d), dot(wx, x) - 1, inside))
         wall = time < 1
         if self.periodic:
             # The next cell's wall is out of sight, and at least this far away.
@@ -112,7 +112,7 @@ class Quadric(Walls):
             limit = jnp.where(inside, NEVER, gap / jnp.sqrt(dot(d, d) + TINY))
             time, wall = jnp.minimum(time, limit), wall & (time <= limit)
         normal = [p + time * q for p, q in zip(wx, wd)]
-        scale = store(jnp.where(inside, 1, -1) / jnp.sqrt(dot(normal, normal) + TINY))
+        scale = materialise(jnp.where(inside, 1, -1) / jnp.sqrt(dot(normal, normal) + TINY))
         return Hit(time, tuple(scale * n for n in normal), wall)
 
     def locate(self, x: Vector) -> Array:

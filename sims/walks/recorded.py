@@ -14,12 +14,13 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from diffjax.core.acquisition import Acquisition
+from diffjax.core.checks import whole
 from diffjax.core.errors import InputError
 from diffjax.core.maths.numerics import AnyArray, as_float, matmul
 from diffjax.sims.draws import versine
 from diffjax.sims.substrates.substrate import Substrate
 from diffjax.sims.walks.encoding import Encoding
-from diffjax.sims.walks.setup import PerCompartment, Plan, walker_moments, whole
+from diffjax.sims.walks.setup import PerCompartment, WalkPlan, walker_moments
 from diffjax.sims.walks.spectrum import Spectrum, fit_spectrum
 from diffjax.sims.waveforms import MICRONS, RADIANS, Waveform, as_waveform, is_traced
 
@@ -201,7 +202,9 @@ def record(
         raise InputError(f"headroom must be at least 1, not {headroom!r}")
     modes, encoding = whole("modes", modes, 8, 4096), Encoding.of(as_waveform(acq))
     encoding = Encoding([], encoding.bvals, headroom * encoding.duration * _SPARE)
-    plan = Plan.of(substrate, encoding, diffusivity, start, walkers, seed, steps, None, 5 * modes)
+    plan = WalkPlan.of(
+        substrate, encoding, diffusivity, start, walkers, seed, steps, None, 5 * modes
+    )
     angles = np.pi * np.outer(np.arange(modes), np.arange(plan.steps) + 0.5) / plan.steps
     profiles = _norms(modes, plan.duration)[:, None] * np.cos(angles)
     even = np.ptp(plan.visited) == 0

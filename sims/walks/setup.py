@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import numbers
 import warnings
 from collections.abc import Mapping
 from typing import Any, Self
@@ -11,12 +10,12 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from diffjax.core.checks import check_whole
+from diffjax.core.checks import whole
 from diffjax.core.errors import DiffjaxWarning, InputError, listing
 from diffjax.core.execution.driver import local_devices, run_blocks
 from diffjax.sims.substrates.substrate import Substrate
 from diffjax.sims.walks.encoding import Encoding
-from diffjax.sims.walks.walker import CHUNK, Outcome, Walk, outcome_kernel
+from diffjax.sims.walks.walker import CHUNK, Walk, WalkOutcome, outcome_kernel
 from diffjax.sims.waveforms import MICRONS, is_traced
 
 PerCompartment = float | Mapping[str, float]
@@ -66,16 +65,8 @@ def diffusivities(value: Any, names: tuple[str, ...]) -> np.ndarray:
     return values * MICRONS
 
 
-def whole(name: str, value: Any, least: int, most: int) -> int:
-    """An integer in a range. 1e5 counts as one."""
-    if isinstance(value, numbers.Real) and float(value).is_integer():
-        value = int(value)  # type: ignore[call-overload]
-    check_whole(name, value, least, most)
-    return value
-
-
 @dataclasses.dataclass(frozen=True)
-class Plan:
+class WalkPlan:
     """A checked request.
 
     Attributes:
@@ -244,7 +235,7 @@ def padded(table: Float[np.ndarray, "row step"]) -> Float[np.ndarray, "row more"
     return np.pad(table, ((0, 0), (0, size - table.shape[1])))
 
 
-def outcomes(walk: Walk, walkers: int, label: str | None = None) -> Outcome:
+def outcomes(walk: Walk, walkers: int, label: str | None = None) -> WalkOutcome:
     """What each of the first walkers did, with the walkers on the last axis."""
     tiles = np.arange(-(-walkers // walk.width), dtype=np.int32)
     result = run_blocks(outcome_kernel, walk, tiles, block_size=1, label=label)
@@ -254,7 +245,7 @@ def outcomes(walk: Walk, walkers: int, label: str | None = None) -> Outcome:
 
 
 def walker_moments(
-    plan: Plan, profiles: Float[np.ndarray, "profile step"], progress: bool
+    plan: WalkPlan, profiles: Float[np.ndarray, "profile step"], progress: bool
 ) -> Float[np.ndarray, "3 profile walker"]:
     """Every walker's moments against these profiles, in the substrate's frame."""
     result = outcomes(plan.walk(profiles), plan.walkers, "Walking" if progress else None)
@@ -263,7 +254,7 @@ def walker_moments(
     return np.asarray(result.moments)
 
 
-def report_trouble(plan: Plan, placed: int, leaked: int, capped: int) -> None:
+def report_trouble(plan: WalkPlan, placed: int, leaked: int, capped: int) -> None:
     """Raise if walkers found no place to start, and warn if walls failed."""
     if placed < plan.walkers:
         raise InputError(

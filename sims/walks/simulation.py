@@ -10,29 +10,30 @@ import numpy as np
 from jaxtyping import Float
 
 from diffjax.core.acquisition import Acquisition
+from diffjax.core.checks import whole
 from diffjax.core.errors import InputError
 from diffjax.core.execution.driver import cpu_count, describe_devices, local_devices, run_blocks
 from diffjax.core.maths.numerics import float_dtype
-from diffjax.io import Output, provenance
+from diffjax.io.folders import Format
 from diffjax.sims.substrates.substrate import Substrate
 from diffjax.sims.walks.encoding import Encoding
 from diffjax.sims.walks.setup import (
     PerCompartment,
-    Plan,
+    WalkPlan,
     check_substrate,
     outcomes,
     padded,
     per_compartment,
     report_trouble,
-    whole,
 )
-from diffjax.sims.walks.walker import CHUNK, Tally, Walk, signal_kernel
+from diffjax.sims.walks.walker import CHUNK, Walk, WalkerSums, signal_kernel
 from diffjax.sims.waveforms import MICRONS, Waveform, as_waveform, is_traced
 
+SAVED = Format("simulation", "simulation.json")
 _MOST_PATH_BYTES = 2**31
 
 
-class Compartment(NamedTuple):
+class CompartmentWalk(NamedTuple):
     """The walkers that started in one compartment."""
 
     signal: Float[np.ndarray, " n"]
@@ -62,7 +63,7 @@ class Simulation:
     signal: Float[np.ndarray, " n"]
     standard_error: Float[np.ndarray, " n"]
     bvals: Float[np.ndarray, " n"]
-    compartments: dict[str, Compartment]
+    compartments: dict[str, CompartmentWalk]
     final_fractions: dict[str, float]
     walkers: int
     steps: int
@@ -99,26 +100,19 @@ class Simulation:
         names = ("walkers", "steps", "time_step", "leaked", "capped", "final_fractions", "seconds")
         units = {"length": "µm", "time": "ms", "b": "s/mm²", "diffusivity": "mm²/s"}
         record = {
-            "format": "diffjax simulation",
-            "format_version": 1,
-            **provenance(command),
             **self.settings,
             **{name: getattr(self, name) for name in names},
             "fractions": {name: part.fraction for name, part in self.compartments.items()},
             "units": units | {"permeability": "µm/ms"},
             "frame": "world RAS+",
         }
-        with Output(folder, file_names(self.trajectories is not None), force) as output:
-            output.text("signal.tsv", self.table())
-            output.json("simulation.json", record)
-            if self.trajectories is not None:
-                np.save(output.path("trajectories.npy"), self.trajectories)
-        return output.paths
+        files = {"signal.tsv": self.table(), "trajectories.npy": self.trajectories}
+        return SAVED.save(folder, files, record, force, command)
 
 
 def file_names(trajectories: bool) -> list[str]:
     """The files that `Simulation.save` writes."""
-    return ["signal.tsv", "simulation.json"] + ["trajectories.npy"] * trajectories
+    return ["signal.tsv", SAVED.record] + ["trajectories.npy"] * trajectories
 
 
 def simulate(
@@ -163,7 +157,7 @@ def simulate(
     # Otherwise a walker's decay depends only on where it starts, and is applied afterwards.
     follow = substrate.permeability > 0 and bool(np.ptp(rates) > 0)
     encoding = Encoding.of(waveform, centred=follow)
-    plan = Plan.of(substrate, encoding, diffusivity, start, walkers, seed, steps, time_step)
+    plan = WalkPlan.of(substrate, encoding, diffusivity, start, walkers, seed, steps, time_step)
     kept = _paths_wanted(plan, trajectories)
 
     mix, profiles = encoding.sample(plan.steps)
@@ -214,12 +208,12 @@ def _tally(walk: Walk, turns: np.ndarray, echo: np.ndarray, label: str | None) -
     edges = (np.arange(count + 1) * tiles // count).astype(np.int32)
     ranges = np.column_stack([edges[:-1], edges[1:]])
     parts = run_blocks(signal_kernel, (walk, turns, echo), ranges, block_size=1, label=label)
-    return Tally(*jax.tree.map(lambda a: a.sum(axis=0, dtype=np.float64), parts))
+    return WalkerSums(*jax.tree.map(lambda a: a.sum(axis=0, dtype=np.float64), parts))
 
 
 def _statistics(
     tally: Any, decay: Float[np.ndarray, "n compartment"], names: tuple[str, ...]
-) -> tuple[np.ndarray, np.ndarray, dict[str, Compartment]]:
+) -> tuple[np.ndarray, np.ndarray, dict[str, CompartmentWalk]]:
     counts, total = tally.first, tally.first.sum()
     loss = tally.loss / np.maximum(counts, 1)
     means = decay * (1 - loss)
@@ -228,14 +222,14 @@ def _statistics(
     signal = means @ counts / total
     spread = spreads.sum(axis=1) + (means - signal[:, None]) ** 2 @ counts
     parts = {
-        name: Compartment(means[:, k], errors[:, k], float(counts[k] / total))
+        name: CompartmentWalk(means[:, k], errors[:, k], float(counts[k] / total))
         for k, name in enumerate(names)
         if counts[k]
     }
     return signal, np.sqrt(spread / (total * (total - 1))), parts
 
 
-def _paths_wanted(plan: Plan, trajectories: int | bool) -> int:
+def _paths_wanted(plan: WalkPlan, trajectories: int | bool) -> int:
     count = plan.walkers if trajectories is True else trajectories
     count = min(whole("trajectories", count, 0, 2**32), plan.walkers)
     if (size := 3 * float_dtype().itemsize * count * plan.steps) > _MOST_PATH_BYTES:
@@ -246,7 +240,7 @@ def _paths_wanted(plan: Plan, trajectories: int | bool) -> int:
     return count
 
 
-def _paths(plan: Plan, count: int) -> np.ndarray:
+def _paths(plan: WalkPlan, count: int) -> np.ndarray:
     """Walk the first walkers again, keeping every step."""
     length = -(-plan.steps // (16 * CHUNK)) * 16 * CHUNK
     walk = plan.walk(np.zeros((1, 1)), width=128, keep_paths=True)

@@ -18,14 +18,14 @@ from diffjax.core.acquisition import Acquisition
 from diffjax.core.errors import InputError, listing
 from diffjax.core.execution.driver import run_blocks
 from diffjax.core.maths.measures import DIFFUSIVITY
-from diffjax.core.maths.numerics import as_float, matmul, store
+from diffjax.core.maths.numerics import as_float, materialise, matmul
 from diffjax.models import Amplitude, Axis, Model, Scalar
 from diffjax.models.base.parameters import Parameter, Params
 from diffjax.sims.draws import versine
 from diffjax.sims.substrates.shapes import Slab, Sphere
 from diffjax.sims.substrates.substrate import Substrate, length
 from diffjax.sims.walks.encoding import Encoding
-from diffjax.sims.walks.setup import Plan, check_substrate, diffusivities, walker_moments
+from diffjax.sims.walks.setup import WalkPlan, check_substrate, diffusivities, walker_moments
 from diffjax.sims.waveforms import MICRONS, pgse
 
 Range = tuple[float, float]
@@ -85,7 +85,7 @@ class SimulatedModel(Model):
         bases = [_chebyshev(x, count) for x, count in zip(scaled, self._series.shape)]
         loss = matmul(as_float(self._series).reshape(len(bases[0]), -1).T, bases[0])
         for basis in bases[1:]:
-            loss = (store(loss).reshape(len(basis), -1, len(bd)) * basis[:, None]).sum(axis=0)
+            loss = (materialise(loss).reshape(len(basis), -1, len(bd)) * basis[:, None]).sum(axis=0)
         known = jnp.all(jnp.abs(jnp.stack(scaled[:3])) <= _SLACK, axis=0)
         return p["s0"] * jnp.where(known, 1 - (bd - free) * loss[0], jnp.nan) * jnp.exp(-free)
 
@@ -112,8 +112,8 @@ def _chebyshev(x: Array, count: int) -> Array:
     x = jnp.where(jnp.abs(x) <= _SLACK, x, 0)
     terms = [jnp.ones_like(x), x]
     while len(terms) < count:
-        terms.append(store(2 * x * terms[-1] - terms[-2]))
-    return store(jnp.stack(terms[:count]))
+        terms.append(materialise(2 * x * terms[-1] - terms[-2]))
+    return materialise(jnp.stack(terms[:count]))
 
 
 def simulated_model(
@@ -179,7 +179,7 @@ def simulated_model(
     b = np.minimum(big, 1) ** 3  # any b does, if it is not so high as to suggest a wrong unit
     pulses = Acquisition(b, np.tile([1, 0, 0], (len(big), 1)), share * big, big)
     encoding = Encoding.of(pgse(pulses))
-    plan = Plan.of(substrate, encoding, unit / MICRONS, start, walkers, seed, None, None)
+    plan = WalkPlan.of(substrate, encoding, unit / MICRONS, start, walkers, seed, None, None)
     mix, profiles = encoding.sample(plan.steps)
     moments = walker_moments(
         plan, mix[:, 0] @ profiles * np.sqrt(MICRONS / (unit * b[:, None])), progress

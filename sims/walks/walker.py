@@ -15,7 +15,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from diffjax.core.execution.tiles import listed
-from diffjax.core.maths.numerics import AnyArray, float_dtype, matmul, store
+from diffjax.core.maths.numerics import AnyArray, float_dtype, materialise, matmul
 from diffjax.sims.draws import Key, Vector, direction, substream, uniform, versine, walker_keys
 from diffjax.sims.substrates.walls import ON_WALL, Walls, dot
 
@@ -63,7 +63,7 @@ class Walk(eqx.Module):
         return jnp.minimum(region, len(self.lengths) - 1)
 
 
-class Outcome(NamedTuple):
+class WalkOutcome(NamedTuple):
     """What each walker of a tile did. Walkers lie along the last axis."""
 
     moments: Float[Array, "3 profile walker"]
@@ -98,7 +98,7 @@ def _place(walk: Walk, key: Key) -> tuple[Vector, Array]:
 
     def attempt(carry: Any) -> Any:
         number, x, region = carry
-        new = store(walk.walls.propose(substream(key, ~number)))
+        new = materialise(walk.walls.propose(substream(key, ~number)))
         found = jnp.broadcast_to(walk.walls.locate(new), region.shape)
         take = (region == ON_WALL) & (found != ON_WALL) & _pick(walk.starts, found)
         x = tuple(jnp.where(take, a, b) for a, b in zip(new, x))
@@ -117,19 +117,19 @@ def _fly(walk: Walk, state: _Flight, number: Any) -> _Flight:
     walls, (x, d, region, key) = walk.walls, state
     dims = len(walls.size)
     time, normal, wall = walls.hit(x[:dims], d[:dims], region)
-    time, normal = store((jnp.minimum(time, 1), tuple(jnp.where(wall, n, 0) for n in normal)))
+    time, normal = materialise((jnp.minimum(time, 1), tuple(jnp.where(wall, n, 0) for n in normal)))
     x = tuple(p + time * q for p, q in zip(x, d))
     d = tuple((1 - time) * q for q in d)
     into = dot(d, normal)
-    turn = store(into + jnp.maximum(into, _GRAZE * sum(jnp.abs(q) for q in d[:dims])))
+    turn = materialise(into + jnp.maximum(into, _GRAZE * sum(jnp.abs(q) for q in d[:dims])))
     turned = (*(q - turn * n for q, n in zip(d, normal)), *d[dims:])
     if walk.passage is None:
         return _Flight(x, turned, region, key)
 
-    across = store(tuple(p + 5 * walls.skin * n for p, n in zip(x, normal)))
-    beyond = store(walls.locate(across))
+    across = materialise(tuple(p + 5 * walls.skin * n for p, n in zip(x, normal)))
+    beyond = materialise(walls.locate(across))
     chance = _pick([_pick(row, beyond) for row in walk.passage], region)
-    passes = store(
+    passes = materialise(
         wall & (beyond != ON_WALL) & (beyond != region) & (uniform(key, number) < chance)
     )
     # The time that is left stays the same, so the length changes with the diffusivity.
@@ -182,16 +182,16 @@ def _move(walk: Walk, state: _Flight) -> _Flight:
     clear = walk.walls.is_clear(state.x, state.d)
     if clear is None:
         return _fly_rest(walk, _fly(walk, state, 0), 1)
-    clear = store(clear)
+    clear = materialise(clear)
     x = tuple(jnp.where(clear, p + q, p) for p, q in zip(state.x, state.d))
     d = tuple(jnp.where(clear, 0, q) for q in state.d)
     return _fly_rest(walk, state._replace(x=x, d=d), 0)
 
 
-def walk_tile(walk: Walk, tile: Int[Array, ""]) -> Outcome:
+def walk_tile(walk: Walk, tile: Int[Array, ""]) -> WalkOutcome:
     """Walk the walkers numbered from tile · width."""
     walls, width, dtype = walk.walls, walk.width, float_dtype()
-    key = store(walker_keys(walk.seed, _numbers(walk, tile)))
+    key = materialise(walker_keys(walk.seed, _numbers(walk, tile)))
     origin, first = _place(walk, key)
     origin = (*origin, *(jnp.zeros(width, dtype),) * (3 - len(origin)))
     # A change of diffusivity within a step alters the free coordinates too.
@@ -200,10 +200,10 @@ def walk_tile(walk: Walk, tile: Int[Array, ""]) -> Outcome:
     def step(number: Array, state: Any) -> tuple[Any, list[Array]]:
         x, region, capped = state
         length = _pick(walk.lengths, region)
-        d = store(tuple(length * u for u in direction(key, number)))
+        d = materialise(tuple(length * u for u in direction(key, number)))
         if not bound:
             return state, list(d)
-        own = None if walk.passage is None else store(substream(key, number))
+        own = None if walk.passage is None else materialise(substream(key, number))
         end = _move(walk, _Flight(x, d[:bound], region, own))
         moves = [*(b - a for a, b in zip(x, end.x)), *d[bound:]]
         if walk.rates is not None:
@@ -241,7 +241,7 @@ def walk_tile(walk: Walk, tile: Int[Array, ""]) -> Outcome:
     )
     (x, region, capped), sums, _, path = lax.fori_loop(0, -(-walk.steps // CHUNK), chunk, start)
     found = walls.locate(x[: len(walls.size)])
-    return Outcome(
+    return WalkOutcome(
         jnp.stack(sums[:3]),
         sums[3] if len(sums) > 3 else None,
         walk.compartment(first),
@@ -256,7 +256,7 @@ def _numbers(walk: Walk, tile: Array) -> Array:
     return tile.astype(jnp.uint32) * walk.width + jnp.arange(walk.width, dtype=jnp.uint32)
 
 
-class Tally(NamedTuple):
+class WalkerSums(NamedTuple):
     """Sums over walkers, by the compartment in which they started."""
 
     loss: Float[Array, "n compartment"]
@@ -269,7 +269,7 @@ class Tally(NamedTuple):
     capped: Int[Array, ""]
 
 
-def signal_kernel(shared: Any, tiles: Int[Array, "2 1"], count: Array) -> Tally:
+def signal_kernel(shared: Any, tiles: Int[Array, "2 1"], count: Array) -> WalkerSums:
     """The driver's kernel for one item, a range of tiles, of which only sums are kept.
 
     `shared` is the walk, the matrix (n, 3 · profile) from moments to phases in turns, and each
@@ -278,16 +278,16 @@ def signal_kernel(shared: Any, tiles: Int[Array, "2 1"], count: Array) -> Tally:
     walk, encoding, echo = shared
     kinds = jnp.arange(len(walk.lengths))[:, None]
 
-    def tally(tile: Array) -> Tally:
+    def tally(tile: Array) -> WalkerSums:
         outcome = walk_tile(walk, tile)
         real = _numbers(walk, tile) < walk.walkers
         first, last = (real & (side == kinds) for side in (outcome.first, outcome.last))
         loss = versine(matmul(encoding, outcome.moments.reshape(-1, walk.width)))
         if outcome.decay is not None:
             loss = 1 - jnp.exp(-outcome.decay)[echo] * (1 - loss)
-        loss, members = store(loss), first.T.astype(loss.dtype)
+        loss, members = materialise(loss), first.T.astype(loss.dtype)
         counts = (first, last, real & outcome.leaked, real * outcome.capped)
-        return Tally(
+        return WalkerSums(
             matmul(loss, members),
             matmul(loss * loss, members),
             *(count.sum(-1, dtype=jnp.int32) for count in counts),
@@ -301,6 +301,6 @@ def signal_kernel(shared: Any, tiles: Int[Array, "2 1"], count: Array) -> Tally:
     return jax.tree.map(lambda a: a[..., None], total)
 
 
-def outcome_kernel(walk: Walk, tile: Int[Array, "1"], count: Array) -> Outcome:
+def outcome_kernel(walk: Walk, tile: Int[Array, "1"], count: Array) -> WalkOutcome:
     """The driver's kernel for one item, a tile, of which every walker's outcome is kept."""
     return jax.tree.map(lambda a: a[..., None], walk_tile(walk, tile[0]))

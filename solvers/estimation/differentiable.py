@@ -16,7 +16,7 @@ from diffjax.core.noise import Noise
 from diffjax.core.status import NO_ESTIMATE
 from diffjax.models import Chart, Model
 from diffjax.models.base.parameters import Params
-from diffjax.solvers.estimation.kernels import Estimate, Plan, Solver, likelihood_kernel
+from diffjax.solvers.estimation.kernels import Estimate, FitPlan, Solver, likelihood_kernel
 from diffjax.solvers.estimation.likelihood import Problem
 from diffjax.solvers.estimation.starts import levels
 
@@ -45,13 +45,13 @@ def fit_signals(
     whole = jax.tree.map(as_float, Problem(model, acq, noise, signals))
     own, shared = eqx.partition(whole, whole.per_voxel())
     own = jax.tree.map(lambda a: a.reshape(math.prod(batch), *a.shape[len(batch) :]), own)
-    plan = Plan(solver or Solver(), select, tile_width(len(acq)))
+    plan = FitPlan(solver or Solver(), select, tile_width(len(acq)))
     flat = _fit(shared, own, plan)
     return jax.tree.map(lambda a: a.reshape(batch + a.shape[1:]), flat)
 
 
 @eqx.filter_jit
-def _fit(shared: Problem, own: Problem, plan: Plan) -> tuple[Params, Array]:
+def _fit(shared: Problem, own: Problem, plan: FitPlan) -> tuple[Params, Array]:
     with jax.default_matmul_precision("highest"):
         constant, block = jax.lax.stop_gradient((shared, own))
         block = jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), block)
@@ -73,7 +73,7 @@ def _fit(shared: Problem, own: Problem, plan: Plan) -> tuple[Params, Array]:
     return attach(shared, own, estimate), estimate.status
 
 
-def _newton(problem: Problem, estimate: Estimate, plan: Plan) -> Params:
+def _newton(problem: Problem, estimate: Estimate, plan: FitPlan) -> Params:
     """The estimate, written so that its derivative in the problem is that of the optimum."""
     model, chart = problem.model, Chart(problem.model)
     # A voxel with no estimate gets harmless values, so that it puts no NaN into shared gradients.

@@ -41,7 +41,7 @@ class Solver:
             raise InputError(f"{self} needs tolerance > 0, steps >= 1 and restarts >= 0")
 
 
-class Plan(NamedTuple):
+class FitPlan(NamedTuple):
     """The settings of a kernel."""
 
     solver: Solver
@@ -49,7 +49,7 @@ class Plan(NamedTuple):
     width: int
     wants_scatter: Any = True
     """False lets a linear fit skip its residuals. It may be traced, to spare a compilation."""
-    thrift: Any = 1.0
+    bic_scale: Any = 1.0
     """Scales what the information criterion charges for a parameter. It may be traced too."""
 
 
@@ -78,7 +78,7 @@ class Screening(NamedTuple):
 class Best(NamedTuple):
     """The attempt that a voxel keeps."""
 
-    outcome: scoring.Outcome
+    outcome: scoring.Attempt
     anchors: Any
     criterion: Float[Array, ""]
     level: Int[Array, ""]
@@ -115,7 +115,7 @@ def _conclude(params: Params, before: Array, after: Array) -> tuple[Params, Arra
     return {k: jnp.where(blank, jnp.nan, v) for k, v in params.items()}, status.astype(jnp.uint8)
 
 
-def linear_kernel(arguments: tuple[Problem, Plan], block: Problem, count: Array) -> Estimate:
+def linear_kernel(arguments: tuple[Problem, FitPlan], block: Problem, count: Array) -> Estimate:
     """The model's own linear fit, brought into the parameters' ranges and flagged if it was not."""
     shared, plan = arguments
 
@@ -146,7 +146,7 @@ def linear_kernel(arguments: tuple[Problem, Plan], block: Problem, count: Array)
     )
 
 
-def likelihood_kernel(arguments: tuple[Problem, Plan], block: Problem, count: Array) -> Estimate:
+def likelihood_kernel(arguments: tuple[Problem, FitPlan], block: Problem, count: Array) -> Estimate:
     """Maximum likelihood, with the number of fibres chosen by the Bayesian information criterion.
 
     Every voxel is fitted at each level from its best start. A further start is tried only where
@@ -171,7 +171,7 @@ def likelihood_kernel(arguments: tuple[Problem, Plan], block: Problem, count: Ar
 
     def attempt(best: Best, task: Any) -> tuple[Best, None]:
         (x, anchors), level, is_restart = task
-        penalty = plan.thrift * unknowns[level] / 2 * jnp.log(as_float(screening.samples))
+        penalty = plan.bic_scale * unknowns[level] / 2 * jnp.log(as_float(screening.samples))
         freedom = jnp.maximum(as_float(screening.samples - unknowns[best.level]), 1)
         poor = ~(best.outcome.scatter < freedom + 2.5 * jnp.sqrt(2 * freedom))
         wanted = fitted & (~is_restart | poor | ~best.outcome.converged)
@@ -185,7 +185,7 @@ def likelihood_kernel(arguments: tuple[Problem, Plan], block: Problem, count: Ar
 
     x, anchors = jax.tree.map(lambda a: a[0], starts)
     none, infinite = jnp.zeros(fitted.shape, jnp.int32), jnp.full(fitted.shape, jnp.inf, x.dtype)
-    unfitted = scoring.Outcome(x, infinite, infinite, none, none > 0)
+    unfitted = scoring.Attempt(x, infinite, infinite, none, none > 0)
     level_of, is_restart = zip(*attempts)
     best, _ = jax.lax.scan(
         attempt,
@@ -209,8 +209,8 @@ def resolution(shared: Problem, own: Problem, peak: Array, loss: Array) -> Array
 
 
 def _solve(
-    shared: Problem, plan: Plan, items: Any, pinned: Array, wanted: Array
-) -> scoring.Outcome:
+    shared: Problem, plan: FitPlan, items: Any, pinned: Array, wanted: Array
+) -> scoring.Attempt:
     shared_table = all(leaf is None for leaf in jax.tree.leaves(items[0].acq))
 
     def step(item: Any, state: scoring.State) -> Any:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from diffjax.core.acquisition import Acquisition
-from diffjax.core.maths.numerics import gram, matmul, store
+from diffjax.core.maths.numerics import gram, materialise, matmul
 from diffjax.core.noise import Noise, Terms
 from diffjax.models import Chart, ExponentialModel, Model
 
@@ -39,7 +39,13 @@ class Problem(eqx.Module):
 
     def loss(self, params: dict[str, Array]) -> Float[Array, ""]:
         """−ln likelihood, less the terms that do not depend on the parameters."""
-        return jnp.sum(self.terms(self.model.signal(params, self.acq) / self.noise.sigma).loss)
+        loss = jnp.sum(self.terms(self.model.signal(params, self.acq) / self.noise.sigma).loss)
+        return loss + jnp.sum(self.penalty(params) ** 2) / 2
+
+    def penalty(self, params: dict[str, Array]) -> Float[Array, " term"]:
+        """Residuals, half of whose squares are part of the loss. Most models have none."""
+        own = self.model.penalty_residuals(params)
+        return jnp.zeros(0) if own is None else own / self.noise.sigma
 
 
 class Expansion(NamedTuple):
@@ -66,7 +72,19 @@ def expand(
         terms: Gives r and W from the prediction, in place of `problem.terms`.
     """
     by_tables = shared_table and isinstance(problem.model, ExponentialModel)
-    return (_by_tables if by_tables else _by_jacobian)(problem, x, anchors, terms or problem.terms)
+    data = (_by_tables if by_tables else _by_jacobian)(problem, x, anchors, terms or problem.terms)
+
+    def penalty(x: Array) -> Array:
+        return problem.penalty(Chart(problem.model).decode(x, anchors))
+
+    if not (residuals := penalty(x)).size:
+        return data
+    slopes = jax.jacfwd(penalty)(x).T
+    return data._replace(
+        loss=data.loss + jnp.sum(residuals**2) / 2,
+        score=data.score - (0 if terms else matmul(slopes, residuals)),
+        information=data.information + _inner(slopes, slopes),
+    )
 
 
 def _total(values: Float[Array, " n"]) -> Float[Array, ""]:
@@ -117,7 +135,7 @@ def _by_tables(problem: Problem, x: Array, anchors: Any, terms_at: Any) -> Expan
         return jax.jvp(linear_parts, (x,), (direction,), has_aux=True)[1:]
 
     # Each chain is Aₖᵀ: with the coordinates first, it is built without a transpose.
-    chains, parts = store(jax.vmap(along, out_axes=(0, None))(jnp.eye(len(x), dtype=x.dtype)))
+    chains, parts = materialise(jax.vmap(along, out_axes=(0, None))(jnp.eye(len(x), dtype=x.dtype)))
     decays = [model.decay(part, acq) for part in parts]
     tables = {
         size: jnp.concatenate([jnp.ones((len(acq), 1), x.dtype), model.design(size, acq)], axis=1)
@@ -125,7 +143,7 @@ def _by_tables(problem: Problem, x: Array, anchors: Any, terms_at: Any) -> Expan
     }
     designs = [tables[len(part.coefficients)] for part in parts]
     terms = terms_at(sum(part.weight * decay for part, decay in zip(parts, decays)))
-    terms = terms._replace(score=store(terms.score), weight=store(terms.weight))
+    terms = terms._replace(score=materialise(terms.score), weight=materialise(terms.weight))
 
     count = range(len(parts))
     blocks = {
@@ -133,13 +151,15 @@ def _by_tables(problem: Problem, x: Array, anchors: Any, terms_at: Any) -> Expan
         for k in count
         for m in count[k:]
     }
-    blocks = store(blocks)
+    blocks = materialise(blocks)
     halves: list[Any] = [
-        store(sum(_inner(chains[m], blocks[k, m] if k <= m else blocks[m, k].T) for m in count))
+        materialise(
+            sum(_inner(chains[m], blocks[k, m] if k <= m else blocks[m, k].T) for m in count)
+        )
         for k in count
     ]
     information: Any = sum(_inner(chains[k], halves[k]) for k in count)
     score: Any = sum(
         matmul(chains[k], matmul(designs[k].T, terms.score * decays[k])) for k in count
     )
-    return store(Expansion(_total(terms.loss), score, information, _total(terms.scatter)))
+    return materialise(Expansion(_total(terms.loss), score, information, _total(terms.scatter)))

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from diffjax.core.maths.numerics import matmul, solve_positive, store, take
+from diffjax.core.maths.numerics import materialise, matmul, solve_positive, take
 from diffjax.solvers.estimation.likelihood import Expansion
 
 _FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 1e-4, 1e-7, 1e6
@@ -45,7 +45,7 @@ class State(NamedTuple):
     steps: Int[Array, ""]
 
 
-class Outcome(NamedTuple):
+class Attempt(NamedTuple):
     x: Float[Array, " free"]
     loss: Float[Array, ""]
     scatter: Float[Array, ""]
@@ -59,14 +59,14 @@ def begin(x: Float[Array, " free"]) -> State:
     return State(x, nothing, x, zero, zero + _FIRST_DAMPING, jnp.zeros((), jnp.int32))
 
 
-def advance(state: State, there: Expansion, limits: Limits) -> tuple[State, Outcome, Array]:
+def advance(state: State, there: Expansion, limits: Limits) -> tuple[State, Attempt, Array]:
     """Accept or reject the trial, whose expansion is `there`, and propose the next."""
     fall = state.here.loss - there.loss
-    accept = store((fall > 0) & jnp.isfinite(jnp.sum(there.score)))
+    accept = materialise((fall > 0) & jnp.isfinite(jnp.sum(there.score)))
     x, here = jax.tree.map(
         lambda a, b: jnp.where(accept, a, b), (state.trial, there), (state.x, state.here)
     )
-    x, here = store((x, here))
+    x, here = materialise((x, here))
     kept = fall / state.promise
     damping = jnp.where(
         accept,
@@ -75,13 +75,15 @@ def advance(state: State, there: Expansion, limits: Limits) -> tuple[State, Outc
     )
     damping = jnp.where(state.steps == 0, state.damping, jnp.maximum(damping, _LEAST_DAMPING))
 
-    diagonal = store(take(here.information.ravel(), np.arange(len(x)) * (len(x) + 1)))
+    diagonal = materialise(take(here.information.ravel(), np.arange(len(x)) * (len(x) + 1)))
     # Marquardt's scaling alone would leave a weakly determined coordinate almost undamped.
     scale = 0.7 * diagonal + 0.3 * jnp.mean(diagonal)
     step = _bounded_step(x, here, damping * scale + _RIDGE, limits)
-    trial = store(jnp.clip(x + step, limits.low, limits.high))
+    trial = materialise(jnp.clip(x + step, limits.low, limits.high))
     step = trial - x
-    promise = store(jnp.sum(store(step * (here.score - matmul(here.information, step) / 2))))
+    promise = materialise(
+        jnp.sum(materialise(step * (here.score - matmul(here.information, step) / 2)))
+    )
 
     steps = state.steps + 1
     # Heavy damping makes any step look final, so the test tightens with it.
@@ -91,8 +93,8 @@ def advance(state: State, there: Expansion, limits: Limits) -> tuple[State, Outc
     done = converged | hopeless | (steps >= limits.steps) | ~jnp.isfinite(here.loss)
 
     # The last step is taken unchecked if it moves the signal too little for curvature to matter.
-    last = store(small & (jnp.sum(diagonal * step**2) < 1))
-    outcome = Outcome(
+    last = materialise(small & (jnp.sum(diagonal * step**2) < 1))
+    outcome = Attempt(
         jnp.where(last, trial, x),
         here.loss - jnp.where(last, promise, 0),
         here.scatter,
@@ -108,10 +110,10 @@ def _bounded_step(x: Array, here: Expansion, damping: Array, limits: Limits) -> 
     Merely clipping would break the balance between correlated parameters, and be rejected.
     """
     identity = np.eye(len(x), dtype=bool)
-    matrix = here.information + jnp.where(identity, store(damping)[None], 0)
+    matrix = here.information + jnp.where(identity, materialise(damping)[None], 0)
 
     def solve(held: Array, move: Array) -> Array:
-        held, move = store((held, move))
+        held, move = materialise((held, move))
         rows = jnp.where(held[:, None], identity, matrix)
         return solve_positive(rows, jnp.where(held, move, here.score))
 

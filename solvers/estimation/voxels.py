@@ -46,6 +46,19 @@ class Voxels:
         mask = np.ones(data.shape[:-1], bool) if mask is None else _mask(mask, data.shape[:-1])
         return cls(data, acq, Grid.of(data, mask), scan, notes)
 
+    @classmethod
+    def without_data(
+        cls, acq: Acquisition, mask: np.ndarray, affine: Any, notes: tuple[str, ...] = ()
+    ) -> "Voxels":
+        """For a fit that does not keep its measurements: all are NaN, and take no memory."""
+        nothing = np.broadcast_to(np.float32(np.nan), (*mask.shape, len(acq)))
+        scan = None if affine is None else Scan(nothing, acq, affine, mask)
+        return cls(nothing, acq, Grid(mask), scan, notes)
+
+    @property
+    def has_data(self) -> bool:
+        return any(self.data.strides)
+
     def split(
         self, model: Model, noise: Noise, rows: Int[np.ndarray, " some"] | None = None
     ) -> tuple[Problem, Problem]:

@@ -19,7 +19,7 @@ from diffjax.core.status import Status, summarise
 from diffjax.models import Model
 from diffjax.solvers.estimation.kernels import (
     Estimate,
-    Plan,
+    FitPlan,
     Solver,
     likelihood_kernel,
     linear_kernel,
@@ -28,8 +28,9 @@ from diffjax.solvers.estimation.sigma import find_sigma
 from diffjax.solvers.estimation.voxels import Voxels
 from diffjax.solvers.fitting.identify import check_holds, doubts_about
 from diffjax.solvers.fitting.prepare import prepare
-from diffjax.solvers.results.result import Fit, Run
-from diffjax.solvers.spatial.fit import first_thrift, regularize_estimate, spacing_of
+from diffjax.solvers.results.result import Fit
+from diffjax.solvers.results.saving import Run
+from diffjax.solvers.spatial.fit import first_bic_scale, regularize_estimate, spacing_of
 from diffjax.solvers.spatial.penalty import Regularizer
 
 logger = logging.getLogger("diffjax")
@@ -87,28 +88,38 @@ def fit(
     model, voxels, noise, sigma = prepare(model, voxels, noise)
     doubts = doubts_about(model, voxels.acq)
     check_holds(model)
+    model.check_signals(voxels.data, voxels.acq)
     for doubt in doubts:
         warnings.warn(doubt, DiffjaxWarning, stacklevel=2)
 
     width = tile_width(len(voxels.acq))
 
     def run(
-        sigma: Any, rows: np.ndarray | None, final: bool = False, thrift: float = 1
+        sigma: Any, rows: np.ndarray | None, final: bool = False, bic_scale: float = 1
     ) -> Estimate:
         # NumPy values are traced, so another sigma needs no new kernel.
-        plan = Plan(solver, select, width, np.asarray(not final), np.asarray(thrift, np.float32))
+        plan = FitPlan(
+            solver, select, width, np.asarray(not final), np.asarray(bic_scale, np.float32)
+        )
         label = f"Fitting {model.name}" if final and progress else None
         shared, own = voxels.split(model, noise.with_sigma(np.asarray(sigma, np.float64)), rows)
         return run_blocks(_KERNELS[method], (shared, plan), own, block_size=block_size, label=label)
 
     sigma = sigma or find_sigma(voxels, noise, run)
-    estimate = run(sigma.value, None, True, first_thrift(voxels.acq) if penalty else 1)
+    estimate = run(sigma.value, None, True, first_bic_scale(voxels.acq) if penalty else 1)
     notes = voxels.notes + _sample_notes(estimate, noise, method)
     known, applied = noise.with_sigma(np.asarray(sigma.value)), None
     if penalty:
         label = "Regularising" if progress else None
         estimate, applied, note = regularize_estimate(
-            voxels, model, known, estimate, Plan(solver, select, width), penalty, block_size, label
+            voxels,
+            model,
+            known,
+            estimate,
+            FitPlan(solver, select, width),
+            penalty,
+            block_size,
+            label,
         )
         if applied is None:
             estimate = run(sigma.value, None, True)

@@ -11,7 +11,7 @@ from diffjax.core.directions import whole_numbers
 from diffjax.core.errors import InputError
 from diffjax.core.maths.numerics import float_dtype, quasi_random
 from diffjax.solvers.planning import search
-from diffjax.solvers.planning.search import Goal, Point, Population, Rules
+from diffjax.solvers.planning.search import Candidates, Goal, Population, Rules
 
 MOST_SHELLS = 4
 """When their number is left to the search."""
@@ -90,7 +90,7 @@ def allocate(
     return Allocation(float(top[best]), angles[best, :size], whole[: size + 1], lowest)
 
 
-def _starts(budget: Budget, sizes: np.ndarray, top_is_free: bool) -> tuple[Point, Rules]:
+def _starts(budget: Budget, sizes: np.ndarray, top_is_free: bool) -> tuple[Candidates, Rules]:
     rank, count = np.arange(sizes.max()), len(sizes)
     active = rank < sizes[:, None]
     spread = quasi_random(count, len(rank) + 1)
@@ -107,7 +107,9 @@ def _starts(budget: Budget, sizes: np.ndarray, top_is_free: bool) -> tuple[Point
     top, angles, roots, least, spare = (
         a.astype(float_dtype()) for a in (top, angles, roots, least, spare)
     )
-    return Point(top, angles, roots), Rules(least, spare, free, highest, np.asarray(budget.equal))
+    return Candidates(top, angles, roots), Rules(
+        least, spare, free, highest, np.asarray(budget.equal)
+    )
 
 
 def _rounded(budget: Budget, counts: np.ndarray, free: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

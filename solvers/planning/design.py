@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import equinox as eqx
 import numpy as np
@@ -22,17 +22,16 @@ from diffjax.solvers.planning.allocation import Budget, allocate
 from diffjax.solvers.planning.protocol import Design, Protocol
 from diffjax.solvers.planning.pulses import (
     Hardware,
-    PulsedShell,
     best_pulses,
     needs_timings,
     pulsed_table,
 )
 from diffjax.solvers.planning.scanner import Scanner
 from diffjax.solvers.planning.search import Goal, Population
-from diffjax.solvers.planning.table_builder import Sequence
-from diffjax.solvers.precision.crlb import Bound, Question, ask, crlb
+from diffjax.solvers.planning.table_builder import TableBuilder
+from diffjax.solvers.precision.crlb import Bound, BoundSpec, ask, crlb
 from diffjax.solvers.precision.tissues import gather, is_fit, table_of
-from diffjax.solvers.results.result import map_names
+from diffjax.solvers.results.names import map_names
 
 # The directions that stand for any even set while the shells are sought.
 _AVERAGED = 60
@@ -110,124 +109,153 @@ def design(
     if not isinstance(starts, int) or starts < 1:
         raise InputError(f"starts must be a whole number above 0, not {starts}")
     given, total = _directions(directions), _total(measurements, minutes, repetition_time)
-    if given is not None:
-        budget = _budget_with(len(given), total, shells, references)
-    elif total is not None:
-        budget = Budget(total, shells, references, equal_shells)
-    elif current is not None:
-        budget = Budget(len(current), shells, references, equal_shells)
-    else:
-        raise InputError("give the number of measurements, the scan time or the present table")
-    sequence = Sequence.of(max_b, scanner, current)
+    budget = _budget(given, total, shells, references, equal_shells, current)
+    builder = TableBuilder.of(max_b, scanner, current)
     model, drawn, noise = gather(model, tissues, noise, count, seed, mask)
-    question = ask(model, noise, fixed, sigma_known, derived)
-    goal = _goal(question, targets, criterion, average)
+    spec = ask(model, noise, fixed, sigma_known, derived)
+    goal = _goal(spec, targets, criterion, average)
+    planner = _Planner(
+        spec, goal, drawn, noise, builder, _hardware(model, timings, builder, max_b), given
+    )
 
-    hardware = _hardware(model, timings, sequence, max_b)
-    hints = [_FREE] if hardware is None and needs_timings(model) else []
-    averaged = hemisphere(_AVERAGED) if given is None else _distinct(given)
-    sigma = np.asarray(noise.sigma, float_dtype())
-    reference = sequence.reference(averaged)
-    if hardware is not None:
-        reference = hardware.reference()
-    population = search.prepare(question, goal, drawn, sigma, reference)
-    usable = np.asarray(population.usable)
-
-    def bound_of(acq: Acquisition, loss: float = 1) -> Bound:
-        options: Any = {"fixed": question.fixed, "sigma_known": sigma_known, "derived": derived}
-        return crlb(model, drawn, acq, noise=noise.with_sigma(sigma * loss), **options)
-
-    def judge(acq: Acquisition) -> Protocol:
-        bound = bound_of(acq, sequence.loss(acq))
-        return Protocol(acq, _value(goal, population, bound), bound)
-
-    if not usable.any():
-        raise InputError(
-            f"no protocol determines {listing(goal.targets)} in these tissues. "
-            + " ".join(bound_of(reference).doubts()[:1] + hints)
-        )
-
-    def vectors(counts: list[int]) -> np.ndarray:
-        if given is None:
-            return electrostatic(counts, seed=seed)
-        return np.tile(given, (len(counts), 1))
-
-    pulses: list[PulsedShell] = []
-    if hardware is None:
-        tables = search.tabulate(question, drawn, sigma, population, *sequence.nodes(averaged))
-        found = allocate(goal, population, tables, budget, starts)
-        bvals, counts, notes = sequence.shells(found, merge=given is None and not equal_shells)
-        references, by_shells = int(found.counts[0]), found.by_shells
-        acq = sequence.table(references, np.repeat(bvals, counts), vectors(counts))
-    else:
-        references, pulses, echo_time = best_pulses(
-            question, goal, drawn, sigma, population, hardware, budget, given, starts, seed
-        )
-        bvals, counts = [shell.b for shell in pulses], [shell.measurements for shell in pulses]
-        notes, by_shells = [], {}
-        acq = pulsed_table(references, pulses, echo_time, vectors(counts))
+    found = planner.shells(budget, starts, seed)
+    acq = found.acq
     if isinstance(directions, str) and directions == "tuned":
-        turned = search.turn(question, goal, drawn, sigma * sequence.loss(acq), population, acq)
-        acq = Acquisition(
-            acq.bvals, turned, acq.small_delta, acq.big_delta, echo_time=acq.echo_time
-        )
-    best = judge(acq[spread_order(acq)])
+        acq = planner.with_tuned_directions(acq)
+    best = planner.judge(acq[spread_order(acq)])
     if not math.isfinite(best.value):
-        raise InputError(
+        raise planner.failure(
             f"{acq.describe()} is the best that the constraints allow, and cannot determine "
-            f"{listing(goal.targets)}. " + " ".join(best.bound.doubts()[:1] + hints)
+            f"{listing(goal.targets)}",
+            best.bound,
         )
-    if not usable.all():
-        notes.append(f"Left out {(~usable).sum()} tissues whose targets no protocol determines.")
     return Design(
-        acq=best.acq,
-        value=best.value,
-        bound=best.bound,
-        bvals=tuple(bvals),
-        counts=tuple(counts),
-        references=references,
+        **vars(best),
+        bvals=tuple(found.bvals),
+        counts=tuple(found.counts),
+        references=found.references,
         criterion=goal.criterion,
         targets=goal.targets,
-        by_shells=by_shells,
-        current=None if current is None else judge(current),
+        by_shells=found.by_shells,
+        current=None if current is None else planner.judge(current),
         tissues=drawn,
-        notes=(*notes, *hints),
-        timings=tuple((shell.small_delta, shell.big_delta) for shell in pulses),
+        notes=(*found.notes, *planner.notes),
+        timings=found.timings,
     )
 
 
+class _Shells(NamedTuple):
+    """What a search found, and its table with evenly spread directions."""
+
+    acq: Acquisition
+    references: int
+    bvals: list[float]
+    counts: list[int]
+    by_shells: dict[int, float]
+    notes: list[str]
+    timings: tuple[tuple[float, float], ...] = ()
+
+
+class _Planner:
+    """One goal over one population of tissues: it seeks shells for them, and judges any table."""
+
+    def __init__(
+        self,
+        spec: BoundSpec,
+        goal: Goal,
+        tissues: dict[str, np.ndarray],
+        noise: Noise,
+        builder: TableBuilder,
+        hardware: Hardware | None,
+        directions: np.ndarray | None,
+    ) -> None:
+        self.spec, self.goal, self.tissues = spec, goal, tissues
+        self.builder, self.hardware, self.directions = builder, hardware, directions
+        self.sigma = np.asarray(noise.sigma, float_dtype())
+        self.hints = [_FREE] if hardware is None and needs_timings(spec.model) else []
+        self.averaged = hemisphere(_AVERAGED) if directions is None else _distinct(directions)
+        widest = builder.reference(self.averaged) if hardware is None else hardware.reference()
+        self.population = search.prepare(spec, goal, tissues, self.sigma, widest)
+        lost = ~np.asarray(self.population.usable)
+        if lost.all():
+            problem = f"no protocol determines {listing(goal.targets)} in these tissues"
+            raise self.failure(problem, self.bound(widest))
+        left_out = f"Left out {lost.sum()} tissues whose targets no protocol determines."
+        self.notes = [left_out] * bool(lost.any()) + self.hints
+
+    def failure(self, problem: str, bound: Bound) -> InputError:
+        return InputError(f"{problem}. " + " ".join(bound.doubts()[:1] + self.hints))
+
+    def bound(self, acq: Acquisition, loss: float = 1) -> Bound:
+        model, noise, fixed, sigma_known, derived = self.spec
+        options: Any = {"fixed": fixed, "sigma_known": sigma_known, "derived": dict(derived)}
+        return crlb(model, self.tissues, acq, noise=noise.with_sigma(self.sigma * loss), **options)
+
+    def judge(self, acq: Acquisition) -> Protocol:
+        bound = self.bound(acq, self.builder.loss(acq))
+        return Protocol(acq, _value(self.goal, self.population, bound), bound)
+
+    def shells(self, budget: Budget, starts: int, seed: int) -> _Shells:
+        spec, goal, population, given = self.spec, self.goal, self.population, self.directions
+
+        def vectors(counts: list[int]) -> np.ndarray:
+            if given is None:
+                return electrostatic(counts, seed=seed)
+            return np.tile(given, (len(counts), 1))
+
+        if self.hardware is None:
+            nodes = self.builder.nodes(self.averaged)
+            tables = search.tabulate(spec, self.tissues, self.sigma, population, *nodes)
+            found = allocate(goal, population, tables, budget, starts)
+            bvals, counts, notes = self.builder.shells(found, merge=not budget.equal)
+            b0 = int(found.counts[0])
+            acq = self.builder.table(b0, np.repeat(bvals, counts), vectors(counts))
+            return _Shells(acq, b0, bvals, counts, found.by_shells, notes)
+        problem = (spec, goal, self.tissues, self.sigma, population, self.hardware)
+        b0, pulses, echo_time = best_pulses(*problem, budget, given, starts, seed)
+        bvals, counts = [shell.b for shell in pulses], [shell.measurements for shell in pulses]
+        acq = pulsed_table(b0, pulses, echo_time, vectors(counts))
+        timings = tuple((shell.small_delta, shell.big_delta) for shell in pulses)
+        return _Shells(acq, b0, bvals, counts, {}, [], timings)
+
+    def with_tuned_directions(self, acq: Acquisition) -> Acquisition:
+        sigma = self.sigma * self.builder.loss(acq)
+        g = search.turn(self.spec, self.goal, self.tissues, sigma, self.population, acq)
+        return Acquisition(acq.bvals, g, acq.small_delta, acq.big_delta, echo_time=acq.echo_time)
+
+
 def _hardware(
-    model: Model, timings: str, sequence: Sequence, max_b: float | None
+    model: Model, timings: str, builder: TableBuilder, max_b: float | None
 ) -> Hardware | None:
     """The limits on each shell's pulses, if these are to be sought."""
     if timings not in ("shared", "free"):
         raise InputError(f"timings are 'shared' or 'free', not {timings!r}")
-    if sequence.scanner is None:
-        if timings == "free" or (sequence.timing.big_delta is None and needs_timings(model)):
+    if builder.scanner is None:
+        if timings == "free" or (builder.timing.big_delta is None and needs_timings(model)):
             raise InputError(
                 f"to choose pulse timings for {model.name}, give the strongest gradient: "
                 f"--gradient 80 (scanner=solvers.Scanner(80) in Python). {_FREE}"
             )
         return None
     if timings == "free":
-        return Hardware.of(sequence.scanner, sequence.echo_time, max_b)
+        return Hardware.of(builder.scanner, builder.echo_time, max_b)
     return None
 
 
-def _goal(question: Question, targets: Any, criterion: str, average: str | None) -> Goal:
-    model = question.model
+def _goal(spec: BoundSpec, targets: Any, criterion: str, average: str | None) -> Goal:
+    model = spec.model
     if criterion not in ("mean", "A", "D"):
         raise InputError(f"the criterion is 'mean', 'A' or 'D', not {criterion!r}")
     if average not in (None, "arithmetic", "geometric"):
         raise InputError(f"the average is 'arithmetic' or 'geometric', not {average!r}")
     if criterion == "D" and targets is not None:
         raise InputError("the criterion 'D' is about all the parameters, so it takes no targets")
-    known = [*model.fixed, *question.fixed]
+    known = [*model.fixed, *spec.fixed]
     if targets is None:
         targets = [k.name for k in model.parameters if k.name not in (*known, *model.ties)]
     if not isinstance(targets, Mapping):
         targets = dict.fromkeys([targets] if isinstance(targets, str) else targets, 1.0)
-    names = [*map_names(model), *(name for name, _ in question.derived)]
+    names = [*map_names(model), *(name for name, _ in spec.derived)]
     names = [name for name in names if name not in (*known, "n_fibres")]
     if unknown := [name for name in targets if name not in names]:
         raise InputError(
@@ -271,10 +299,20 @@ def _total(measurements: int | None, minutes: float | None, repetition: float | 
     return int(minutes * 60_000 / repetition + 1e-9)
 
 
-def _budget_with(
-    each: int, total: int | None, shells: int | None, references: int | None
+def _budget(
+    directions: np.ndarray | None,
+    total: int | None,
+    shells: int | None,
+    references: int | None,
+    equal: bool,
+    current: Acquisition | None,
 ) -> Budget:
-    """When every shell has the same given directions, no count is left to choose."""
+    """The counts to share out. With given directions, none is left to choose."""
+    if directions is None:
+        if total is None and current is None:
+            raise InputError("give the number of measurements, the scan time or the present table")
+        return Budget(len(current or ()) if total is None else total, shells, references, equal)
+    each = len(directions)
     if shells is None:
         raise InputError("with given directions, give the number of shells too")
     if references is None:

@@ -24,7 +24,7 @@ from diffjax.models.base.parameters import Params
 from diffjax.solvers.planning import search
 from diffjax.solvers.planning.allocation import LEAST_IN_SHELL, Budget
 from diffjax.solvers.planning.scanner import Scanner
-from diffjax.solvers.precision.crlb import Question
+from diffjax.solvers.precision.crlb import BoundSpec
 
 _SHELLS, _DIRECTIONS, _STEPS, _TISSUES = 4, 16, 120, 16
 _NOT_BY_TISSUE = ("basis", "members")
@@ -107,7 +107,7 @@ def _unpack(point: _Point, hardware: Hardware, least: Array, spare: Array, free:
 
 @compiled
 def _descend(
-    question: Question,
+    spec: BoundSpec,
     goal: search.Goal,
     tissues: Params,
     sigma: Array,
@@ -124,7 +124,7 @@ def _descend(
         fields = tuple(jnp.full(len(acq), value) for value in (b, small, big, echo))
         acq = eqx.tree_at(lambda a: (a.bvals, a.small_delta, a.big_delta, a.echo_time), acq, fields)
         loss = jnp.exp((echo - hardware.echo_time) / hardware.t2)
-        return search.information_of(question, tissues, sigma * loss, population, acq) / len(acq)
+        return search.information_of(spec, tissues, sigma * loss, population, acq) / len(acq)
 
     def cost(points: _Point) -> Array:
         b, small, big, echo, counts = jax.vmap(lambda p: _unpack(p, hardware, *rules))(points)
@@ -143,7 +143,7 @@ def _descend(
 
 
 def best_pulses(
-    question: Question,
+    spec: BoundSpec,
     goal: search.Goal,
     tissues: dict[str, np.ndarray],
     sigma: np.ndarray,
@@ -155,10 +155,10 @@ def best_pulses(
     seed: int,
 ) -> tuple[int, list[PulsedShell], float]:
     """The best of several descents: the number of references, the shells and the echo time."""
-    model = question.model
+    model = spec.model
     scalars = [k.name for k in model.parameters if not k.shape and model.is_free(k.name)]
     # Where directions tell nothing, each unknown takes a shell; the references serve one of them.
-    needed = len(set(scalars) - set(question.fixed)) - 2 if model.direction_averaged else 0
+    needed = len(set(scalars) - set(spec.fixed)) - 2 if model.direction_averaged else 0
     shells = budget.shells or min(max(_SHELLS, needed), budget.weighted // LEAST_IN_SHELL)
     least = np.array([budget.total - budget.weighted] + [LEAST_IN_SHELL] * shells)
     free = np.ones((2, shells + 1), bool)
@@ -181,9 +181,7 @@ def best_pulses(
     few = population._replace(basis=population.basis[some], **last)
     rules = (least.astype(dtype), np.asarray(budget.total - least.sum(), dtype), free)
     chosen = {name: value[some] for name, value in tissues.items()}
-    found, lowest = _descend(
-        question, goal, chosen, sigma[some], few, hardware, template, start, rules
-    )
+    found, lowest = _descend(spec, goal, chosen, sigma[some], few, hardware, template, start, rules)
     b, small, big, echo, real = (np.asarray(a, np.float64)[np.argmin(lowest)] for a in found)
 
     counts = whole_numbers(real)

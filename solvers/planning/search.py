@@ -22,15 +22,15 @@ from diffjax.core.execution.programs import compiled
 from diffjax.core.maths.numerics import (
     AnyArray,
     eliminate,
+    materialise,
     matmul,
     normalise,
     safe_divide,
     safe_sqrt,
-    store,
 )
 from diffjax.models.base.parameters import Params
 from diffjax.solvers.precision import information
-from diffjax.solvers.precision.crlb import Question
+from diffjax.solvers.precision.crlb import BoundSpec
 
 _STEPS, _TURNING_STEPS = 60, 200
 _ERROR = 1e-6
@@ -61,7 +61,7 @@ class Population(NamedTuple):
     usable: Bool[Array, " tissue"]
 
 
-class Point(NamedTuple):
+class Candidates(NamedTuple):
     """Designs with real-valued counts, one for each start."""
 
     top: Float[AnyArray, " start"]
@@ -97,25 +97,25 @@ def _interpolation(angle: Array, count: int) -> Float[Array, "*shape count"]:
     return matmul(jnp.cos(angle[..., None] * orders), to_series.astype(angle.dtype))
 
 
-def _jacobian(question: Question, params: Params, acq: Acquisition, sigma: Array) -> Any:
-    model = question.holding(params)
+def _jacobian(spec: BoundSpec, params: Params, acq: Acquisition, sigma: Array) -> Any:
+    model = spec.holding(params)
     site = information.locate(model, params)
-    weigh = question.noise.information
-    return information.jacobian(model, site, acq, sigma, weigh, question.sigma_known)
+    weigh = spec.noise.information
+    return information.jacobian(model, site, acq, sigma, weigh, spec.sigma_known)
 
 
 @compiled
 def prepare(
-    question: Question, goal: Goal, tissues: Params, sigma: Array, reference: Acquisition
+    spec: BoundSpec, goal: Goal, tissues: Params, sigma: Array, reference: Acquisition
 ) -> Population:
     """Whiten by a design that spans all b-values, and find the tissues that it can serve."""
 
     def one(params: Params, sigma: Array) -> Any:
-        model = question.holding(params)
-        inverse, resolved = information.whiten(_jacobian(question, params, reference, sigma))
+        model = spec.holding(params)
+        inverse, resolved = information.whiten(_jacobian(spec, params, reference, sigma))
 
         def measure(params: Params) -> Params:
-            every = information.quantities(model, params, question.derived)
+            every = information.quantities(model, params, spec.derived)
             return {name: every[name] for name in goal.targets}
 
         slopes = information.slopes(model, information.locate(model, params), measure)
@@ -144,10 +144,10 @@ def prepare(
 
 
 def information_of(
-    question: Question, tissues: Params, sigma: Array, population: Population, acq: Acquisition
+    spec: BoundSpec, tissues: Params, sigma: Array, population: Population, acq: Acquisition
 ) -> Float[Array, "size size tissue"]:
     def one(params: Params, sigma: Array, basis: Array) -> Array:
-        return information.project(_jacobian(question, params, acq, sigma), basis)
+        return information.project(_jacobian(spec, params, acq, sigma), basis)
 
     with jax.default_matmul_precision("highest"):
         matrices = jax.vmap(one, out_axes=-1)(tissues, sigma, population.basis)
@@ -156,7 +156,7 @@ def information_of(
 
 @compiled
 def tabulate(
-    question: Question,
+    spec: BoundSpec,
     tissues: Params,
     sigma: Array,
     population: Population,
@@ -171,7 +171,7 @@ def tabulate(
     """
 
     def one(node: tuple[Acquisition, Array]) -> Array:
-        return information_of(question, tissues, sigma * node[1], population, node[0]) / len(nodes)
+        return information_of(spec, tissues, sigma * node[1], population, node[0]) / len(nodes)
 
     tables = jax.lax.map(one, jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), (nodes, loss)))
     return tables.reshape(*loss.shape, *tables.shape[1:])
@@ -200,7 +200,7 @@ def _solve(matrix: Array, rhs: Array) -> tuple[Array, Array]:
     """
     table = jnp.concatenate([matrix, jnp.broadcast_to(rhs, (len(matrix), *rhs.shape))], axis=2)
     solution, pivots = jax.vmap(eliminate)(table)
-    return store(solution), jnp.sum(jnp.log(jnp.stack(pivots)), axis=0)
+    return materialise(solution), jnp.sum(jnp.log(jnp.stack(pivots)), axis=0)
 
 
 @jax.custom_vjp
@@ -219,9 +219,11 @@ def _forms_backward(solved: Array, cotangents: tuple[Array, Array]) -> tuple[Any
 
     ln det F only serves to detect a singular F here, and gets none.
     """
-    weighted = store(-solved * cotangents[0][:, None])
+    weighted = materialise(-solved * cotangents[0][:, None])
     count = solved.shape[2]
-    return store(sum(weighted[:, :, None, e] * solved[:, None, :, e] for e in range(count))), None
+    return materialise(
+        sum(weighted[:, :, None, e] * solved[:, None, :, e] for e in range(count))
+    ), None
 
 
 _forms.defvjp(_forms_forward, _forms_backward)
@@ -283,18 +285,18 @@ def minimise(cost: Callable[[Any], Array], start: Any, rate: float, steps: int) 
 
 @compiled
 def descend(
-    goal: Goal, population: Population, tables: Array, start: Point, rules: Rules
+    goal: Goal, population: Population, tables: Array, start: Candidates, rules: Rules
 ) -> tuple[Array, Array, Array, Array]:
     """From each start: the top's angle, the shells' angles, their real counts and ln criterion."""
 
-    def unpack(point: Point) -> tuple[Array, Array, Array]:
+    def unpack(point: Candidates) -> tuple[Array, Array, Array]:
         tied = rules.equal & (np.arange(point.roots.shape[1]) > 0)
         shares = jnp.where(rules.free, jnp.where(tied, point.roots[:, 1:2], point.roots) ** 2, 0)
         shares = safe_divide(shares, jnp.sum(shares, axis=1, keepdims=True))
         angles = jnp.where(rules.highest, np.pi, point.angles)
         return point.top, angles, rules.least + rules.spare[:, None] * shares
 
-    def cost(point: Point) -> Array:
+    def cost(point: Candidates) -> Array:
         return log_cost(goal, population, _assemble(tables, *unpack(point)))
 
     best, lowest = minimise(cost, start, 0.15, _STEPS)
@@ -303,7 +305,7 @@ def descend(
 
 @compiled
 def turn(
-    question: Question,
+    spec: BoundSpec,
     goal: Goal,
     tissues: Params,
     sigma: Array,
@@ -314,7 +316,7 @@ def turn(
 
     def cost(vectors: Array) -> Array:
         turned = eqx.tree_at(lambda a: a.bvecs, acq, normalise(vectors[0]))
-        matrix = information_of(question, tissues, sigma, population, turned)
+        matrix = information_of(spec, tissues, sigma, population, turned)
         return log_cost(goal, population, matrix[None])
 
     return normalise(minimise(cost, acq.bvecs[None], 0.05, _TURNING_STEPS)[0][0])

@@ -20,8 +20,8 @@ _TOPS, _REFERENCE_SIZE = 14, 128
 
 
 @dataclasses.dataclass(frozen=True)
-class Sequence:
-    """What the scanner allows.
+class TableBuilder:
+    """Makes the gradient tables that the scanner allows.
 
     Attributes:
         timing: That of every table, when there is no scanner to give it.
@@ -36,7 +36,7 @@ class Sequence:
     @classmethod
     def of(
         cls, max_b: float | None, scanner: Scanner | None, current: Acquisition | None
-    ) -> "Sequence":
+    ) -> "TableBuilder":
         """With what is not stated taken from the present table."""
         highest, timing = 1000.0, Timing()
         if current is not None:

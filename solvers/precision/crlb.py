@@ -163,7 +163,7 @@ class Bound(eqx.Module):
         return self.summary() if concrete else "Bound(...)"
 
 
-class Question(NamedTuple):
+class BoundSpec(NamedTuple):
     """What all tissues share."""
 
     model: Model
@@ -204,7 +204,7 @@ def crlb(
         derived: Further functions to bound, by name. Each takes one tissue's parameters and maps.
         repeats: How often each measurement is made; 0 leaves it out. It need not be whole.
     """
-    question = ask(model, noise, fixed, sigma_known, derived)
+    spec = ask(model, noise, fixed, sigma_known, derived)
     if not isinstance(acq, Acquisition):
         raise InputError("acq must be an Acquisition(bvals, bvecs); see diffjax.io.load_table")
     params = complete(model, tissue)
@@ -222,7 +222,7 @@ def crlb(
         raise InputError("there is no tissue: the arrays are empty")
 
     own_acq, shared_acq = eqx.partition(acq, acq.per_voxel())
-    traced = is_traced((question, params, acq, sigma, repeats))
+    traced = is_traced((spec, params, acq, sigma, repeats))
     xp: Any = jnp if traced else np
 
     def flat(tree: Any, rank: int) -> Any:
@@ -234,9 +234,9 @@ def crlb(
 
     items = tuple(flat(v, len(g)) for v, g in zip((params, own_acq, sigma, repeats), grids))
     if traced or math.prod(grid) <= _FEW:
-        bound = _bounds((question, shared_acq, traced), items)
+        bound = _bounds((spec, shared_acq, traced), items)
     else:
-        bound = map_items(_bound, (question, shared_acq, False), items, block_size=block_for(_FEW))
+        bound = map_items(_bound, (spec, shared_acq, False), items, block_size=block_for(_FEW))
     bound = bound if is_traced(bound) else jax.tree.map(np.asarray, bound)
     return jax.tree.map(lambda a: a.reshape(grid + a.shape[1:]), bound)
 
@@ -247,7 +247,7 @@ def ask(
     fixed: Iterable[str],
     sigma_known: bool,
     derived: Mapping[str, Callable[[Params], Any]] | None,
-) -> Question:
+) -> BoundSpec:
     """The arguments that bounds, designs and studies share, checked."""
     check_kind(model, Model, "models.Tensor()")
     check_kind(noise, Noise, "Rician(0.05)")
@@ -267,7 +267,7 @@ def ask(
         if not callable(function) or name in (k.name for k in model.parameters):
             raise InputError(f"derived[{name!r}] must be a function, under a name of its own")
     functions = tuple((derived or {}).items())
-    return Question(bare, noise.with_sigma(None), names, bool(sigma_known), functions)
+    return BoundSpec(bare, noise.with_sigma(None), names, bool(sigma_known), functions)
 
 
 def is_traced(tree: Any) -> bool:
@@ -318,30 +318,30 @@ def _repeats(repeats: Any, count: int) -> Any:
 
 
 @eqx.filter_jit
-def _bounds(shared: tuple[Question, Acquisition, bool], items: Any) -> Bound:
+def _bounds(shared: tuple[BoundSpec, Acquisition, bool], items: Any) -> Bound:
     with jax.default_matmul_precision("highest"):
         return jax.vmap(lambda item: _bound(shared, item))(items)
 
 
-def _bound(shared: tuple[Question, Acquisition, bool], item: Any) -> Bound:
+def _bound(shared: tuple[BoundSpec, Acquisition, bool], item: Any) -> Bound:
     """One tissue's. Only one that is traced needs the costlier inverse that has derivatives."""
-    (question, shared_acq, traced), (params, own_acq, sigma, repeats) = shared, item
-    model, acq = question.holding(params), eqx.combine(shared_acq, own_acq)
+    (spec, shared_acq, traced), (params, own_acq, sigma, repeats) = shared, item
+    model, acq = spec.holding(params), eqx.combine(shared_acq, own_acq)
     params = {kind.name: params[kind.name] for kind in model.parameters}
     site = information.locate(model, params)
 
     def weigh(snr: Array) -> Information:
-        return Information(*(repeats * part for part in question.noise.information(snr)))
+        return Information(*(repeats * part for part in spec.noise.information(snr)))
 
     def measure(params: Params) -> Params:
-        return information.quantities(model, params, question.derived)
+        return information.quantities(model, params, spec.derived)
 
-    jacobian = information.jacobian(model, site, acq, sigma, weigh, question.sigma_known)
+    jacobian = information.jacobian(model, site, acq, sigma, weigh, spec.sigma_known)
     inverse = information.invert(jacobian) if traced else information.whiten(jacobian)[0]
     values, slopes = measure(params), information.slopes(model, site, measure)
     slope = {name: slopes[name] for name in values}
     unknowns = [kind.name for kind in model.parameters if kind.name not in model.fixed]
-    if not question.sigma_known:
+    if not spec.sigma_known:
         values["sigma"], unknowns = sigma, [*unknowns, "sigma"]
         slope["sigma"] = sigma * np.eye(len(site.x) + 1, dtype=sigma.dtype)[-1]
 

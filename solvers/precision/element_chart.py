@@ -47,6 +47,9 @@ class _Flat(Model):
     def signal(self, p: Params, acq: Acquisition) -> Float[Array, " n"]:
         return self.inner.signal(p, acq)
 
+    def penalty_residuals(self, p: Params) -> Float[Array, " term"] | None:
+        return self.inner.penalty_residuals(p)
+
 
 class _FlatExponential(_Flat, ExponentialModel):
     def compartments(self, p: Params) -> list[Exponential]:

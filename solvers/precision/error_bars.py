@@ -17,7 +17,7 @@ from diffjax.core.execution.driver import block_for, map_items, run_blocks
 from diffjax.core.execution.tiles import map_tiles, tile_width
 from diffjax.core.grid import Rows
 from diffjax.core.maths import fisher
-from diffjax.core.maths.numerics import matmul, safe_divide, solve_positive, store
+from diffjax.core.maths.numerics import materialise, matmul, safe_divide, solve_positive
 from diffjax.core.noise import Information, Noise, Terms
 from diffjax.core.status import NO_ESTIMATE, Status
 from diffjax.models import Chart, Model
@@ -82,7 +82,10 @@ def error_bars(
     sd, boundary, doubtful = run_blocks(_fast_kernel, (shared, recipe, width), items)
     if len(rows := np.flatnonzero(doubtful)):
         some = jax.tree.map(lambda a: (a if isinstance(a, Rows) else Rows(a))[rows], items)
-        options: dict[str, Any] = {"block_size": block_for(1024), "hasty": len(rows) <= _HANDFUL}
+        options: dict[str, Any] = {
+            "block_size": block_for(1024),
+            "fast_compile": len(rows) <= _HANDFUL,
+        }
         for name, values in map_items(_careful, (shared, recipe), some, **options).items():
             sd[name][rows] = values
     return sd, boundary
@@ -120,7 +123,7 @@ def _localise(shared: Problem, recipe: Recipe, voxel: _Voxel) -> _Local:
         share = jnp.where(present, noise.worth(measured, snr), 0)
         return Information(*(share * part for part in each))
 
-    site = store(Site(x, site.anchors))
+    site = materialise(Site(x, site.anchors))
     return _Local(problem, site, pinned, boundary.astype(jnp.uint8), maps, weigh)
 
 
@@ -156,7 +159,7 @@ def _fast_kernel(arguments: tuple[Problem, Recipe, int], block: _Voxel, count: A
         if not recipe.sigma_known:
             matrix = matrix - mixed[:, None] * mixed[None] / of_sigma
         diagonal = jnp.stack([matrix[i, i] for i in range(len(x))])
-        scale = store(jnp.where(pinned, 0, jax.lax.rsqrt(diagonal)))
+        scale = materialise(jnp.where(pinned, 0, jax.lax.rsqrt(diagonal)))
         matrix = jnp.where(identity > 0, 1, matrix * scale[:, None] * scale[None])
         inverse = solve_positive(matrix, jnp.asarray(identity))
         # The diagonal is the factor by which each variance magnifies the matrix's rounding error.
@@ -164,13 +167,15 @@ def _fast_kernel(arguments: tuple[Problem, Recipe, int], block: _Voxel, count: A
         sound = (inflation > 0.5) & (inflation < 1e-3 / jnp.finfo(x.dtype).eps)
 
         def at(x: Array) -> Params:
-            return maps(store(information.tissue_at(model, x, site)))
+            return maps(materialise(information.tissue_at(model, x, site)))
 
         slope = jax.jacfwd(at)(information.beside(x))
-        rows = store(information.stack(slope, len(x)) * scale)
-        size = store(jnp.max(jnp.abs(rows), axis=1))
-        rows = store(rows * safe_divide(1, size)[:, None])
-        sd = store(size * jnp.sqrt(jnp.sum(store(matmul(rows, inverse)) * rows, axis=1)))
+        rows = materialise(information.stack(slope, len(x)) * scale)
+        size = materialise(jnp.max(jnp.abs(rows), axis=1))
+        rows = materialise(rows * safe_divide(1, size)[:, None])
+        sd = materialise(
+            size * jnp.sqrt(jnp.sum(materialise(matmul(rows, inverse)) * rows, axis=1))
+        )
         doubtful = ~jnp.all(sound & jnp.isfinite(scale)) & ~_blank(voxel)
         return _finish(model, voxel, slope, sd), boundary, doubtful
 
@@ -183,6 +188,8 @@ def _careful(shared: tuple[Problem, Recipe], voxel: _Voxel) -> Params:
     jacobian = information.jacobian(model, site, problem.acq, problem.noise.sigma, weigh, known)
     held = jnp.pad(pinned, (0, 0 if known else 1))
     inverse, _ = information.whiten(jacobian._replace(rows=jnp.where(held, 0, jacobian.rows)))
-    slope = store(information.slopes(model, site, lambda params: maps(store(params))))
-    rows = store(jnp.where(held, 0, information.stack(slope, len(held))))
-    return _finish(model, voxel, slope, store(information.spread(store(inverse), rows)[0]))
+    slope = materialise(information.slopes(model, site, lambda params: maps(materialise(params))))
+    rows = materialise(jnp.where(held, 0, information.stack(slope, len(held))))
+    return _finish(
+        model, voxel, slope, materialise(information.spread(materialise(inverse), rows)[0])
+    )

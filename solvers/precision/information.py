@@ -17,7 +17,14 @@ from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, Bool, Float
 
 from diffjax.core.acquisition import Acquisition
-from diffjax.core.maths.numerics import as_float, float_dtype, matmul, safe_divide, safe_sqrt, store
+from diffjax.core.maths.numerics import (
+    as_float,
+    float_dtype,
+    materialise,
+    matmul,
+    safe_divide,
+    safe_sqrt,
+)
 from diffjax.core.noise import Information
 from diffjax.models import Axis, Chart, Model
 from diffjax.models.base.parameters import Params
@@ -131,7 +138,7 @@ def jacobian(
         return snr, snr
 
     rows, snr = jax.jacfwd(predict, has_aux=True)(site.x)
-    rows, each = store((rows, weigh(snr)))
+    rows, each = materialise((rows, weigh(snr)))
     length = safe_sqrt(jnp.sum(each.signal * snr**2))
     if sigma_known:
         return Jacobian(rows, each.signal, length)
@@ -152,7 +159,7 @@ def whiten(jacobian: Jacobian) -> tuple[Inverse, Bool[Array, " size"]]:
     """The inverse, without derivatives, and which of its columns are resolved."""
     rows, weights, signal = jax.lax.stop_gradient(jacobian)
     size = rows.shape[1]
-    rows = store(rows * jnp.sqrt(weights)[:, None])
+    rows = materialise(rows * jnp.sqrt(weights)[:, None])
     # A column far smaller than the signal is not scaled up in full, as it may be only rounding.
     scale = jnp.linalg.norm(rows, axis=0) + 0.02 * signal
     scale = jnp.where(scale > 0, scale, 1)

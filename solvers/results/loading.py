@@ -1,80 +1,80 @@
 """Opening a fit that was saved."""
 
-import dataclasses
 import functools
-import json
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from jaxtyping import Bool, Float, UInt8
+from jaxtyping import Bool, Float
 
 from diffjax.core.acquisition import Acquisition
 from diffjax.core.errors import InputError, listing
-from diffjax.core.execution.driver import map_items
 from diffjax.core.grid import Grid
 from diffjax.core.maths.tensor import from_six
 from diffjax.core.noise import Noise, named_noise
-from diffjax.io import read_image
 from diffjax.io.files import PathLike
-from diffjax.io.text import read_text
+from diffjax.io.folders import load_saved_image
 from diffjax.models import NAMED, Model, PerEchoTime
-from diffjax.solvers.results.result import Maps
-from diffjax.solvers.results.saving import FORMAT_VERSION, RECORD
+from diffjax.solvers.estimation.kernels import Estimate, Solver
+from diffjax.solvers.estimation.sigma import Sigma
+from diffjax.solvers.estimation.voxels import Voxels
+from diffjax.solvers.results.result import Fit
+from diffjax.solvers.results.saving import SAVED, Run
 
 _NOT_MAPS = ("status", "mask", "sigma", "boundary")
 _SPREADS = ("_sd", "_quantiles", "_rhat", "_ess")
 
 
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class SavedFit:
-    """A fit's folder, with the attributes of a `Fit`. Each image is read when it is first used.
+class SavedFit(Fit):
+    """A `Fit` that reads each of its parts from a folder when it is first used.
+
+    It does not hold the measurements. Asking for a part that was not saved raises `InputError`.
 
     Attributes:
         record: The content of fit.json.
     """
 
-    folder: Path
-    record: Mapping[str, Any]
-    _model: Model | None = None
+    def __init__(self, folder: Path, record: Mapping[str, Any], model: Model | None = None) -> None:
+        self.folder, self.record, self._model = folder, record, model
 
     def image(self, name: str) -> np.ndarray:
-        """Any image that the fit wrote, shaped as it was in memory."""
         if name not in self.record["maps"]:
             raise InputError(
                 f"the fit in {self.folder} was saved without {name}; it has "
                 f"{listing(self.record['maps'], 20)}"
             )
-        data = read_image(self.folder / f"{name}.nii.gz").data
+        data = load_saved_image(self.folder / f"{name}.nii.gz", tuple(self.record["grid"]))
         data = from_six(data) if name in self.record["tensors"] else data
-        data = data.reshape((*self.record["grid"], *data.shape[3:]))
         whole = {"mask": bool, "status": np.uint8, "boundary": np.uint8, "n_fibres": np.int16}
         return data.astype(whole.get(name, np.float32), copy=False)
 
-    @functools.cached_property
-    def maps(self) -> Mapping[str, np.ndarray]:
-        names = [n for n in self.record["maps"] if n not in _NOT_MAPS and not n.endswith(_SPREADS)]
-        return Maps(names, self.image)
+    def image_names(self) -> list[str]:
+        return list(self.record["maps"])
 
-    @functools.cached_property
-    def sd(self) -> Mapping[str, np.ndarray]:
-        if reason := self.record["error_bars"]["withheld"]:
-            raise InputError(reason)
-        names = [name[:-3] for name in self.record["maps"] if name.endswith("_sd")]
-        return Maps(names, lambda name: self.image(f"{name}_sd"))
+    def _map_names(self) -> list[str]:
+        return [n for n in self.record["maps"] if n not in _NOT_MAPS and not n.endswith(_SPREADS)]
 
-    @property
-    def params(self) -> dict[str, np.ndarray]:
-        return {kind.name: self.image(kind.name) for kind in self.model.parameters}
+    def _rows(self, name: str) -> np.ndarray:
+        return self.image(name)[self.mask]
 
-    @property
-    def status(self) -> UInt8[np.ndarray, "*grid"]:
-        return self.image("status")
+    def _prepare_all(self) -> None:
+        """The images are on disk."""
+
+    def _record(self, images: list[str]) -> dict[str, Any]:
+        return {**self.record, "maps": images}
 
     @property
-    def boundary(self) -> UInt8[np.ndarray, "*grid"]:
-        return self.image("boundary")
+    def sd_withheld(self) -> str | None:
+        return self.record["error_bars"]["withheld"]
+
+    @property
+    def affine(self) -> Float[np.ndarray, "4 4"] | None:
+        return None if self.record["affine"] is None else np.array(self.record["affine"])
+
+    @property
+    def sigma_source(self) -> str:
+        return self.record["sigma"]["source"]
 
     @functools.cached_property
     def mask(self) -> Bool[np.ndarray, "*grid"]:
@@ -86,21 +86,38 @@ class SavedFit:
             mask |= (self.image(name) != 0).reshape(*mask.shape, -1).any(axis=-1)
         return mask
 
-    @property
-    def affine(self) -> Float[np.ndarray, "4 4"] | None:
-        return None if self.record["affine"] is None else np.array(self.record["affine"])
+    @functools.cached_property
+    def _grid(self) -> Grid:
+        return Grid(self.mask)
 
-    @property
-    def sigma(self) -> float | Float[np.ndarray, "*grid"]:
-        value = self.record["sigma"]["value"]
-        return self.image("sigma") if value == "map" else value
+    @functools.cached_property
+    def _parameter_rows(self) -> dict[str, np.ndarray]:
+        return {kind.name: self._rows(kind.name) for kind in self.model.parameters}
 
-    @property
-    def sigma_source(self) -> str:
-        return self.record["sigma"]["source"]
+    @functools.cached_property
+    def voxels(self) -> Voxels:  # type: ignore[override]
+        return Voxels.without_data(self.acq, self.mask, self.affine)
 
-    @property
-    def noise(self) -> Noise:
+    @functools.cached_property
+    def estimate(self) -> Estimate:  # type: ignore[override]
+        """What the solver counted on its way, such as its steps, is not saved and reads as 0."""
+        status = self._rows("status")
+        zeros, counted = np.zeros(len(status), np.int16), "n_fibres" in self.record["maps"]
+        fibres = self._rows("n_fibres") if counted else zeros
+        return Estimate(self._parameter_rows, status, fibres, zeros, zeros, zeros, zeros)
+
+    @functools.cached_property
+    def run(self) -> Run:  # type: ignore[override]
+        record, sigma = self.record, dict(self.record["sigma"])
+        sigma["value"] = self.image("sigma") if sigma["value"] == "map" else sigma["value"]
+        return Run(
+            *(record["method"], record["select_fibres"], Solver(**record["solver"])),
+            *(Sigma(**sigma), tuple(record["changes_to_input"]), tuple(record["warnings"])),
+            *(record["device"], record["seconds"], record.get("regularization")),
+        )
+
+    @functools.cached_property
+    def noise(self) -> Noise:  # type: ignore[override]
         entry = dict(self.record["noise"])
         return named_noise(entry.pop("name"), self.sigma, **entry)
 
@@ -114,7 +131,7 @@ class SavedFit:
         )
 
     @functools.cached_property
-    def model(self) -> Model:
+    def model(self) -> Model:  # type: ignore[override]
         """The model, with what was fixed and tied. A record never holds code, so none is run."""
         entry = self.record["model"]
         if self._model is not None:
@@ -132,24 +149,12 @@ class SavedFit:
         freed = [name for name in model.fixed if name not in fixed]
         return model.free(*freed).fix(**fixed).tie(**entry["tied"])
 
-    def predict(self, acq: Acquisition | None = None) -> Float[np.ndarray, "*grid n"]:
-        """The noise-free signal of the estimate, for the fitted acquisition or another."""
-        grid, acq = Grid(self.mask, "F"), self.acq if acq is None else acq
-        if acq.grid:
-            raise InputError("a saved fit predicts only for a table that all voxels share")
-        params = {name: grid.rows(image) for name, image in self.params.items()}
-        return grid.image(map_items(_signal, (self.model.free(*self.model.fixed), acq), params))
-
     def __repr__(self) -> str:
         record = self.record
         return (
             f"SavedFit({record['model']['name']} by {record['method']} in {record['voxels']:,} "
             f"voxels, {len(record['maps'])} images in {self.folder})"
         )
-
-
-def _signal(shared: tuple[Model, Acquisition], params: dict[str, Any]) -> Any:
-    return shared[0].signal(params, shared[1])
 
 
 def load_fit(folder: PathLike, model: Model | None = None) -> SavedFit:
@@ -159,26 +164,12 @@ def load_fit(folder: PathLike, model: Model | None = None) -> SavedFit:
         model: Needed for `params` and `predict` if the model was your own or had a function as a
             tie.
     """
-    folder = Path(folder)
-    folder = folder.parent if folder.name == RECORD else folder
-    path = folder / RECORD
-    if not path.is_file():
-        raise InputError(f"{folder} is not a saved fit: it has no {RECORD}")
-    try:
-        record = json.loads(read_text(path))
-        version, is_ours = record["format_version"], record["format"] == "diffjax fit"
-        if is_ours and version > FORMAT_VERSION:
-            raise InputError(
-                f"{path} has format version {version}, and this diffjax reads up to "
-                f"{FORMAT_VERSION}: upgrade it"
-            )
-        keys = ("model", "acquisition", "noise", "sigma", "grid", "affine", "tensors", "error_bars")
-        is_ours &= all(key in record for key in keys)
-        lost = [name for name in record["maps"] if not (folder / f"{name}.nii.gz").is_file()]
-    except (json.JSONDecodeError, LookupError, TypeError, RecursionError):
-        is_ours = False
-    if not is_ours:
-        raise InputError(f"{path} is damaged, or is not the record of a diffjax fit")
-    if lost:
-        raise InputError(f"{folder} lacks {listing(f'{name}.nii.gz' for name in lost)}")
-    return SavedFit(folder, record, model)
+    path, record = SAVED.load(folder)
+    with SAVED.reading(path):
+        keys = {"model", "acquisition", "noise", "sigma", "grid", "affine", "tensors", "error_bars"}
+        if keys - record.keys():
+            raise KeyError
+        files = [path.with_name(f"{name}.nii.gz") for name in record["maps"]]
+    if lost := [file.name for file in files if not file.is_file()]:
+        raise InputError(f"{path.parent} lacks {listing(lost)}")
+    return SavedFit(path.parent, record, model)

@@ -39,7 +39,7 @@ class Residuals(NamedTuple):
         """With slices across this axis of the grid, or all voxels as one."""
         grid = fit.voxels.grid
         rows = np.flatnonzero(fit.estimate.status & NO_ESTIMATE == 0)
-        if not len(rows) or fit.sigma_source == "unknown":
+        if not (len(rows) and fit.voxels.has_data) or fit.sigma_source == "unknown":
             return cls(np.zeros((0, 0)), np.zeros(0), np.zeros(0, int), [])
         if len(rows) > (most := max(samples_at_most // len(fit.acq), 1)):
             rows = np.sort(np.random.default_rng(0).choice(rows, most, replace=False))

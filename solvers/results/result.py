@@ -1,9 +1,11 @@
 """What a fit returns."""
 
+import dataclasses
+import functools
 import os
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -12,66 +14,34 @@ import numpy as np
 from jaxtyping import Bool, Float, Int, UInt8
 
 from diffjax.core.acquisition import Acquisition
-from diffjax.core.errors import InputError
+from diffjax.core.errors import InputError, listing
 from diffjax.core.execution.driver import map_items
 from diffjax.core.execution.threads import meanwhile
+from diffjax.core.grid import Grid
+from diffjax.core.maths.tensor import to_six
 from diffjax.core.noise import Noise
 from diffjax.core.status import summarise
 from diffjax.models import Model
 from diffjax.models.base.parameters import Params
-from diffjax.solvers.estimation.kernels import Estimate, Solver
+from diffjax.solvers.estimation.kernels import Estimate
 from diffjax.solvers.estimation.likelihood import Problem
-from diffjax.solvers.estimation.sigma import Sigma
 from diffjax.solvers.estimation.voxels import Voxels
 from diffjax.solvers.precision.error_bars import Recipe, error_bars
-from diffjax.solvers.precision.information import is_axis, quantities
-
-_LEADING = 5
-
-
-class Run(NamedTuple):
-    """How a fit was made."""
-
-    method: str
-    select: bool
-    solver: Solver
-    sigma: Sigma
-    notes: tuple[str, ...]
-    warnings: tuple[str, ...]
-    device: str
-    seconds: float
-    regularization: Mapping[str, Any] | None = None
-    """For a regularised fit: the penalty, its weight and how that was chosen, as plain values."""
+from diffjax.solvers.results.names import (
+    Maps,
+    bare,
+    derived_groups,
+    error_images,
+    fit_images,
+    map_names,
+    sd_names,
+)
+from diffjax.solvers.results.saving import SAVED, Run, chosen_images, fit_record
 
 
-class Maps(Mapping[str, np.ndarray]):
-    """Arrays by name, each made when it is first used."""
-
-    def __init__(self, names: Sequence[str], make: Callable[[str], np.ndarray]) -> None:
-        self._names, self._make = list(names), make
-        self._made: dict[str, np.ndarray] = {}
-
-    def __getitem__(self, name: str) -> np.ndarray:
-        if name not in self._names:
-            raise KeyError(f"no map is called {name!r}; there are {', '.join(self._names)}")
-        if name not in self._made:
-            self._made[name] = self._make(name)
-        return self._made[name]
-
-    def __contains__(self, name: object) -> bool:
-        return name in self._names
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._names)
-
-    def __len__(self) -> int:
-        return len(self._names)
-
-    def __repr__(self) -> str:
-        return f"Maps({', '.join(self._names)})"
-
-
-class Fit(eqx.Module):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Fit:
     """A model's estimate in every voxel.
 
     Arrays are NumPy arrays shaped like the input's grid. They are 0 outside the mask, and NaN only
@@ -88,14 +58,13 @@ class Fit(eqx.Module):
     voxels: Voxels
     estimate: Estimate
     run: Run
-    _cache: "_Cache" = eqx.field(default_factory=lambda: _Cache())
 
-    @property
+    @functools.cached_property
     def maps(self) -> Mapping[str, np.ndarray]:
         """The parameters and all that the model derives from them."""
-        return self._cache.get("maps", lambda: Maps(map_names(self.model), self.image))
+        return Maps(self._map_names(), self.image)
 
-    @property
+    @functools.cached_property
     def sd(self) -> Mapping[str, np.ndarray]:
         """The standard error of each scalar map, and the RMS angular error of each axis in degrees.
 
@@ -107,7 +76,11 @@ class Fit(eqx.Module):
             InputError: If the fit has none; `sd_withheld` says why.
         """
         self._require_sd()
-        return self._cache.get("sd", lambda: Maps(sd_names(self.model), self._sd_image))
+        names = [n[:-3] for n in self.image_names() if n.endswith("_sd") and n not in self.maps]
+        return Maps(names, lambda name: self.image(f"{name}_sd"))
+
+    def _map_names(self) -> list[str]:
+        return map_names(self.model)
 
     @property
     def sd_withheld(self) -> str | None:
@@ -127,38 +100,40 @@ class Fit(eqx.Module):
 
         Errors are not Gaussian there. Unlike in `status`, a fraction of 0 or 1 counts.
         """
-        return self.voxels.grid.image(self._error_bars()[1])
+        return self.image("boundary")
 
     def _require_sd(self) -> None:
         if self.sd_withheld:
             raise InputError(f"this fit has no error bars: {self.sd_withheld}")
 
+    @functools.cached_property
     def _error_bars(self) -> tuple[dict[str, np.ndarray], np.ndarray]:
-        def make() -> tuple[dict[str, np.ndarray], np.ndarray]:
-            # Sigma pooled over many voxels is as good as known.
-            run, known = self.run, self.sigma_source != "voxelwise"
-            recipe = Recipe(tuple(sd_names(self.model)), run.method, run.select, known)
-            return error_bars(self.voxels, self.model, self.noise, self.estimate, recipe)
-
-        return self._cache.get("error bars", make)
-
-    def _sd_image(self, name: str) -> np.ndarray:
-        self._require_sd()
-        return self.voxels.grid.image(self._error_bars()[0][name])
+        # Sigma pooled over many voxels is as good as known.
+        run, known = self.run, self.sigma_source != "voxelwise"
+        recipe = Recipe(tuple(sd_names(self.model)), run.method, run.select, known)
+        return error_bars(self.voxels, self.model, self.noise, self.estimate, recipe)
 
     @property
     def params(self) -> dict[str, np.ndarray]:
         """The model's parameters alone."""
-        return {name: self.voxels.grid.image(v) for name, v in self.estimate.params.items()}
+        return {name: self._grid.image(v) for name, v in self._parameter_rows.items()}
+
+    @property
+    def _parameter_rows(self) -> dict[str, np.ndarray]:
+        return self.estimate.params
 
     @property
     def status(self) -> UInt8[np.ndarray, "*grid"]:
         """The sum of each voxel's `Status` flags; 0 is good."""
-        return self.voxels.grid.image(self.estimate.status)
+        return self.image("status")
+
+    @property
+    def _grid(self) -> Grid:
+        return self.voxels.grid
 
     @property
     def mask(self) -> Bool[np.ndarray, "*grid"]:
-        return self.voxels.grid.mask
+        return self._grid.mask
 
     @property
     def acq(self) -> Acquisition:
@@ -180,33 +155,41 @@ class Fit(eqx.Module):
 
     def image(self, name: str) -> np.ndarray:
         """Any image that `save` writes, made afresh: unlike `maps`, this keeps no copy."""
-        if name in ("status", "mask"):
-            return getattr(self, name)
-        if name in self.estimate.params:
-            return self.voxels.grid.image(self.estimate.params[name])
-        if name == "n_fibres":
-            return self.voxels.grid.image(self.estimate.fibres)
-        groups = [group for group in _derived_groups(self.model) if name in group]
-        if not groups:
-            if name == "boundary":
-                return self.boundary
-            if name.endswith("_sd") and name[:-3] in sd_names(self.model):
-                return self._sd_image(name[:-3])
-            raise KeyError(f"no image is called {name!r}")
-        group = next((group for group in groups if group in self._cache), groups[0])
-        return self.voxels.grid.image(self._derived(group)[name])
+        return self.mask if name == "mask" else self._grid.image(self._rows(name))
+
+    def _rows(self, name: str) -> np.ndarray:
+        """An image's values in the masked voxels."""
+        estimate = self.estimate
+        if name in (
+            own := {"n_fibres": estimate.fibres} | estimate.params | {"status": estimate.status}
+        ):
+            return own[name]
+        if groups := [group for group in derived_groups(self.model) if name in group]:
+            return self._derived(next((g for g in groups if g in self._groups), groups[0]))[name]
+        if name == "boundary":
+            return self._error_bars[1]
+        if name.endswith("_sd") and name[:-3] in sd_names(self.model):
+            self._require_sd()
+            return self._error_bars[0][name[:-3]]
+        raise KeyError(f"no image is called {name!r}")
+
+    @functools.cached_property
+    def _groups(self) -> dict[tuple[str, ...], dict[str, np.ndarray]]:
+        return {}
 
     def _derived(self, group: tuple[str, ...]) -> dict[str, np.ndarray]:
-        return self._cache.get(
-            group, lambda: map_items(_derive, (_bare(self.model), group), self.estimate.params)
-        )
+        if group not in self._groups:
+            self._groups[group] = map_items(
+                _derive, (bare(self.model), group), self.estimate.params
+            )
+        return self._groups[group]
 
     def _prepare_all(self) -> None:
         """Make what all the images need, so that one kernel is traced while another compiles."""
-        every = _derived_groups(self.model)[-1]
+        every = derived_groups(self.model)[-1]
         derived = meanwhile(lambda: every and self._derived(every))
         if not self.sd_withheld:
-            self._error_bars()
+            self._rows("boundary")
         derived.result()
 
     def image_names(self) -> list[str]:
@@ -217,18 +200,24 @@ class Fit(eqx.Module):
         """What a kind of fit adds to fit.json."""
         return {}
 
+    def _record(self, images: list[str]) -> dict[str, Any]:
+        parts = (self.model, self.noise, self.voxels, self.estimate, self.run)
+        return fit_record(*parts, images, self.sd_withheld) | self.more_record()
+
     def predict(self, acq: Acquisition | None = None) -> Float[np.ndarray, "*grid n"]:
         """The noise-free signal of the estimate, for the fitted acquisition or another."""
         acq = self.acq if acq is None else acq
-        if acq.grid not in ((), self.voxels.grid.shape):
+        if acq.grid not in ((), self._grid.shape):
             raise InputError("the acquisition varies over another grid than the fit's")
-        return self.voxels.grid.image(predict_rows(self, acq))
+        return self._grid.image(predict_rows(self, acq))
 
     def log_likelihood(self) -> Float[np.ndarray, "*grid"]:
         """Each voxel's ln p(data | estimate), over the samples that have a density."""
+        if not self.voxels.has_data:
+            raise InputError("this fit does not keep the measurements, as it was pooled or saved")
         shared, own = self.voxels.split(self.model, self.noise)
         values = map_items(_log_likelihood, shared, (own, self.estimate.params))
-        return self.voxels.grid.image(values)
+        return self._grid.image(values)
 
     def summary(self) -> str:
         """The model, the noise level and the status counts, in a few lines."""
@@ -265,24 +254,36 @@ class Fit(eqx.Module):
             force: Replace files that exist.
             command: The command line to record.
         """
-        from diffjax.solvers.results.saving import save_fit
-
         return save_fit(self, Path(folder), maps, force, command)
 
 
-class _Cache:
-    """Results made on first use. It is one leaf, so filling it leaves the tree unchanged."""
+def save_fit(
+    fit: Fit, folder: Path, wanted: Sequence[str] | None, force: bool, command: str | None
+) -> list[Path]:
+    """`Fit.save`."""
+    names = chosen_images(fit.model, fit.image_names(), wanted)
+    if fit.sd_withheld:
+        errors = error_images(fit.model)
+        if wanted is None:
+            names = [name for name in names if name not in errors]
+        elif asked := [name for name in names if name in errors and name != "boundary"]:
+            raise InputError(f"cannot write {listing(asked)}: {fit.sd_withheld}")
+    names += ["sigma"] if wanted is None and np.ndim(fit.sigma) and "sigma" not in names else []
+    prepare, tensors = functools.cache(fit._prepare_all), []
 
-    def __init__(self) -> None:
-        self._values: dict[Hashable, Any] = {}
+    def stored(name: str) -> np.ndarray:
+        if wanted is None:
+            prepare()
+        image = np.where(fit.mask, fit.sigma, 0) if name == "sigma" else fit.image(name)
+        if image.shape[fit.mask.ndim :] != (3, 3):
+            return image
+        tensors.append(name)
+        return to_six(image)
 
-    def __contains__(self, key: Hashable) -> bool:
-        return key in self._values
-
-    def get(self, key: Hashable, make: Callable[[], Any]) -> Any:
-        if key not in self._values:
-            self._values[key] = make()
-        return self._values[key]
+    files = {f"{name}.nii.gz": functools.partial(stored, name) for name in names}
+    # The record is written last, by when the list of tensors is complete.
+    record = fit._record(names) | {"tensors": tensors}
+    return SAVED.save(folder, files, record, force, command, fit.affine, fit.mask.shape)
 
 
 def predict_rows(
@@ -290,67 +291,10 @@ def predict_rows(
 ) -> Float[np.ndarray, "voxel n"]:
     """The noise-free signal of all the fitted voxels, or of some."""
     own, shared = eqx.partition(acq, acq.per_voxel())
-    items = (fit.estimate.params, jax.tree.map(fit.voxels.grid.rows, own))
+    items = (fit._parameter_rows, jax.tree.map(fit._grid.rows, own))
     if rows is not None:
         items = jax.tree.map(lambda values: values[rows], items)
-    return map_items(_predict, (_bare(fit.model), shared), items)
-
-
-def map_names(model: Model) -> list[str]:
-    """The maps that a fit of this model has: its parameters, what it derives, the fibre count."""
-    derived = _derived_groups(model)[-1]
-    counted = ["n_fibres"] if len(model.fibres) > 1 else []
-    return list(dict.fromkeys([*(kind.name for kind in model.parameters), *derived, *counted]))
-
-
-def sd_names(model: Model) -> list[str]:
-    """The maps that have an error bar: the scalars and the axes."""
-    scalars, axes = _kinds(_bare(model))
-    return [name for name in map_names(model) if name in (*scalars.names, *axes.names)]
-
-
-def error_images(model: Model) -> list[str]:
-    """The images that hold a fit's error bars."""
-    names = [*(f"{name}_sd" for name in sd_names(model)), "boundary"]
-    return [name for name in names if name not in map_names(model)]
-
-
-def fit_images(model: Model) -> list[str]:
-    """All the images of a fit of this model."""
-    return [*map_names(model), *error_images(model), "status", "mask"]
-
-
-def axis_names(model: Model) -> list[str]:
-    """The maps that are axes."""
-    return list(_kinds(_bare(model))[1].names)
-
-
-def _derived_groups(model: Model) -> list[tuple[str, ...]]:
-    """The derived maps in the groups that are computed together: the leading few, and all."""
-    names = _derived_names(_bare(model)).names
-    return [names[:_LEADING], names]
-
-
-class _Names(eqx.Module):
-    names: tuple[str, ...] = eqx.field(static=True)
-
-
-@eqx.filter_jit
-def _derived_names(model: Model) -> _Names:
-    """Compiled only to have JAX remember the trace."""
-    return _Names(tuple(model.maps({k.name: jnp.zeros(k.shape) for k in model.parameters})))
-
-
-@eqx.filter_jit
-def _kinds(model: Model) -> tuple[_Names, _Names]:
-    every = quantities(model, {k.name: jnp.zeros(k.shape) for k in model.parameters})
-    axes = tuple(name for name, value in every.items() if is_axis(model, name, value.shape))
-    return _Names(tuple(name for name, value in every.items() if not value.shape)), _Names(axes)
-
-
-def _bare(model: Model) -> Model:
-    """The model without its per-voxel values, which the estimate already holds."""
-    return eqx.partition(model, model.per_voxel())[1]
+    return map_items(_predict, (bare(fit.model), shared), items)
 
 
 def _derive(shared: tuple[Model, tuple[str, ...]], params: Params) -> Params:

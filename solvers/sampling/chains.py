@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from diffjax.core.errors import InputError
 from diffjax.core.execution.lanes import across_lanes
-from diffjax.core.maths.numerics import matmul, store
+from diffjax.core.maths.numerics import materialise, matmul
 from diffjax.solvers.sampling.density import LogDensity
 
 _FREEDOM = 4  # of the Student-t: heavy tails keep the importance ratio bounded
@@ -59,16 +59,16 @@ def _step(density: LogDensity, proposal: _Proposal, chain: _Chain, dice: Any, ra
     size = len(normal)
     # The sum of two exponentials is a chi-square with 4 degrees of freedom.
     stretch = jnp.sqrt(_FREEDOM / (-2 * jnp.log(uniform[0] * uniform[1])))
-    white = store(
+    white = materialise(
         jnp.where(independent, stretch * normal, chain.white + jnp.exp(chain.log_step) * normal)
     )
 
     def log_t(white: Array) -> Array:
         return -(_FREEDOM + size) / 2 * jnp.log1p(jnp.sum(white**2) / _FREEDOM)
 
-    log_p = density(store(proposal.centre + matmul(proposal.root, white)))
+    log_p = density(materialise(proposal.centre + matmul(proposal.root, white)))
     ratio = log_p - chain.log_p + jnp.where(independent, log_t(chain.white) - log_t(white), 0)
-    accept = store((jnp.log(uniform[2]) < ratio) & jnp.isfinite(log_p))
+    accept = materialise((jnp.log(uniform[2]) < ratio) & jnp.isfinite(log_p))
     return _Chain(
         jnp.where(accept, white, chain.white),
         jnp.where(accept, log_p, chain.log_p),

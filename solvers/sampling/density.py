@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from diffjax.core.acquisition import Acquisition
 from diffjax.core.errors import InputError
-from diffjax.core.maths.numerics import as_float, matmul, solve_positive, store
+from diffjax.core.maths.numerics import as_float, materialise, matmul, solve_positive
 from diffjax.core.noise import Noise
 from diffjax.models import Amplitude, Axis, Chart, Fraction, Model, PositiveTensor
 from diffjax.models.base.parameters import Params
@@ -146,7 +146,7 @@ class LogDensity(eqx.Module):
 
     def _unpack(self, z: Float[Array, " size"]) -> tuple[Params, Array]:
         x, log_prior = self._to_box(z)
-        params = Chart(self.problem.model).decode(store(x), self.anchors)
+        params = Chart(self.problem.model).decode(materialise(x), self.anchors)
         sigma = self.problem.noise.sigma * (jnp.exp(z[-1]) if self.sample_sigma else 1)
         return params | {"sigma": as_float(sigma)}, log_prior
 
@@ -155,7 +155,7 @@ class LogDensity(eqx.Module):
         return self._unpack(z)[0]
 
     def __call__(self, z: Float[Array, " size"]) -> Float[Array, ""]:
-        params, total = store(self._unpack(z))
+        params, total = materialise(self._unpack(z))
         for name, prior in self.priors.items():
             total += jnp.sum(prior(params[name])) + (z[-1] if name == "sigma" else 0)
         old, sigma = self.problem, params.pop("sigma")

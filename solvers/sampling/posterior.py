@@ -1,5 +1,7 @@
 """`sample`: every voxel's posterior, summarised as maps."""
 
+import dataclasses
+import functools
 import logging
 import time
 from collections.abc import Mapping, Sequence
@@ -25,7 +27,8 @@ from diffjax.models import Model
 from diffjax.models.base.parameters import Params
 from diffjax.solvers.estimation.likelihood import Problem
 from diffjax.solvers.fitting.fit import fit
-from diffjax.solvers.results.result import Fit, Maps, axis_names, map_names, sd_names
+from diffjax.solvers.results.names import Maps, axis_names, map_names, sd_names
+from diffjax.solvers.results.result import Fit
 from diffjax.solvers.sampling.chains import Sampler, diagnose, run_chains
 from diffjax.solvers.sampling.density import LogDensity, Priors, checked_priors
 
@@ -34,7 +37,7 @@ logger = logging.getLogger("diffjax")
 LARGEST_RHAT = 1.1
 
 
-class Job(NamedTuple):
+class SamplingJob(NamedTuple):
     problem: Problem
     priors: dict[str, Any]
     seed: Any
@@ -45,6 +48,8 @@ class Job(NamedTuple):
     keep_draws: bool
 
 
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Posterior(Fit):
     """A `Fit` whose maps are posterior means and whose `sd` are posterior standard deviations.
 
@@ -55,46 +60,37 @@ class Posterior(Fit):
         levels: The probabilities of the quantiles.
     """
 
-    summaries: dict[str, dict[str, np.ndarray]] = eqx.field(kw_only=True)
-    levels: tuple[float, ...] = eqx.field(kw_only=True, static=True)
-    sampling: dict[str, Any] = eqx.field(kw_only=True)
+    summaries: dict[str, dict[str, np.ndarray]]
+    levels: tuple[float, ...]
+    sampling: dict[str, Any]
+
+    def _map_names(self, kind: str = "mean") -> list[str]:
+        return [n for n in (*map_names(self.model), "noise_sigma") if n in self.summaries[kind]]
 
     def _maps(self, kind: str) -> Maps:
         values = self.summaries[kind]
-        order = [*map_names(self.model), "noise_sigma"]
-        names = [name for name in order if name in values]
-        return self._cache.get(
-            kind, lambda: Maps(names, lambda n: self.voxels.grid.image(values[n]))
-        )
-
-    @property
-    def maps(self) -> Mapping[str, np.ndarray]:
-        return self._maps("mean")
+        return Maps(self._map_names(kind), lambda name: self.voxels.grid.image(values[name]))
 
     @property
     def mean(self) -> Mapping[str, np.ndarray]:
         return self.maps
 
-    @property
-    def sd(self) -> Mapping[str, np.ndarray]:
-        return self._maps("sd")
-
-    @property
+    @functools.cached_property
     def quantiles(self) -> Mapping[str, np.ndarray]:
         """Of each scalar map, with `levels` along a last axis."""
         return self._maps("quantiles")
 
-    @property
+    @functools.cached_property
     def rhat(self) -> Mapping[str, np.ndarray]:
         """Split R-hat of each scalar map: near 1 when the chains agree."""
         return self._maps("rhat")
 
-    @property
+    @functools.cached_property
     def ess(self) -> Mapping[str, np.ndarray]:
         """The effective sample size of each scalar map, over all chains."""
         return self._maps("ess")
 
-    @property
+    @functools.cached_property
     def draws(self) -> Mapping[str, np.ndarray]:
         """Each parameter's draws, shaped (*grid, chain, draw, ...)."""
         if "draws" not in self.summaries:
@@ -104,13 +100,13 @@ class Posterior(Fit):
     def _prepare_all(self) -> None:
         """The sampler has made everything."""
 
-    def image(self, name: str) -> np.ndarray:
+    def _rows(self, name: str) -> np.ndarray:
         stem, _, kind = name.rpartition("_")
         if name in self.summaries["mean"]:
-            return self.voxels.grid.image(self.summaries["mean"][name])
+            return self.summaries["mean"][name]
         if stem in self.summaries.get(kind, ()):
-            return self.voxels.grid.image(self.summaries[kind][stem])
-        return super().image(name)
+            return self.summaries[kind][stem]
+        return super()._rows(name)
 
     def image_names(self) -> list[str]:
         return posterior_images(self.model, "noise_sigma" in self.summaries["mean"])
@@ -170,7 +166,7 @@ def sample(
     priors = checked_priors(model, first.noise, priors, sample_sigma)
     shared, own = first.voxels.split(model, first.noise)
     axes = tuple(axis_names(model))
-    job = Job(
+    job = SamplingJob(
         shared, priors, np.uint32(seed % 2**32), sampler, sample_sigma, levels, axes, keep_draws
     )
     identity: Rows = grid.rows(np.arange(grid.mask.size, dtype=np.uint32).reshape(grid.shape))
@@ -209,7 +205,7 @@ def _describe(prior: Any) -> str:
     return "function"
 
 
-def sampling_kernel(job: Job, block: Any, count: Array) -> dict[str, Params]:
+def sampling_kernel(job: SamplingJob, block: Any, count: Array) -> dict[str, Params]:
     """The summaries of each voxel in a block."""
     own, params, identity = jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), block)
 
@@ -230,7 +226,9 @@ def sampling_kernel(job: Job, block: Any, count: Array) -> dict[str, Params]:
     return jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), summaries)
 
 
-def _summarise(density: LogDensity, positions: Float[Array, "chain draw size"], job: Job) -> Any:
+def _summarise(
+    density: LogDensity, positions: Float[Array, "chain draw size"], job: SamplingJob
+) -> Any:
     model = density.problem.model
 
     def quantities(z: Array) -> tuple[Params, Params]:

@@ -10,15 +10,15 @@ from jaxtyping import Bool, Float, Int
 from diffjax.core.execution.driver import run_blocks
 from diffjax.solvers.estimation.likelihood import Problem
 from diffjax.solvers.estimation.starts import levels
-from diffjax.solvers.spatial.graph import Graph, Response, Springs
-from diffjax.solvers.spatial.kernels import Point, Setting, Settled, Task, settle_kernel
+from diffjax.solvers.spatial.graph import Graph, Springs, VoxelResponse
+from diffjax.solvers.spatial.kernels import Point, Setting, Settled, VoxelTask, settle_kernel
 from diffjax.solvers.spatial.penalty import Regularizer
 
 # Rounds between offers of the neighbours' solutions.
 _OFFER_EVERY = 3
 
 
-class State(NamedTuple):
+class RoundState(NamedTuple):
     """Every voxel after a round, and the springs under which it got there."""
 
     point: Point
@@ -28,7 +28,7 @@ class State(NamedTuple):
 
 
 class Minimum(NamedTuple):
-    state: State
+    state: RoundState
     rounds: int
     converged: Bool[np.ndarray, " voxel"]
 
@@ -64,12 +64,12 @@ class Energy:
 
     def begin(
         self, weight: float, point: Point, field: Float[np.ndarray, "voxel channel"]
-    ) -> State:
+    ) -> RoundState:
         """A first round, in which each voxel is drawn to its neighbours as they lie."""
         springs = self._graph.springs(self._options, weight, field)
         return self._settle(point, springs, self._graph.targets(springs))
 
-    def minimise(self, weight: float, state: State, tolerance: float) -> Minimum:
+    def minimise(self, weight: float, state: RoundState, tolerance: float) -> Minimum:
         """Go on until a round gains less than `tolerance` for each voxel."""
         graph = self._graph
         springs, energy = self._assess(weight, state)
@@ -79,7 +79,9 @@ class Energy:
             if self._setting.embedding.has_axes:
                 # In isotropic tissue the axes, which mean nothing there, go on aligning for long.
                 enough *= max(1, 2 * graph.read(springs.cost).mean())
-            response = Response(state.stiffness, state.target, settled.compliance, settled.drift)
+            response = VoxelResponse(
+                state.stiffness, state.target, settled.compliance, settled.drift
+            )
             foreseen = graph.targets(springs, response)
             # Where the linear forecast misleads, fall back towards the neighbours as they lie.
             for trust in (1, 0.3, 0):
@@ -107,31 +109,33 @@ class Energy:
                 return Minimum(state, number, np.ones(len(graph), bool))
         return Minimum(state, number, np.abs(gain) <= tolerance)
 
-    def _assess(self, weight: float, state: State) -> tuple[Springs, Float[np.ndarray, " voxel"]]:
+    def _assess(
+        self, weight: float, state: RoundState
+    ) -> tuple[Springs, Float[np.ndarray, " voxel"]]:
         """The springs at a state, and each voxel's share of the energy."""
         springs = self._graph.springs(self._options, weight, state.settled.field)
         return springs, self._own_cost(state) + self._graph.read(springs.cost) / 2
 
-    def _prices(self, state: State) -> Float[np.ndarray, " level"]:
+    def _prices(self, state: RoundState) -> Float[np.ndarray, " level"]:
         """The information criterion's charge, on the share of a parameter that is a voxel's own."""
         borrowed = np.einsum("vii,vi->v", state.settled.compliance, state.stiffness)
         own = 1 - np.median(borrowed / np.maximum(self._unknowns[state.point.level], 1))
         return np.clip(own, 0.15, 1) * self._unknowns / 2 * np.log(len(self._setting.folds))
 
-    def _own_cost(self, state: State) -> Float[np.ndarray, " voxel"]:
+    def _own_cost(self, state: RoundState) -> Float[np.ndarray, " voxel"]:
         loss = state.settled.loss
         # A voxel that cannot be evaluated stays where it is, and must not stop the others.
         return np.where(np.isfinite(loss), loss, 0) + self._price[state.point.level]
 
     def _settle(
         self, start: Point, springs: Springs, target: np.ndarray, rows: np.ndarray | None = None
-    ) -> State:
-        task = Task(self._own, self._fold, start, self._graph.read(springs.stiffness), target)
+    ) -> RoundState:
+        task = VoxelTask(self._own, self._fold, start, self._graph.read(springs.stiffness), target)
         task = task if rows is None else jax.tree.map(lambda a: a[rows], task)
         settled = run_blocks(settle_kernel, self._setting, task, block_size=self._block_size)
-        return State(task.start._replace(x=settled.x), settled, task.stiffness, task.target)
+        return RoundState(task.start._replace(x=settled.x), settled, task.stiffness, task.target)
 
-    def _offer(self, weight: float, state: State) -> State:
+    def _offer(self, weight: float, state: RoundState) -> RoundState:
         """Refit voxels from their most central neighbour's solution, and keep what is better.
 
         Descent alone can neither leave a wrong minimum nor change the number of fibres. Voxels take

@@ -16,11 +16,11 @@ from diffjax.core.maths.numerics import float_dtype
 from diffjax.core.noise import Noise
 from diffjax.core.status import NO_ESTIMATE
 from diffjax.models import Model
-from diffjax.solvers.estimation.kernels import Estimate, Plan
+from diffjax.solvers.estimation.kernels import Estimate, FitPlan
 from diffjax.solvers.estimation.starts import levels
 from diffjax.solvers.estimation.voxels import Voxels
 from diffjax.solvers.spatial.embedding import Embedding
-from diffjax.solvers.spatial.energy import Energy, State
+from diffjax.solvers.spatial.energy import Energy, RoundState
 from diffjax.solvers.spatial.graph import Graph
 from diffjax.solvers.spatial.kernels import Setting, conclude, locate
 from diffjax.solvers.spatial.penalty import Regularizer
@@ -57,8 +57,8 @@ def spacing_of(voxels: Voxels, options: Regularizer) -> tuple[float, ...]:
     return tuple(given) * (rank // len(given))
 
 
-def first_thrift(acq: Acquisition) -> float:
-    """`Plan.thrift` for the voxelwise start: 0.6 nats for a parameter, where Akaike takes 1.
+def first_bic_scale(acq: Acquisition) -> float:
+    """`FitPlan.bic_scale` for the voxelwise start: 0.6 nats for a parameter, where Akaike takes 1.
 
     A crossing too faint for one voxel to be sure of then shows in most voxels of its region, where
     it survives, while the neighbours outvote a stray false one.
@@ -71,7 +71,7 @@ def regularize_estimate(
     model: Model,
     noise: Noise,
     first: Estimate,
-    plan: Plan,
+    plan: FitPlan,
     options: Regularizer,
     block_size: int | None,
     label: str | None,
@@ -165,8 +165,10 @@ def first_weight(graph: Graph, field: np.ndarray, options: Regularizer) -> float
     return float(np.clip(2 * field.shape[1] / typical, 1e-2, 1e6))
 
 
-def _scorer(energy: Energy, options: Regularizer) -> Callable[[float, State], tuple[float, State]]:
-    def score(weight: float, state: State) -> tuple[float, State]:
+def _scorer(
+    energy: Energy, options: Regularizer
+) -> Callable[[float, RoundState], tuple[float, RoundState]]:
+    def score(weight: float, state: RoundState) -> tuple[float, RoundState]:
         state = energy.minimise(weight, state, 5 * options.tolerance).state
         unseen = state.settled.unseen
         return float(np.mean(np.where(np.isfinite(unseen), unseen, 0), dtype=np.float64)), state
@@ -175,7 +177,7 @@ def _scorer(energy: Energy, options: Regularizer) -> Callable[[float, State], tu
 
 
 def search_weight(
-    score: Callable[[float, State], tuple[float, State]], guess: float, state: State
+    score: Callable[[float, RoundState], tuple[float, RoundState]], guess: float, state: RoundState
 ) -> tuple[float, list[list[float]]]:
     """Walk downhill in ln weight, and finish on the parabola through the three best."""
     losses: dict[int, float] = {}

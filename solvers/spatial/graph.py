@@ -19,7 +19,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from diffjax.core.errors import InputError, dims
-from diffjax.core.maths.numerics import float_dtype, safe_divide, store, take
+from diffjax.core.maths.numerics import float_dtype, materialise, safe_divide, take
 from diffjax.solvers.spatial.penalty import Regularizer, potential
 
 Orders = tuple[tuple[int, ...], ...]
@@ -53,7 +53,7 @@ class Springs(NamedTuple):
     """Minus the penalty's gradient."""
 
 
-class Response(NamedTuple):
+class VoxelResponse(NamedTuple):
     """How each voxel, last minimised under these springs, answers a further force on it."""
 
     stiffness: Float[np.ndarray, "voxel channel"]
@@ -138,7 +138,7 @@ class Graph:
         return Penalty(self._layout, options.penalty, self._links, numbers)
 
     def targets(
-        self, springs: Springs, response: Response | None = None
+        self, springs: Springs, response: VoxelResponse | None = None
     ) -> Float[np.ndarray, "voxel channel"]:
         """Where the springs draw each voxel once all have moved, or without a response, now."""
         if response is None:
@@ -190,7 +190,7 @@ def _springs(
     def side(total: Any, link: Links) -> tuple[Any, Any]:
         order = jnp.zeros(link.other.shape, jnp.int32)
         if orders:
-            plain = store(_across(others, link.other))
+            plain = materialise(_across(others, link.other))
             squares = jnp.stack([(take(plain, np.array(o, np.int32)) - field) ** 2 for o in orders])
             # As many channels as possible are compared: none may hide behind a missing partner.
             unmatched = jnp.sum(jnp.isnan(squares), axis=1)
@@ -198,9 +198,9 @@ def _springs(
             order = jnp.argmin(jnp.where(most, jnp.nansum(squares, axis=1), jnp.inf), axis=0)
         difference = _across(others, link.other, orders, order) - field
         shared = ~jnp.isnan(difference) if gaps else True
-        difference = store(jnp.where(shared, difference, 0))
-        cost, slope = potential(penalty, edge, store(_sum_rows(difference**2) * link.reach))
-        strength = store(weight * slope * link.reach)
+        difference = materialise(jnp.where(shared, difference, 0))
+        cost, slope = potential(penalty, edge, materialise(_sum_rows(difference**2) * link.reach))
+        strength = materialise(weight * slope * link.reach)
         parts = (weight * cost, strength * shared, strength * difference)
         return tuple(a + b for a, b in zip(total, parts)), (strength, order.astype(jnp.int32))
 
@@ -232,13 +232,13 @@ def _foresee(layout: tuple[Orders, bool], links: Links, springs: Springs, last: 
             strength * _across(move, index, orders, order)
             for index, strength, order in zip(links.other, springs.strength, springs.order)
         )
-        return store(jnp.where(springs.present, force, 0) if gaps else force)
+        return materialise(jnp.where(springs.present, force, 0) if gaps else force)
 
     def comply(force: Array) -> Array:
-        return store(_sum_rows(last.compliance * force[:, None]))
+        return materialise(_sum_rows(last.compliance * force[:, None]))
 
     def dot(a: Array, b: Array) -> Array:
-        return jnp.sum(store(_sum_rows(a * b)))
+        return jnp.sum(materialise(_sum_rows(a * b)))
 
     change = springs.stiffness - last.stiffness
     residual = springs.pull + last.stiffness * (springs.field - last.target)
@@ -248,10 +248,10 @@ def _foresee(layout: tuple[Orders, bool], links: Links, springs: Springs, last: 
 
     def iterate(state: Any) -> Any:
         count, size, move, residual, force, shift = state
-        image = store(force + change * shift - drag(shift))
+        image = materialise(force + change * shift - drag(shift))
         curvature = dot(shift, image)
         length = jnp.where(curvature > 0, size / curvature, 0)
-        residual = store(residual - length * image)
+        residual = materialise(residual - length * image)
         answer = comply(residual)
         new = jnp.where(curvature > 0, dot(residual, answer), 0)
         turned = (residual + new / size * force, answer + new / size * shift)

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from diffjax.core.execution.tiles import iterate_tiles, map_tiles
-from diffjax.core.maths.numerics import AnyArray, matmul, solve_positive, store
+from diffjax.core.maths.numerics import AnyArray, materialise, matmul, solve_positive
 from diffjax.models import Chart
 from diffjax.models.base.parameters import Params
 from diffjax.solvers.estimation import scoring
@@ -32,7 +32,7 @@ class Setting(NamedTuple):
     width: int
     faint: Float[AnyArray, ""]
     folds: Int[AnyArray, " n"]
-    """A voxel does not see the measurements whose number here equals its own `Task.fold`."""
+    """A voxel does not see the measurements whose number here equals its own `VoxelTask.fold`."""
     scored: Bool[AnyArray, ""]
     """Whether to work out the loss of those."""
 
@@ -45,7 +45,7 @@ class Point(NamedTuple):
     level: Int[AnyArray, "*voxel"]
 
 
-class Task(NamedTuple):
+class VoxelTask(NamedTuple):
     own: Problem
     fold: Int[AnyArray, "*voxel"]
     start: Point
@@ -90,24 +90,26 @@ def locate(setting: Setting, item: tuple[Problem, Params, Array]) -> tuple[Point
     level = sum((fibres > one.fibres).astype(jnp.int32) for one in nested[:-1]) + jnp.int32(0)
     x, anchors = chart.encode(params | problem.model.fixed)
     place = _of_level([one.place for one in nested], level)
-    x, anchors = store((jnp.where(jnp.isnan(place), jnp.clip(x, *chart.box()), place), anchors))
+    x, anchors = materialise(
+        (jnp.where(jnp.isnan(place), jnp.clip(x, *chart.box()), place), anchors)
+    )
     return Point(x, anchors, level), _with_gaps(
         setting, _field(setting, problem, x, anchors), level
     )
 
 
-def settle_kernel(setting: Setting, block: Task, count: Array) -> Settled:
+def settle_kernel(setting: Setting, block: VoxelTask, count: Array) -> Settled:
     """Lower loss + Σ stiffness (u − target)² / 2 in each voxel, and say how it yields."""
     nested = levels(setting.problem.model, setting.select)
     shared_table = all(leaf is None for leaf in jax.tree.leaves(block.own.acq))
 
-    def problem_of(task: Task, unseen: bool = False) -> Problem:
+    def problem_of(task: VoxelTask, unseen: bool = False) -> Problem:
         problem = eqx.combine(setting.problem, task.own)
         used = (setting.folds == task.fold) == unseen
         signal = jnp.where(used, problem.signal, jnp.nan)
         return Problem(problem.model, problem.acq, problem.noise, signal)
 
-    def linearise(task: Task, x: Array) -> tuple[Array, Array]:
+    def linearise(task: VoxelTask, x: Array) -> tuple[Array, Array]:
         """The field, and its derivative along each coordinate in rows."""
         problem = problem_of(task)
 
@@ -116,25 +118,25 @@ def settle_kernel(setting: Setting, block: Task, count: Array) -> Settled:
                 lambda x: _field(setting, problem, x, task.start.anchors), (x,), (direction,)
             )
 
-        return store(jax.vmap(along, out_axes=(None, 0))(jnp.eye(len(x), dtype=x.dtype)))
+        return materialise(jax.vmap(along, out_axes=(None, 0))(jnp.eye(len(x), dtype=x.dtype)))
 
-    def box(task: Task) -> tuple[Array, ...]:
+    def box(task: VoxelTask) -> tuple[Array, ...]:
         pinned = _of_level([one.pinned for one in nested], task.start.level)
         edges = Chart(problem_of(task).model).box()
         return tuple(jnp.where(pinned, task.start.x, edge) for edge in edges)
 
-    def step(item: tuple[Task, Array], state: scoring.State) -> Any:
+    def step(item: tuple[VoxelTask, Array], state: scoring.State) -> Any:
         task, peak = item
         data = expand(problem_of(task), state.trial, task.start.anchors, shared_table=shared_table)
         field, slopes = linearise(task, state.trial)
-        force = store(task.stiffness * (task.target - field))
+        force = materialise(task.stiffness * (task.target - field))
         there = Expansion(
             data.loss + jnp.sum(force * (task.target - field)) / 2,
             data.score + matmul(slopes, force),
             data.information + matmul(slopes * task.stiffness[None], slopes.T),
             data.scatter,
         )
-        there = store(there)
+        there = materialise(there)
         loss = jnp.fmin(there.loss, state.here.loss)
         tolerance = _TOLERANCE + resolution(setting.problem, task.own, peak, loss)
         low, high = box(task)
@@ -144,18 +146,18 @@ def settle_kernel(setting: Setting, block: Task, count: Array) -> Settled:
         reached = Expansion(outcome.loss, score, state.here.information, outcome.scatter)
         return state, (outcome.x, reached), done
 
-    def finish(item: tuple[Task, tuple[Array, Expansion]]) -> Settled:
+    def finish(item: tuple[VoxelTask, tuple[Array, Expansion]]) -> Settled:
         task, (x, here) = item
         field, slopes = linearise(task, x)
         low, high = box(task)
-        held = store(((x <= low) & (here.score <= 0)) | ((x >= high) & (here.score >= 0)))
+        held = materialise(((x <= low) & (here.score <= 0)) | ((x >= high) & (here.score >= 0)))
         identity = np.eye(len(x), dtype=bool)
         # The relative part keeps a stiff voxel's matrix positive under rounding.
         matrix = jnp.where(identity, here.information * (1 + 1e-5) + _RIDGE, here.information)
-        slopes = store(jnp.where(held[:, None], 0, slopes))
+        slopes = materialise(jnp.where(held[:, None], 0, slopes))
         moves = solve_positive(jnp.where(held[:, None], identity, matrix), slopes)
         compliance, drift = matmul(slopes.T, moves), matmul(moves.T, here.score)
-        sound = store(jnp.isfinite(jnp.sum(store(drift))))
+        sound = materialise(jnp.isfinite(jnp.sum(materialise(drift))))
         return Settled(
             x,
             _with_gaps(setting, field, task.start.level),
@@ -166,7 +168,7 @@ def settle_kernel(setting: Setting, block: Task, count: Array) -> Settled:
             jnp.zeros((), x.dtype),
         )
 
-    def unseen(item: tuple[Task, Array]) -> Array:
+    def unseen(item: tuple[VoxelTask, Array]) -> Array:
         problem = problem_of(item[0], unseen=True)
         return problem.loss(Chart(problem.model).decode(item[1], item[0].start.anchors))
 
@@ -184,6 +186,6 @@ def conclude(setting: Setting, item: tuple[Problem, Point, Array, Array, Array])
     """A voxel's estimate and status, as a voxelwise fit reports them."""
     own, point, loss, scatter, converged = item
     problem, none = eqx.combine(setting.problem, own), jnp.zeros((), jnp.int32)
-    outcome = scoring.Outcome(point.x, loss, scatter, none, converged)
+    outcome = scoring.Attempt(point.x, loss, scatter, none, converged)
     best = Best(outcome, point.anchors, loss, point.level, none)
     return report(problem, levels(problem.model, setting.select), screen(problem), best)

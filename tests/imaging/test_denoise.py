@@ -155,7 +155,7 @@ def test_sigma_is_found_in_a_series_or_one_image_even_near_the_noise_floor(scale
 def test_the_kernels_lower_for_cuda_and_tpu():
     image = NOISY[..., 0]
     for form in nonlocal_means.FORMS:
-        search = nonlocal_means.Search(form, (2, 2, 2), (1, 1, 1), 0.8, True, image, image)
+        search = nonlocal_means.PatchSearch(form, (2, 2, 2), (1, 1, 1), 0.8, True, image, image)
         lower(lambda y, search=search: nonlocal_means.filter_volume(search, y), image)
     lower(lambda y: filters.lmmse_volume(((1, 1, 1), image), y), image)
     lower(lambda y: filters.median_volume(((1, 1, 1), True), y), image)

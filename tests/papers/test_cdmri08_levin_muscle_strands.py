@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import trimesh
 from scipy.spatial import KDTree
-from tracking.fibre_fields import placed
+from tracts.tracking.fibre_fields import placed
 
 import diffjax as dj
 from diffjax.cli import main

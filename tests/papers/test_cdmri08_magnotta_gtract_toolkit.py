@@ -4,7 +4,7 @@ import nibabel as nib
 import numpy as np
 import pytest
 from phantoms import prolate
-from tracking.fibre_fields import BALL, STORAGE, circling, interrupted, lengths
+from tracts.tracking.fibre_fields import BALL, STORAGE, circling, interrupted, lengths
 from truth import tensors
 
 import diffjax as dj

@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 from phantoms import CLINICAL
 from scipy.special import logsumexp
-from tracking.fibre_fields import distance
+from tracts.tracking.fibre_fields import distance
 
 import diffjax as dj
 from diffjax.cli import main
 from diffjax.core.streamlines import Reference
 from diffjax.tracts.tracking.global_path import log_visits
-from diffjax.tracts.tracking.path_kernel import Table, Voxels, evidence
+from diffjax.tracts.tracking.path_kernel import FittedVoxels, PathTable, evidence
 
 ALONG = np.linspace(-1, 1, 200)
 TARGET = np.stack([44 * ALONG, 16 * (1 - ALONG**2), 0 * ALONG], 1)
@@ -96,10 +96,10 @@ def test_the_evidence_is_the_likelihood_integrated_over_the_fraction():
     f = np.linspace(0, 1, 1001)[:, None, None]
     integral = logsumexp(log_likelihood((1 - f) * ball + f * sticks), 0) - np.log(1000)
     one = np.ones(3, np.float32)
-    voxels = Voxels(
+    voxels = FittedVoxels(
         np.outer(np.float32(y), one), 1.2e-3 * one, 0.5 * one[None], np.outer(axes[0], one)[None]
     )
-    found = evidence(Table(b, g), voxels, axes.T)[0]
+    found = evidence(PathTable(b, g), voxels, axes.T)[0]
     np.testing.assert_allclose(found, integral - log_likelihood(ball + sticks[0]), atol=0.3)
 
 

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 @Parameter(name="*", group="Table")
 @dataclasses.dataclass(frozen=True)
-class TableOptions:
+class ProtocolOptions:
     """
     Parameters
     ----------
@@ -80,7 +80,7 @@ def _from_shells(texts: list[str]) -> "Acquisition":
     return dj.Acquisition(bvals, bvecs)
 
 
-class Setting(NamedTuple):
+class PlanningInput(NamedTuple):
     """The first arguments of `crlb` and `design`, and a line that says where they came from."""
 
     tissues: dict[str, Any]
@@ -133,7 +133,7 @@ class TissueOptions:
     estimate_sigma: bool = False
     seed: int = 0
 
-    def build(self, model: "Model") -> Setting:
+    def build(self, model: "Model") -> PlanningInput:
         import numpy as np
 
         from diffjax.solvers.precision.tissues import gather, table_of, with_typical
@@ -167,7 +167,7 @@ class TissueOptions:
         options["sigma_known"] = not self.estimate_sigma
         origin += f"; {noise.name} noise, SNR {s0 / np.median(noise.sigma):.3g}"
         origin += f"; known: {', '.join(words_in(self.known))}" if self.known else ""
-        return Setting(tissues, options, table_of(saved) if saved else None, origin)
+        return PlanningInput(tissues, options, table_of(saved) if saved else None, origin)
 
     def _mask(self, saved: Any) -> Any:
         import numpy as np

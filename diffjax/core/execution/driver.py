@@ -18,6 +18,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Int, PyTree
 
+from diffjax.core.aliases import also_called
 from diffjax.core.execution.programs import local_devices as local_devices
 from diffjax.core.execution.programs import program
 from diffjax.core.execution.progress import progress_bar
@@ -49,6 +50,7 @@ def describe_devices() -> str:
     return f"{len(devices)} x {devices[0].device_kind}"
 
 
+@also_called(hasty="fast_compile")
 def run_blocks(
     kernel: Kernel,
     shared: PyTree,
@@ -57,7 +59,7 @@ def run_blocks(
     block_size: int | None = None,
     label: str | None = None,
     devices: Sequence[Any] | None = None,
-    hasty: bool = False,
+    fast_compile: bool = False,
 ) -> PyTree:
     """Run a kernel over all items, and return its results with the items on the first axis.
 
@@ -69,7 +71,7 @@ def run_blocks(
         block_size: Items in a block; by default what fits the device's memory budget. It is
             halved whenever a device runs out of memory.
         label: The text of a progress bar, or None for no bar.
-        hasty: Compile quickly rather than well, for a job too small to repay it.
+        fast_compile: Compile quickly rather than well, for a job too small to repay it.
     """
     devices = list(devices or local_devices())
     on_cpu = devices[0].platform == "cpu"
@@ -83,7 +85,7 @@ def run_blocks(
 
     arrays, static = eqx.partition(shared, eqx.is_array)
     placed = [jax.device_put(arrays, device) for device in devices]
-    compiled = program(kernel, static, hasty)
+    compiled = program(kernel, static, fast_compile)
     x64, dtype = float_dtype() == np.float64, float_dtype()
     results: list[np.ndarray] = []
     lock = threading.Lock()

@@ -71,8 +71,8 @@ def across_lanes(function: Callable[..., Any]) -> Callable[..., Any]:
 def _run(program: Any, inputs: list[_Value], width: int, seen: dict[Any, Any]) -> list[_Value]:
     """Evaluate a traced function, doing any repeated operation once.
 
-    XLA merges repeats too, but not across the barriers of `store`, and only after we have paid to
-    trace them. A Jacobian taken one column at a time repeats the whole signal.
+    XLA merges repeats too, but not across the barriers of `materialise`, and only after we have
+    paid to trace them. A Jacobian taken one column at a time repeats the whole signal.
     """
     jaxpr = program.jaxpr
     known = {var: _constant(const, seen) for var, const in zip(jaxpr.constvars, program.consts)}

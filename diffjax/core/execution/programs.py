@@ -10,16 +10,17 @@ from typing import Any
 import equinox as eqx
 import jax
 
+from diffjax.core.aliases import also_called
 from diffjax.core.execution import kernel_cache
 from diffjax.core.maths.numerics import float_dtype
 
 # The driver's workers already fill the cores, so splitting each small operation again only adds
-# waiting; and some versions of XLA drop the barriers of `store` before they fuse.
+# waiting; and some versions of XLA drop the barriers of `materialise` before they fuse.
 _CPU_OPTIONS = {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner,cse_barrier_expander",
     "xla_cpu_prefer_vector_width": 512,
 }
-_HASTY = {"xla_backend_optimization_level": 0}
+_UNOPTIMISED = {"xla_backend_optimization_level": 0}
 
 # A batched LAPACK call waits for helpers from XLA's thread pool. If every thread is running such a
 # call, none comes, so these programs take turns.
@@ -41,8 +42,8 @@ class Program:
     Threads may call it at once. Get one from `program`, which finds it again.
     """
 
-    def __init__(self, function: Callable[..., Any], static: Any, hasty: bool) -> None:
-        self._function, self._static, self._hasty = function, static, hasty
+    def __init__(self, function: Callable[..., Any], static: Any, fast_compile: bool) -> None:
+        self._function, self._static, self._fast_compile = function, static, fast_compile
         self._executables: dict[Any, Any] = {}
         self._lock = threading.Lock()
 
@@ -60,7 +61,7 @@ class Program:
     def _obtain(self, device: Any, shapes: Any, leaves: list[Any]) -> tuple[Any, Any, Any]:
         """An executable on flat lists, its result's structure, and a context to hold as it runs."""
         on_cpu = device.platform == "cpu"
-        options = _CPU_OPTIONS | (_HASTY if self._hasty else {}) if on_cpu else None
+        options = _CPU_OPTIONS | (_UNOPTIMISED if self._fast_compile else {}) if on_cpu else None
         what = (self._function, jax.tree.flatten(self._static), shapes, options)
         place = kernel_cache.place(device, what)
         if place and (found := kernel_cache.take(place, device)):
@@ -90,18 +91,19 @@ class Program:
         return executable, structures[0], _ALONE if alone else contextlib.nullcontext()
 
 
-def program(function: Callable[..., Any], static: Any, hasty: bool = False) -> Program:
+@also_called(hasty="fast_compile")
+def program(function: Callable[..., Any], static: Any, fast_compile: bool = False) -> Program:
     """The one `Program` for a module-level function and the hashable part of its first argument.
 
-    A hasty one compiles in half the time on a CPU, and runs several times slower.
+    With `fast_compile` it compiles in half the time on a CPU, and runs several times slower.
     """
     leaves, tree = jax.tree.flatten(static)
-    return _program(function, tree, tuple(leaves), hasty)
+    return _program(function, tree, tuple(leaves), fast_compile)
 
 
 @functools.lru_cache(maxsize=128)
-def _program(function: Callable[..., Any], tree: Any, leaves: Any, hasty: bool) -> Program:
-    return Program(function, tree.unflatten(leaves), hasty)
+def _program(function: Callable[..., Any], tree: Any, leaves: Any, fast_compile: bool) -> Program:
+    return Program(function, tree.unflatten(leaves), fast_compile)
 
 
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:

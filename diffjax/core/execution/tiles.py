@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Int, PyTree
 
 from diffjax.core.execution.lanes import across_lanes
 from diffjax.core.execution.programs import local_devices
-from diffjax.core.maths.numerics import store
+from diffjax.core.maths.numerics import materialise
 
 
 def tile_width(values_per_item: int) -> int:
@@ -64,7 +64,7 @@ def map_tiles(
 def listed(wanted: Bool[Array, " item"]) -> tuple[Int[Array, " item"], Int[Array, ""]]:
     """The wanted items' indices, followed by indices beyond the end; and how many are wanted."""
     every = jnp.arange(len(wanted), dtype=jnp.int32)
-    beyond, rank = every + len(wanted), store(jnp.cumsum(wanted, dtype=jnp.int32))
+    beyond, rank = every + len(wanted), materialise(jnp.cumsum(wanted, dtype=jnp.int32))
     places = jnp.where(wanted, rank - 1, beyond)
     return beyond.at[places].set(every, mode="drop", unique_indices=True), rank[-1]
 
@@ -93,9 +93,9 @@ def iterate_tiles(
         return array.at[..., index].get(mode="clip")
 
     def advance(item: Any, state: Any, fresh: Array) -> tuple[Any, Any, Any]:
-        item = store(item)
+        item = materialise(item)
         state = jax.tree.map(lambda a, b: jnp.where(fresh, a, b), begin(item), state)
-        return store(step(item, state))
+        return materialise(step(item, state))
 
     def tile(index: Array) -> PyTree:
         return jax.tree.map(lambda a: take(a, index), items)

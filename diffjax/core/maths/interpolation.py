@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, Shaped
 
-from diffjax.core.maths.numerics import AnyArray, store
+from diffjax.core.maths.numerics import AnyArray, materialise
 
 Points = Float[Array, "*batch 3"]
 
@@ -99,8 +99,8 @@ def value_and_slope(
     offsets = jnp.stack(
         [i + j + k for i in (0, steps[0]) for j in (0, steps[1]) for k in (0, steps[2])]
     )
-    numbers = store(base)[None] + offsets.reshape(8, *(1,) * base.ndim)
-    v = store(jnp.take(flat, numbers, mode="clip"))
+    numbers = materialise(base)[None] + offsets.reshape(8, *(1,) * base.ndim)
+    v = materialise(jnp.take(flat, numbers, mode="clip"))
     x, y, z = parts
 
     def mix(pairs: list[Array], part: Array) -> list[Array]:
@@ -114,7 +114,7 @@ def value_and_slope(
         mix(mix([v[k + 1] - v[k] for k in range(0, 8, 2)], y), x)[0],
     )
     slope = jnp.stack([jnp.where(moves, one, 0) for moves, one in zip(free, slopes)])
-    return store((low + x * (high - low), slope))
+    return materialise((low + x * (high - low), slope))
 
 
 def cubic(

@@ -6,7 +6,7 @@ All are 0 for a zero tensor, and all have finite derivatives at isotropy.
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from diffjax.core.maths.numerics import safe_divide, safe_sqrt, store
+from diffjax.core.maths.numerics import materialise, safe_divide, safe_sqrt
 from diffjax.core.maths.tensor import eigh
 
 __all__ = [
@@ -26,7 +26,7 @@ Measure = Float[Array, "*batch"]
 
 def _relative(values: Eigenvalues) -> Eigenvalues:
     """Shape without size, so that cubes of 1e-3 do not underflow."""
-    return store(safe_divide(values, values[..., :1]))
+    return materialise(safe_divide(values, values[..., :1]))
 
 
 def _deviation(values: Eigenvalues) -> Measure:
@@ -80,7 +80,7 @@ def geodesic_anisotropy(values: Eigenvalues) -> Measure:
 
 def tensor_maps(tensor: Float[Array, "*batch 3 3"]) -> dict[str, Array]:
     """Every measure of a tensor, by its map name. Diffusivities keep the tensor's unit."""
-    values, vectors = store(eigh(tensor))
+    values, vectors = materialise(eigh(tensor))
     fa = fractional_anisotropy(values)
     v1 = jnp.where(values[..., :1] == 0, 0, vectors[..., 0])
     linear, planar, spherical = westin(values)

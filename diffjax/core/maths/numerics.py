@@ -32,7 +32,7 @@ def matmul(a: ArrayLike, b: ArrayLike) -> Array:
     return jnp.matmul(a, b, precision="highest")
 
 
-def store(tree: Tree) -> Tree:
+def materialise(tree: Tree) -> Tree:
     """The same values, computed once and kept.
 
     XLA otherwise copies a cheap expression into every element that uses it, and through a chain of
@@ -72,7 +72,7 @@ def solve_positive(matrix: Float[Array, "n n"], rhs: Float[Array, "n *k"]) -> Fl
     them, which a batched LAPACK call does not.
     """
     table = jnp.concatenate([matrix, rhs.reshape(len(matrix), -1)], axis=1)
-    return store(eliminate(table)[0].reshape(rhs.shape))
+    return materialise(eliminate(table)[0].reshape(rhs.shape))
 
 
 def eliminate(
@@ -81,7 +81,7 @@ def eliminate(
     """A⁻¹B from [A B], and the pivots, whose product is det A."""
     size, pivots = len(table), []
     for k in range(size):
-        table = store(table)
+        table = materialise(table)
         pivots.append(table[k, 0])
         row = (table[k, 1:] / table[k, :1])[None]
         is_pivot = (np.arange(size) == k).reshape(-1, *(1,) * (table.ndim - 1))

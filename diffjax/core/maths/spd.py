@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from diffjax.core.errors import InputError, dims
-from diffjax.core.maths.numerics import as_float, matmul, safe_sqrt, store, take
+from diffjax.core.maths.numerics import as_float, materialise, matmul, safe_sqrt, take
 from diffjax.core.maths.tensor import COLUMNS, ROWS, eigh, from_six, to_six
 
 Metric = Literal["log-euclidean", "affine-invariant", "euclidean"]
@@ -148,25 +148,25 @@ def _apply(name: str, tensor: ArrayLike) -> Array:
 
 def _eigenbasis(vector: Array) -> tuple[Array, Array]:
     """The eigenvalues, and in columns the unit six-vectors of vᵢvᵢᵀ and (vᵢvⱼᵀ + vⱼvᵢᵀ)/√2."""
-    values, vectors = store(eigh(from_vector(vector)))
+    values, vectors = materialise(eigh(from_vector(vector)))
     a, b = take(vectors, ROWS), take(vectors, COLUMNS)
     pairs = take(a, ROWS, 1) * take(b, COLUMNS, 1) + take(a, COLUMNS, 1) * take(b, ROWS, 1)
-    return values, store(pairs * (np.outer(_LENGTHS, _LENGTHS) / 2).astype(vector.dtype))
+    return values, materialise(pairs * (np.outer(_LENGTHS, _LENGTHS) / 2).astype(vector.dtype))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def spectral(name: str, vector: Float[Array, "6"]) -> Float[Array, "6"]:
     """The "exp", "log", "sqrt" or "rsqrt" of one tensor, in the form of `to_vector`."""
     values, basis = _eigenbasis(vector)
-    return matmul(basis[:, :3], store(_FUNCTIONS[name](values)))
+    return matmul(basis[:, :3], materialise(_FUNCTIONS[name](values)))
 
 
 @spectral.defjvp
 def _spectral_jvp(name: str, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
     """In the eigenbasis, element ij changes at the rate (f(λᵢ) − f(λⱼ)) / (λᵢ − λⱼ)."""
     values, basis = _eigenbasis(*primals)
-    rates = store(_divided_difference(name, take(values, ROWS), take(values, COLUMNS)))
-    jacobian = store(matmul(basis * rates[None], basis.T))
+    rates = materialise(_divided_difference(name, take(values, ROWS), take(values, COLUMNS)))
+    jacobian = materialise(matmul(basis * rates[None], basis.T))
     return spectral(name, *primals), matmul(jacobian, tangents[0])
 
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from diffjax.core.maths.numerics import AnyArray, matmul, safe_divide, store
+from diffjax.core.maths.numerics import AnyArray, materialise, matmul, safe_divide
 from diffjax.core.maths.sphere import tangents
 
 # xx yy zz xy xz yz, as in MRtrix. JAX remembers how it converted a constant, so a shared int64
@@ -108,8 +108,10 @@ def _eigh(tensor: Float[Array, "3 3"]) -> tuple[Float[Array, "3"], Float[Array, 
 
 @_eigh.defjvp
 def _eigh_jvp(primals: tuple[Array], tangent: tuple[Array]) -> tuple[Any, Any]:
-    values, vectors = store(_eigh(*primals))
-    change = store(matmul(vectors.T, store(matmul((tangent[0] + tangent[0].T) / 2, vectors))))
+    values, vectors = materialise(_eigh(*primals))
+    change = materialise(
+        matmul(vectors.T, materialise(matmul((tangent[0] + tangent[0].T) / 2, vectors)))
+    )
     gaps = values[None] - values[:, None]
     resolved = jnp.abs(gaps) > 8 * jnp.finfo(values.dtype).eps * jnp.max(jnp.abs(values))
     turn = change * safe_divide(1, jnp.where(resolved, gaps, 0))

@@ -18,10 +18,10 @@ from diffjax.core.maths.interpolation import transform
 from diffjax.core.maths.numerics import (
     as_float,
     float_dtype,
+    materialise,
     matmul,
     safe_divide,
     solve_positive,
-    store,
 )
 from diffjax.core.streamlines import Streamlines
 from diffjax.tracts.analysis.curves import Curves, resampled_pieces, runs_backwards
@@ -105,11 +105,11 @@ def iterate_closest(
 
     def update(state: tuple[Any, ...]) -> tuple[Any, ...]:
         number, affine, *_ = state
-        now = store(transform(affine, curves))
+        now = materialise(transform(affine, curves))
         # Stretching moves the equidistant points along the curve.
-        now = store(jnp.where(rigid, now, _equidistant(now)))
-        partner = pool[store(_closest(now.reshape(len(now), -1), targets))]
-        gaps = store(jnp.sum((partner - now) ** 2, axis=2).mean(1))
+        now = materialise(jnp.where(rigid, now, _equidistant(now)))
+        partner = pool[materialise(_closest(now.reshape(len(now), -1), targets))]
+        gaps = materialise(jnp.sum((partner - now) ** 2, axis=2).mean(1))
         cut = jnp.sort(jnp.where(real, gaps, jnp.inf))[(_KEPT * (count - 1)).astype(int)]
         near = as_float(real & (gaps <= cut))
         step = _fit(now, partner, near / near.sum(), rigid)
@@ -124,7 +124,7 @@ def iterate_closest(
 def _equidistant(curves: Float[Array, "n point 3"]) -> Float[Array, "n point 3"]:
     steps = jnp.diff(curves, axis=1)
     lengths = jnp.linalg.norm(steps, axis=2)[:, None]
-    ends = store(jnp.cumsum(lengths, axis=2))
+    ends = materialise(jnp.cumsum(lengths, axis=2))
     wanted = ends[..., -1:] * as_float(np.linspace(0, 1, POINTS))[:, None]
     return curves[:, :1] + matmul(jnp.clip(1 + safe_divide(wanted - ends, lengths), 0, 1), steps)
 

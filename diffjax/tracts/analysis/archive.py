@@ -1,43 +1,27 @@
 """Results saved as plain arrays in .npz, with their kind and a format version. Never a pickle."""
 
-import zipfile
-import zlib
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from diffjax.core.errors import InputError, listing
 from diffjax.io.files import PathLike, existing
-from diffjax.io.output import Output
+from diffjax.io.folders import Format, load_npz, save_npz
 
 FORMAT = 1
 
 
 def save_arrays(path: PathLike, kind: str, arrays: dict[str, Any], force: bool) -> Path:
-    path = Path(path)
-    with (
-        Output(path.parent, [path.name], force) as output,
-        output.path(path.name).open("wb") as stream,
-    ):
-        np.savez(stream, kind=kind, format=FORMAT, **arrays)
-    return path
+    return save_npz(path, {"kind": kind, "format": FORMAT, **arrays}, force)
 
 
 def load_arrays(path: PathLike, kind: str, names: Iterable[str]) -> dict[str, Any]:
     path, names = existing(path), list(names)
-    wrong = f"{path} is not a {kind} saved by diffjax"
-    if not zipfile.is_zipfile(path):
-        raise InputError(f"{wrong}, or is truncated")
-    try:
-        with np.load(path, allow_pickle=False) as file:
-            arrays = dict(file)
+    with Format(kind).reading(path):
+        arrays = load_npz(path)
         found, version = str(arrays["kind"]), int(arrays["format"])
-    except (KeyError, ValueError, TypeError, EOFError, zipfile.BadZipFile, zlib.error):
-        raise InputError(f"{wrong}, or is damaged") from None
     if found != kind:
-        raise InputError(f"{wrong}, but a {found}")
+        raise InputError(f"{path} is not a {kind} saved by diffjax, but a {found}")
     if version > FORMAT:
         raise InputError(f"{path} has format {version}, which needs a newer diffjax")
     if missing := [name for name in names if name not in arrays]:

@@ -15,7 +15,7 @@ from diffjax.core.execution.driver import map_items
 from diffjax.core.execution.threads import one_blas_thread
 from diffjax.core.grid import Grid
 from diffjax.core.masking import brain_mask
-from diffjax.core.maths.numerics import float_dtype, matmul, store, unit
+from diffjax.core.maths.numerics import float_dtype, materialise, matmul, unit
 from diffjax.core.maths.tensor import COLUMNS, ROWS, eigh, from_six
 from diffjax.core.scan import Scan
 from diffjax.io import load
@@ -128,8 +128,10 @@ def _sines(estimators: Float[Array, "draw 6 n"], signal: Float[Array, " n"]) -> 
     """The sine of each draw's angle to their mean axis."""
     signal = signal.astype(estimators.dtype)
     logs = jnp.log(jnp.maximum(signal / jnp.max(signal), 1e-3))
-    six = store(matmul(estimators.reshape(-1, len(signal)), logs).reshape(-1, 6))
-    axes = store(eigh(from_six(six))[1][..., 0])
-    mean = store(eigh(store(jnp.sum(axes[:, :, None] * axes[:, None], axis=0)))[1][:, 0])
+    six = materialise(matmul(estimators.reshape(-1, len(signal)), logs).reshape(-1, 6))
+    axes = materialise(eigh(from_six(six))[1][..., 0])
+    mean = materialise(
+        eigh(materialise(jnp.sum(axes[:, :, None] * axes[:, None], axis=0)))[1][:, 0]
+    )
     across = axes - jnp.sum(axes * mean[None], axis=1, keepdims=True) * mean[None]
     return jnp.where(jnp.min(logs) < 0, jnp.sqrt(jnp.sum(across**2, axis=1)), 1)

@@ -13,8 +13,8 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from diffjax.core.execution.lanes import across_lanes
-from diffjax.core.maths.numerics import safe_divide, solve_positive, store, take
-from diffjax.tracts.analysis.ragged import Walk
+from diffjax.core.maths.numerics import materialise, safe_divide, solve_positive, take
+from diffjax.tracts.analysis.ragged import ArcLengths
 
 _SINE = [(-1) ** k * math.pi ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(6)]
 
@@ -38,19 +38,21 @@ def cosine_kernel(shared: Any, block: Any, count: Array) -> tuple[Array, Array, 
     them. There the error along the whole polygon counts as much as that at the points. By parts,
     ∫ p cos lπt dt = Σ (slope before − slope after) cos lπtⱼ / (lπ)².
     """
-    walk, terms = Walk.of(shared[0], block), shared[1] + 1
+    walk, terms = ArcLengths.of(shared[0], block), shared[1] + 1
     dtype, origin, longest = walk.length.dtype, walk.point(0), walk.size.max()
     per_mm = safe_divide(1, walk.length)
     sparse = walk.longest_step * terms >= walk.length * (1 - 1e-4)
 
     def add(j: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
         moments, sums, middle, here, slope = carry
-        after = store(walk.point(j + 1) - origin)
+        after = materialise(walk.point(j + 1) - origin)
         x, y, z = after - here
         step = jnp.sqrt(x * x + y * y + z * z)
-        ahead = store((after - here) * safe_divide(walk.length, step))
-        value = store(jnp.concatenate([here, slope - ahead]))
-        waves = store(jnp.where(j < walk.size, _cosines(walk.arc[j] * per_mm, 2 * terms - 1), 0))
+        ahead = materialise((after - here) * safe_divide(walk.length, step))
+        value = materialise(jnp.concatenate([here, slope - ahead]))
+        waves = materialise(
+            jnp.where(j < walk.size, _cosines(walk.arc[j] * per_mm, 2 * terms - 1), 0)
+        )
         sums = sums + waves[:terms, None] * value[None]
         return moments + waves, sums, middle + (here + after) * (step / 2), after, ahead
 
@@ -72,8 +74,10 @@ def cosine_kernel(shared: Any, block: Any, count: Array) -> tuple[Array, Array, 
     plain = across_lanes(lambda system: solve_positive(*system))((normal, sums))
 
     def miss(j: Array, total: Array) -> Array:
-        waves = store(_cosines(walk.arc[j] * per_mm, terms))
-        x, y, z = store(sum(plain[k] * waves[k] for k in range(terms)) + origin - walk.point(j))
+        waves = materialise(_cosines(walk.arc[j] * per_mm, terms))
+        x, y, z = materialise(
+            sum(plain[k] * waves[k] for k in range(terms)) + origin - walk.point(j)
+        )
         return total + jnp.where(j < walk.size, jnp.sqrt(x * x + y * y + z * z), 0)
 
     error = lax.fori_loop(0, longest, miss, jnp.zeros_like(per_mm)) / walk.size

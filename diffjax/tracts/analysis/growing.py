@@ -17,7 +17,7 @@ from diffjax.core.errors import InputError, listing
 from diffjax.core.execution.driver import block_for, map_items
 from diffjax.core.execution.threads import one_blas_thread
 from diffjax.core.maths.measures import fractional_anisotropy, mean_diffusivity
-from diffjax.core.maths.numerics import float_dtype, matmul, store
+from diffjax.core.maths.numerics import float_dtype, materialise, matmul
 from diffjax.core.maths.tensor import compose, eigh
 from diffjax.tracts.analysis import sources
 
@@ -223,14 +223,14 @@ def _distances(a: np.ndarray, b: np.ndarray) -> Float[np.ndarray, "pair distance
 
 def _pair(_: None, pair: Float[Array, "2 3 3"]) -> Float[Array, " distance"]:
     """The seven distances, with the sine in place of the angle."""
-    values, vectors = store(eigh(pair))
+    values, vectors = materialise(eigh(pair))
     values = jnp.maximum(values, _LEAST_VALUE)
     fa, md = fractional_anisotropy(values), mean_diffusivity(values)
     first, second = (compose(jnp.log(values[k]), vectors[k]) for k in range(2))
     # The eigenvalues μ of A⁻¹B, less 1, from the difference: equal tensors then give exactly 0.
-    change = store(compose(values[1], vectors[1]) - compose(values[0], vectors[0]))
-    white = store(vectors[0] * values[0][None] ** -0.5)
-    excess = store(eigh(store(matmul(white.T, store(matmul(change, white)))))[0])
+    change = materialise(compose(values[1], vectors[1]) - compose(values[0], vectors[0]))
+    white = materialise(vectors[0] * values[0][None] ** -0.5)
+    excess = materialise(eigh(materialise(matmul(white.T, materialise(matmul(change, white)))))[0])
     excess = jnp.maximum(excess, 1e-6 - 1)
     squares = [
         (fa[0] - fa[1]) ** 2,

@@ -13,7 +13,7 @@ from diffjax.core.aliases import also_called
 from diffjax.core.checks import check_positive
 from diffjax.core.errors import InputError, dims
 from diffjax.core.execution.threads import one_blas_thread
-from diffjax.core.maths.numerics import AnyArray, float_dtype, matmul, store, unit
+from diffjax.core.maths.numerics import AnyArray, float_dtype, materialise, matmul, unit
 from diffjax.core.maths.tensor import COLUMNS, ROWS, compose, eigh, from_six, to_six
 from diffjax.tracts.analysis import curves, sources
 from diffjax.tracts.analysis.sources import Census, Tracts
@@ -152,6 +152,6 @@ def cluster_memberships(
 def clusters_of(sums: Float[Array, "cluster 16"], before: Float[Array, "cluster 3"]) -> Clusters:
     """The members' mean place, mean axis and Log-Euclidean mean of U, which keeps its volume."""
     mass = sums[:, :1] + 1e-6  # a cluster with no members stays where it was
-    values, vectors = store(eigh(from_six((sums[:, 4:] / mass).reshape(-1, 2, 6))))
+    values, vectors = materialise(eigh(from_six((sums[:, 4:] / mass).reshape(-1, 2, 6))))
     shapes = jax.vmap(compose)(jnp.exp(-values[:, 1]), vectors[:, 1])
     return Clusters((sums[:, 1:4] + 1e-6 * before) / mass, shapes, vectors[:, 0, :, 0])

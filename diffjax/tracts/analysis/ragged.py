@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
 from diffjax.core.execution.driver import Kernel, local_devices, run_blocks
-from diffjax.core.maths.numerics import float_dtype, safe_divide, store
+from diffjax.core.maths.numerics import float_dtype, materialise, safe_divide
 from diffjax.core.streamlines import Streamlines
 from diffjax.tracts.analysis.sources import PIECE_POINTS
 
@@ -23,7 +23,7 @@ _LANES = {"cpu": 1040}
 _TILE = 80
 
 
-class Walk(NamedTuple):
+class ArcLengths(NamedTuple):
     """A block of streamlines, with the arc length in mm at each of their points."""
 
     flat: Float[Array, " coordinates"]
@@ -34,7 +34,7 @@ class Walk(NamedTuple):
     longest_step: Float[Array, " lane"]
 
     @classmethod
-    def of(cls, store_and_most: tuple[Array, int], block: tuple[Array, Array]) -> "Walk":
+    def of(cls, store_and_most: tuple[Array, int], block: tuple[Array, Array]) -> "ArcLengths":
         (flat, most), (start, size) = store_and_most, block
         zero = jnp.zeros(start.shape, flat.dtype)
         walk = cls(flat, start, size, jnp.zeros((most, *start.shape), flat.dtype), zero, zero)
@@ -56,7 +56,7 @@ class Walk(NamedTuple):
         """Points by their number. Past its end a streamline stays at its last point."""
         index = 3 * (self.start + jnp.minimum(number, jnp.maximum(self.size - 1, 0)))
         axis = np.arange(3, dtype=np.int32).reshape(3, *(1,) * index.ndim)
-        return store(gather(self.flat, store(index)[None] + axis))
+        return materialise(gather(self.flat, materialise(index)[None] + axis))
 
     def at(self, distance: Float[Array, "many lane"]) -> Float[Array, "3 many lane"]:
         """The points at these arc lengths, on the straight steps between the stored ones."""
@@ -79,14 +79,14 @@ class Walk(NamedTuple):
 
         low = lax.fori_loop(0, bits, halve, first)
         before = arc(low)
-        share = store(jnp.clip(safe_divide(distance - before, arc(low + 1) - before), 0, 1))
-        return store(self.point(low) * (1 - share) + self.point(low + 1) * share)
+        share = materialise(jnp.clip(safe_divide(distance - before, arc(low + 1) - before), 0, 1))
+        return materialise(self.point(low) * (1 - share) + self.point(low + 1) * share)
 
     def evenly(self, count: int) -> Float[Array, "many lane"]:
         """Equidistant arc lengths from end to end."""
         return self.length[None] * np.linspace(0, 1, count, dtype=self.length.dtype)[:, None]
 
-    def in_tiles(self, function: Callable[["Walk"], PyTree], count: Array) -> PyTree:
+    def in_tiles(self, function: Callable[["ArcLengths"], PyTree], count: Array) -> PyTree:
         """The function's results for the first `count` lanes, which a CPU takes a few at a time."""
         lanes = len(self.size)
         if lanes != _LANES["cpu"]:
@@ -95,7 +95,7 @@ class Walk(NamedTuple):
         @jax.jit  # traced once for both uses
         def tile(first: Array) -> PyTree:
             own = (lax.dynamic_slice_in_dim(a, first, _TILE, a.ndim - 1) for a in self[1:])
-            return function(Walk(self.flat, *store(list(own))))
+            return function(ArcLengths(self.flat, *materialise(list(own))))
 
         def add(number: Array, results: PyTree) -> PyTree:
             def put(whole: Array, part: Array) -> Array:
@@ -124,7 +124,7 @@ def padded(values: np.ndarray, size: int) -> np.ndarray:
 def run_ragged(
     kernel: Kernel, shared: PyTree, piece: Streamlines
 ) -> tuple[PyTree, Int[np.ndarray, " streamline"]]:
-    """Run a kernel of ((the points, shared), block, count), which begins with `Walk.of`.
+    """Run a kernel of ((the points, shared), block, count), which begins with `ArcLengths.of`.
 
     Returns:
         The results from the shortest streamline to the longest, and those streamlines' numbers.
@@ -140,5 +140,5 @@ def run_ragged(
 
 
 def resample_kernel(shared: Any, block: Any, count: Array) -> Float[Array, "3 many lane"]:
-    walk = Walk.of(shared[0], block)
+    walk = ArcLengths.of(shared[0], block)
     return walk.in_tiles(lambda some: some.at(some.evenly(shared[1])), count)

@@ -7,10 +7,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from diffjax.core.maths.interpolation import inside, stencil
-from diffjax.core.maths.numerics import store
+from diffjax.core.maths.numerics import materialise
 from diffjax.core.maths.tensor import to_six
 from diffjax.io.image import Image
-from diffjax.tracts.analysis.ragged import Walk, gather, padded
+from diffjax.tracts.analysis.ragged import ArcLengths, gather, padded
 
 # A tangent is the chord from this many mm before a point to as far after it.
 _REACH = 0.5
@@ -28,10 +28,10 @@ def _sample(field: tuple[Array, Array], points: Float[Array, "3 *many"]) -> Arra
     volume, inverse = field
     # Kept axis by axis, the indices are read with unit stride.
     rows = [sum(inverse[i, k] * points[k] for k in range(3)) + inverse[i, 3] for i in range(3)]
-    index = jnp.stack(store(rows), axis=-1)
+    index = jnp.stack(materialise(rows), axis=-1)
     # Apart from the look-ups, which do not vectorise, the arithmetic does.
     numbers, weights = stencil(volume.shape[:3], index)
-    values = store(gather(volume.reshape(-1, *volume.shape[3:]), store(numbers)))
+    values = materialise(gather(volume.reshape(-1, *volume.shape[3:]), materialise(numbers)))
     tail = (..., *(None,) * (volume.ndim - 3))
     total = sum(jnp.where(w[tail] > 0, w[tail] * v, 0) for w, v in zip(weights, values))
     return jnp.where(inside(volume.shape, index)[tail], total, jnp.nan)
@@ -39,7 +39,7 @@ def _sample(field: tuple[Array, Array], points: Float[Array, "3 *many"]) -> Arra
 
 def _directed(six: Float[Array, "*many 6"], tangent: Float[Array, "3 *many"], share: bool) -> Array:
     """vᵀDv for the unit tangent v, or its share of the trace. NaN where there is no tensor."""
-    (xx, yy, zz, xy, xz, yz), (x, y, z) = jnp.moveaxis(store(six), -1, 0), tangent
+    (xx, yy, zz, xy, xz, yz), (x, y, z) = jnp.moveaxis(materialise(six), -1, 0), tangent
     form = xx * x * x + yy * y * y + zz * z * z + 2 * (xy * x * y + xz * x * z + yz * y * z)
     trace = xx + yy + zz
     return jnp.where(trace > 0, form / (x * x + y * y + z * z) / (trace if share else 1), jnp.nan)
@@ -47,9 +47,9 @@ def _directed(six: Float[Array, "*many 6"], tangent: Float[Array, "3 *many"], sh
 
 def profile_kernel(shared: Any, block: Any, count: Array) -> tuple[Array, Array, Array]:
     """Equidistant points (3, point, lane), the measure at each, and the lengths."""
-    walk, (field, points, measure) = Walk.of(shared[0], block), shared[1]
+    walk, (field, points, measure) = ArcLengths.of(shared[0], block), shared[1]
 
-    def sample(some: Walk) -> tuple[Array, Array]:
+    def sample(some: ArcLengths) -> tuple[Array, Array]:
         distance = some.evenly(points)
         if measure is None:
             here = some.at(distance)

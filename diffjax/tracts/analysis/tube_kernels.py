@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from diffjax.core.maths.numerics import store
+from diffjax.core.maths.numerics import materialise
 
 
 def _neighbour(field: Array, axis: int, step: int) -> Array:
@@ -34,11 +34,13 @@ def diffuse_frames(
             for step in (-1, 1):
                 other = _neighbour(frames, axis, step)
                 pull += scale[axis] ** 2 * jnp.where(_dot(other, frames) < 0, -other, other)
-        spin = store(jnp.cross(frames, store(pull), axis=1).sum(0)) / (5 * jnp.sum(scale**2))
-        t, n = store(frames[:2] + jnp.cross(spin[None], frames[:2], axis=1))
-        t = store(t * jax.lax.rsqrt(_dot(t, t)))
-        n = store(n - _dot(n, t) * t)
-        n = store(n * jax.lax.rsqrt(_dot(n, n)))
+        spin = materialise(jnp.cross(frames, materialise(pull), axis=1).sum(0)) / (
+            5 * jnp.sum(scale**2)
+        )
+        t, n = materialise(frames[:2] + jnp.cross(spin[None], frames[:2], axis=1))
+        t = materialise(t * jax.lax.rsqrt(_dot(t, t)))
+        n = materialise(n - _dot(n, t) * t)
+        n = materialise(n * jax.lax.rsqrt(_dot(n, n)))
         return jnp.where(held[None, None], frames, jnp.stack([t, n, jnp.cross(t, n, axis=0)]))
 
     return jax.lax.fori_loop(0, steps, turn, frames)
@@ -57,8 +59,8 @@ def least_surface(
     def advance(_: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         u, ahead, dual = carry
         slope = jnp.stack([scale[k] * (_neighbour(ahead, k, 1) - ahead) for k in range(3)])
-        dual = store(dual + pace * slope)
-        dual = store(dual * jax.lax.rsqrt(jnp.maximum(_dot(dual, dual), 1)))
+        dual = materialise(dual + pace * slope)
+        dual = materialise(dual * jax.lax.rsqrt(jnp.maximum(_dot(dual, dual), 1)))
         # The dual stays zero on the far faces, so rolling brings in nothing.
         divergence = sum(scale[k] * (dual[k] - jnp.roll(dual[k], 1, k)) for k in range(3))
         new = jnp.clip(u + pace * (divergence - cost), low, high)

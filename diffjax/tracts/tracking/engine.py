@@ -14,8 +14,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
-from diffjax.core.maths.numerics import AnyArray, store
-from diffjax.tracts.tracking.rule import Probe, Rule, Vectors, Volume, dot, unit
+from diffjax.core.maths.numerics import AnyArray, materialise
+from diffjax.tracts.tracking.rule import Probe, Rule, Vectors, VoxelRows, dot, unit
 
 # The weight of the slope at the start, then the place and weight of each further slope.
 INTEGRATORS: dict[str, tuple[float, tuple[tuple[float, float], ...]]] = {
@@ -46,8 +46,8 @@ class Course(eqx.Module):
     """
 
     rule: Rule
-    mask: Volume
-    stop: Volume | None
+    mask: VoxelRows
+    stop: VoxelRows | None
     step: AnyArray
     least_cosine: AnyArray
     most_points: AnyArray
@@ -85,7 +85,7 @@ class _Lanes(NamedTuple):
 
 
 def start_kernel(
-    shared: tuple[Rule, Volume], block: tuple[Vectors, Array], count: Array
+    shared: tuple[Rule, VoxelRows], block: tuple[Vectors, Array], count: Array
 ) -> tuple[Array, Array]:
     """Each seed's value and direction, and whether a streamline can start there."""
     (rule, mask), (points, key) = shared, block
@@ -110,8 +110,8 @@ def walk_kernel(course: Course, block: tuple[Starts, Array], count: Array) -> Ta
         row, cells, lanes, walker, taken, places = carry
         has_room = row + course.most_points + 2 * BURST <= course.rows
         queued = taken + jnp.cumsum(~lanes.alive, dtype=jnp.int32) - 1
-        fresh = store(~lanes.alive & (queued < total) & has_room)
-        walker = store(jnp.where(fresh, queued, jnp.where(lanes.alive, walker, size)))
+        fresh = materialise(~lanes.alive & (queued < total) & has_room)
+        walker = materialise(jnp.where(fresh, queued, jnp.where(lanes.alive, walker, size)))
         new = _begin(course, jax.tree.map(lambda a: jnp.take(a, walker, 0, mode="clip"), starts))
         lanes = jax.tree.map(lambda a, b: jnp.where(fresh, a, b), new, lanes)
         first = (row - lanes.length) * width + lane
@@ -143,17 +143,17 @@ def _advance(course: Course, lanes: _Lanes) -> _Lanes:
     key, tick = (lanes.random[0], lanes.random[1]), lanes.random[2] + count.astype(jnp.uint32)
 
     def probe(points: Vectors, heading: Vectors) -> Probe:
-        return store(course.rule.probe(store(points), heading, key, tick))
+        return materialise(course.rule.probe(materialise(points), heading, key, tick))
 
     if course.integrator == TO_FACES:
         heading = lanes.here.direction
-        point = store(lanes.point + _to_face(course, lanes) * heading)
+        point = materialise(lanes.point + _to_face(course, lanes) * heading)
         there = probe(point + 2 * _SKIN * course.step * heading, heading)
         there = there._replace(value=jnp.where(there.ok, there.value, lanes.here.value))
         valid = lanes.here.ok
     else:
         heading, there = _integrate(course, lanes, probe)
-        point = store(lanes.point + course.step * heading)
+        point = materialise(lanes.point + course.step * heading)
         valid = lanes.here.ok & there.ok
     valid &= lanes.alive & (count < course.most_points)
     valid &= dot(heading, lanes.last) >= course.least_cosine
@@ -173,7 +173,7 @@ def _integrate(course: Course, lanes: _Lanes, probe: Any) -> tuple[Vectors, Prob
     # A loop, so that the rule is compiled once. Its last round probes the step's end.
     def stage(carry: tuple[Vectors, Probe], plan: Any) -> tuple[tuple[Vectors, Probe], None]:
         total, before = carry
-        heading = store(jnp.where(plan[1] == 0, unit(total), before.direction))
+        heading = materialise(jnp.where(plan[1] == 0, unit(total), before.direction))
         found = probe(lanes.point + plan[0] * course.step * heading, heading)
         return (total + plan[1] * found.direction, found._replace(ok=found.ok & before.ok)), None
 
@@ -186,9 +186,9 @@ def _to_face(course: Course, lanes: _Lanes) -> Array:
     """The distance in mm to just before the face by which a walker leaves the voxel it enters."""
     volume, skin = course.rule.volume, _SKIN * course.step
     voxel = jnp.floor(volume.place(lanes.point + 2 * skin * lanes.last).T + 0.5)
-    rate = store(dot([volume.to_voxels[:3, k, None] for k in range(3)], lanes.here.direction))
+    rate = materialise(dot([volume.to_voxels[:3, k, None] for k in range(3)], lanes.here.direction))
     gap = 0.5 + jnp.sign(rate) * (voxel - volume.place(lanes.point).T)
     # A walker that runs along a face does not cross it.
-    a, b, c = store(jnp.where(jnp.abs(rate) * course.step < 1e-4, 1e6, gap / jnp.abs(rate)))
+    a, b, c = materialise(jnp.where(jnp.abs(rate) * course.step < 1e-4, 1e6, gap / jnp.abs(rate)))
     distance = jnp.minimum(jnp.minimum(a, b), c) - skin
     return jnp.where(distance < 2 * skin, _LEAST_MOVE * course.step, distance)

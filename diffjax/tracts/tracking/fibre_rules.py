@@ -7,14 +7,14 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from diffjax.core.maths.numerics import AnyArray, store
+from diffjax.core.maths.numerics import AnyArray, materialise
 from diffjax.sims import draws
 from diffjax.tracts.tracking.rule import (
     START,
     Probe,
     Rule,
     Vectors,
-    Volume,
+    VoxelRows,
     along,
     dot,
     sideways,
@@ -39,8 +39,8 @@ class BestAligned(Rule):
             own random version of the field, so the scatter does not depend on the step's length.
     """
 
-    shares: Volume
-    spread: Volume | None
+    shares: VoxelRows
+    spread: VoxelRows | None
     least_cosine: AnyArray
     interpolate: bool = eqx.field(static=True)
     strongest: bool = eqx.field(static=True)
@@ -76,17 +76,17 @@ class BestAligned(Rule):
         for k, fibre in enumerate(fibres[1:], 1):
             better = jnp.abs(new := dot(fibre, heading)) > jnp.abs(product)
             which, product = jnp.where(better, k, which), jnp.where(better, new, product)
-        which = store(which)
-        chosen = store(_pick(fibres, which))
+        which = materialise(which)
+        chosen = materialise(_pick(fibres, which))
         axis = chosen[:3] if self.interpolate else unit(chosen[:3])
         if self.spread is not None:
             error = _pick(list(self.spread.read(voxels)), which)
             axis = _scatter(axis, error, draws.substream(key, which), voxels)
         cosine = dot(axis, heading)
-        signed = store(
+        signed = materialise(
             jnp.where(jnp.abs(cosine) >= self.least_cosine, jnp.sign(cosine), 0) * weights
         )
-        total = store(_total(jnp.abs(signed)))
+        total = materialise(_total(jnp.abs(signed)))
         direction = unit(_total(signed * axis))
         value = _total(jnp.abs(signed) * chosen[3]) / jnp.maximum(total, 1e-6)
         forks = (self._fork(points, heading, direction),) if self.branching else ()
@@ -104,7 +104,7 @@ class BestAligned(Rule):
             wins = dot(axis, heading) > dot(best, heading)
             loser, best = jnp.where(wins, best, axis), jnp.where(wins, axis, best)
             second = jnp.where(dot(loser, heading) > dot(second, heading), loser, second)
-            best, second = store((best, second))
+            best, second = materialise((best, second))
         distinct = dot(second, best) < _BRANCH_COSINE
         return jnp.where(distinct & (dot(second, heading) >= self.least_cosine), second, 0)
 
@@ -123,8 +123,8 @@ def _total(terms: Float[Array, "*batch corner lane"]) -> Float[Array, "*batch la
 
 def _scatter(axis: Vectors, error: Array, key: draws.Key, voxels: Array) -> Vectors:
     """The axis turned by a round Gaussian of this root mean square angle. Zero stays zero."""
-    key = store(key)
-    angle = error * jnp.sqrt(-jnp.log(store(draws.uniform(key, 2 * voxels))))
-    fall = store(draws.versine(store(angle / (2 * math.pi))))
-    sine = store(jnp.sqrt(jnp.maximum(fall * (2 - fall), 0)) * dot(axis, axis))
-    return store((1 - fall) * axis + sine * sideways(axis, key, 2 * voxels + 1))
+    key = materialise(key)
+    angle = error * jnp.sqrt(-jnp.log(materialise(draws.uniform(key, 2 * voxels))))
+    fall = materialise(draws.versine(materialise(angle / (2 * math.pi))))
+    sine = materialise(jnp.sqrt(jnp.maximum(fall * (2 - fall), 0)) * dot(axis, axis))
+    return materialise((1 - fall) * axis + sine * sideways(axis, key, 2 * voxels + 1))

@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from diffjax.core.maths import harmonics
-from diffjax.core.maths.numerics import AnyArray, matmul, store
+from diffjax.core.maths.numerics import AnyArray, materialise, matmul
 from diffjax.core.maths.sphere import hemisphere, tangents
 from diffjax.odf.polynomials import monomials, multiplicities, sh_to_tensor, tensor_powers
 from diffjax.sims import draws
@@ -24,7 +24,7 @@ from diffjax.tracts.tracking.rule import (
     Rule,
     Values,
     Vectors,
-    Volume,
+    VoxelRows,
     along,
     sideways,
     unit,
@@ -34,12 +34,12 @@ _GOLDEN = (3 - 5**0.5) / 2
 _START_AXES = 256
 
 
-def polynomial_volume(sh: Float[np.ndarray, "x y z size"], affine: np.ndarray) -> Volume:
+def polynomial_volume(sh: Float[np.ndarray, "x y z size"], affine: np.ndarray) -> VoxelRows:
     """Rows of polynomial coefficients, padded to whole vector registers."""
     size, degree = sh.shape[-1], harmonics.lmax_of(sh.shape[-1])
     matrix = sh_to_tensor(degree).T * multiplicities(degree)
     matrix = np.pad(matrix, ((0, 0), (0, -size % 8))).astype(sh.dtype)
-    return Volume.of((sh.reshape(-1, size) @ matrix).reshape(*sh.shape[:3], -1), affine)
+    return VoxelRows.of((sh.reshape(-1, size) @ matrix).reshape(*sh.shape[:3], -1), affine)
 
 
 def _amplitude(terms: Float[Array, "size lane"], degree: int, v: Any) -> Float[Array, "try lane"]:
@@ -50,7 +50,7 @@ def _amplitude(terms: Float[Array, "size lane"], degree: int, v: Any) -> Float[A
         for b in reversed(range(degree + 1 - a)):
             inner = inner * y + terms[place[a, b, degree - a - b]] * z ** (degree - a - b)
         total = total * x + inner
-    return store(total)
+    return materialise(total)
 
 
 def _draw(weights: Float[Array, "option lane"], chance: Values) -> tuple[Int[Array, " lane"], Any]:
@@ -58,8 +58,10 @@ def _draw(weights: Float[Array, "option lane"], chance: Values) -> tuple[Int[Arr
     sums = [weights[0]]
     for weight in weights[1:]:
         sums.append(sums[-1] + weight)
-    level = store(sums[-1]) * chance
-    return store(jnp.int32(sum((part < level).astype(jnp.int32) for part in sums[:-1]))), level > 0
+    level = materialise(sums[-1]) * chance
+    return materialise(
+        jnp.int32(sum((part < level).astype(jnp.int32) for part in sums[:-1]))
+    ), level > 0
 
 
 def _row(table: Float[Array, "option lane"], which: Int[Array, " lane"]) -> Values:
@@ -78,8 +80,8 @@ class _OnFods(Rule):
         weights = jnp.where(amplitudes >= self.cutoff, amplitudes, 0)
         side = math.isqrt(_START_AXES)  # a group, and then one of its members
         groups = weights.reshape(side, side, -1)
-        group, ok = _draw(store(jnp.sum(groups, 1)), draws.uniform(key, START + 1))
-        members = store(jnp.take_along_axis(groups, group[None, None], 0, mode="clip")[0])
+        group, ok = _draw(materialise(jnp.sum(groups, 1)), draws.uniform(key, START + 1))
+        members = materialise(jnp.take_along_axis(groups, group[None, None], 0, mode="clip")[0])
         which = group * side + _draw(members, draws.uniform(key, START + 2))[0]
         axis = jnp.take(axes.T.astype(terms.dtype), which, 1, mode="clip")
         return along(axis, jnp.stack(draws.direction(key, START))), _row(amplitudes, which), ok
@@ -106,18 +108,18 @@ class NearestPeak(_OnFods):
 
         def step(_: Any, state: tuple[Vectors, Values]) -> tuple[Vectors, Values]:
             v = state[0]
-            p, q = store(tangents(v))
-            around = store([(v[k] + u * p[k] + w * q[k]) * shrink for k in range(3)])
+            p, q = materialise(tangents(v))
+            around = materialise([(v[k] + u * p[k] + w * q[k]) * shrink for k in range(3)])
             f = _amplitude(terms, self.degree, around)
             gu, gw = (f[1] - f[2]) / 2, (f[3] - f[4]) / 2
             uu, ww = 2 * f[0] - f[1] - f[2], 2 * f[0] - f[3] - f[4]
             uw = (2 * f[0] - f[5] - f[6] - uu - ww) / 2
             # Off the peak's cap the curvature is raised until it is positive and the step short.
             least = (uu + ww) / 2 - jnp.sqrt((uu - ww) ** 2 / 4 + uw * uw)
-            lift = store(jnp.maximum(jnp.sqrt(gu * gu + gw * gw) * (h / most) - least, 0))
+            lift = materialise(jnp.maximum(jnp.sqrt(gu * gu + gw * gw) * (h / most) - least, 0))
             uu, ww = uu + lift, ww + lift
-            scale = store(1 / jnp.maximum(uu * ww - uw * uw, 1e-30))
-            du, dw = store(((ww * gu - uw * gw) * scale, (uu * gw - uw * gu) * scale))
+            scale = materialise(1 / jnp.maximum(uu * ww - uw * uw, 1e-30))
+            du, dw = materialise(((ww * gu - uw * gw) * scale, (uu * gw - uw * gu) * scale))
             return unit(v + h * (du * p + dw * q)), f[0] + (gu * du + gw * dw) / 2
 
         direction, value = lax.fori_loop(0, steps, step, (heading, jnp.zeros_like(heading[0])))
@@ -142,17 +144,17 @@ class Sampled(_OnFods):
 
     def probe(self, points: Vectors, heading: Vectors, key: draws.Key, tick: Array) -> Probe:
         terms, key = self.volume.blend(points), draws.substream(key, 1)
-        shift, chance = store([draws.uniform(key, 3 * tick + k) for k in range(2)])
+        shift, chance = materialise([draws.uniform(key, 3 * tick + k) for k in range(2)])
         p = sideways(heading, key, 3 * tick + 2)
-        q = store(
+        q = materialise(
             jnp.roll(heading, -1, 0) * jnp.roll(p, 1, 0)
             - jnp.roll(heading, 1, 0) * jnp.roll(p, -1, 0)
         )
         index = np.arange(self.tries, dtype=terms.dtype)[:, None]
         cos, sin = np.cos(2 * np.pi * _GOLDEN * index), np.sin(2 * np.pi * _GOLDEN * index)
         fall = (index + shift) * (self.cone / self.tries)
-        radius = store(jnp.sqrt(fall * (2 - fall)))
-        tries = store(
+        radius = materialise(jnp.sqrt(fall * (2 - fall)))
+        tries = materialise(
             [(1 - fall) * heading[k] + radius * (cos * p[k] + sin * q[k]) for k in range(3)]
         )
         amplitudes = _amplitude(terms, self.degree, tries)

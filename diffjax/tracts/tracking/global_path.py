@@ -30,7 +30,13 @@ from diffjax.tracts.analysis.curves import mean_curve, resampled
 from diffjax.tracts.analysis.sources import Tracts
 from diffjax.tracts.tracking.density import density_map
 from diffjax.tracts.tracking.methods import scalar
-from diffjax.tracts.tracking.path_kernel import Problem, Table, Voxels, chain_kernel, mean_evidence
+from diffjax.tracts.tracking.path_kernel import (
+    FittedVoxels,
+    PathProblem,
+    PathTable,
+    chain_kernel,
+    mean_evidence,
+)
 from diffjax.tracts.tracking.regions import Region, as_region, voxel_numbers
 
 LEAST_PRIOR = 1e-4
@@ -122,7 +128,7 @@ def bayesian_path(
     log_prior = np.zeros(scan.grid)
     if curves is not None and prior:
         log_prior = log_visits(curves, reference, blur)
-    problem = Problem(
+    problem = PathProblem(
         *_evidence_rows(scan, fit, progress),
         scalar(log_prior),
         np.stack([first.mask, last.mask]),
@@ -248,8 +254,10 @@ def _arcs(first: Region, last: Region, controls: int, rng: np.random.Generator) 
     return (a + b) / 2 + (np.sin(angle) * (b - a) + bow) / (2 * np.sin(turn))
 
 
-def _evidence_rows(scan: Scan, fit: Any, progress: bool) -> tuple[np.ndarray, Table, np.ndarray]:
-    """The first three fields of `Problem`."""
+def _evidence_rows(
+    scan: Scan, fit: Any, progress: bool
+) -> tuple[np.ndarray, PathTable, np.ndarray]:
+    """The first three fields of `PathProblem`."""
     if scan.acq.grid:
         raise InputError("a global path needs one gradient table, not one for each voxel")
     if fit is None:
@@ -267,9 +275,9 @@ def _evidence_rows(scan: Scan, fit: Any, progress: bool) -> tuple[np.ndarray, Ta
         raise InputError("the fit has no voxel with an estimate")
     signal = scan.data[mask] / scan.data[mask].max(1, keepdims=True)
     fractions, axes = (np.stack([fit.maps[f"{c}{i}"][mask] for i in sticks], 1) for c in "fv")
-    voxels = Voxels(signal, fit.maps["d"][mask], fractions, axes)
+    voxels = FittedVoxels(signal, fit.maps["d"][mask], fractions, axes)
     bvecs = np.asarray(scan.acq.bvecs)
-    table = Table(scalar(scan.acq.bvals * bvecs.any(axis=1)), scalar(bvecs))
+    table = PathTable(scalar(scan.acq.bvals * bvecs.any(axis=1)), scalar(bvecs))
     label = "Weighing voxels" if progress else None
     means = run_blocks(mean_evidence, table, voxels, block_size=block_for(256), label=label)
     rows = np.hstack([part.reshape(len(signal), -1) for part in (*voxels, means)])

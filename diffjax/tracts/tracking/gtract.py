@@ -26,8 +26,8 @@ from diffjax.tracts.tracking.methods import (
     tensor_parts,
 )
 from diffjax.tracts.tracking.regions import Region, as_region, as_regions
-from diffjax.tracts.tracking.rule import Rule, Volume
-from diffjax.tracts.tracking.stream import Plan
+from diffjax.tracts.tracking.rule import Rule, VoxelRows
+from diffjax.tracts.tracking.stream import SeedBudget
 from diffjax.tracts.tracking.tensor_rules import Guided, Searching
 from diffjax.tracts.tracking.tracker import Tracker, check_angles
 
@@ -56,7 +56,7 @@ class _Between(Tracker):
         tensors = tensor_parts(field, cutoff, "GTRACT", interpolation)
         return self._wrap(tensors, self.settings["angle"]), "fa"
 
-    def _plan(self, *arguments: Any, **options: Any) -> Plan:
+    def _plan(self, *arguments: Any, **options: Any) -> SeedBudget:
         return super()._plan(*arguments, **options)._replace(branches=self._branches)
 
 
@@ -165,7 +165,7 @@ def guided_tracks(
     return tracker.track(first, count=count, max_seeds=max_seeds, seed=seed, progress=progress)
 
 
-def _tangents(guide: Tracts, voxels: Region, reach: float) -> Volume:
+def _tangents(guide: Tracts, voxels: Region, reach: float) -> VoxelRows:
     curves = resampled(guide, _GUIDE_POINTS)
     if not len(curves) or not np.ptp(line := mean_curve(curves), axis=0).any():
         raise InputError("the guide needs at least two different points")
@@ -174,4 +174,4 @@ def _tangents(guide: Tracts, voxels: Region, reach: float) -> Volume:
         raise InputError(f"the guide is {distance.min():.3g} mm from {voxels.name}: is it in mm?")
     image = np.zeros((*voxels.mask.shape, 4))
     image[voxels.mask, :3] = np.gradient(line, axis=0)[nearest] * (distance <= reach)[:, None]
-    return Volume.of(image, voxels.affine)
+    return VoxelRows.of(image, voxels.affine)

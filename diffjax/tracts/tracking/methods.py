@@ -13,12 +13,12 @@ from diffjax.tracts.tracking.engine import TO_FACES
 from diffjax.tracts.tracking.fibre_rules import BestAligned
 from diffjax.tracts.tracking.field import Field
 from diffjax.tracts.tracking.fod_rules import NearestPeak, Sampled, polynomial_volume
-from diffjax.tracts.tracking.rule import Rule, Volume
+from diffjax.tracts.tracking.rule import Rule, VoxelRows
 from diffjax.tracts.tracking.tensor_rules import Deflection, Principal, tensor_volume
 
 INFACT_POWER = 4
 
-TensorParts = tuple[Volume, np.ndarray, bool]
+TensorParts = tuple[VoxelRows, np.ndarray, bool]
 
 
 class Method(NamedTuple):
@@ -108,8 +108,8 @@ def _best_aligned(
     rows = np.concatenate([fibres.axes * lengths[..., None], fibres.values[..., None]], axis=-1)
     spread = None
     if method == "probabilistic" and field.spread:
-        spread = Volume.of(np.radians(field.spread()[..., :used]), affine)
+        spread = VoxelRows.of(np.radians(field.spread()[..., :used]), affine)
     by_voxel = method in ("fact", "infact")
-    volumes = Volume.of(rows[..., :used, :], affine), Volume.of(shares[..., :used], affine)
+    volumes = VoxelRows.of(rows[..., :used, :], affine), VoxelRows.of(shares[..., :used], affine)
     rule = BestAligned(*volumes, spread, cosine(angle), not by_voxel, by_voxel, branching)
     return rule, fibres.name

@@ -17,7 +17,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from diffjax.core.maths import interpolation
-from diffjax.core.maths.numerics import AnyArray, matmul, normalise, store
+from diffjax.core.maths.numerics import AnyArray, materialise, matmul, normalise
 from diffjax.core.maths.sphere import tangents
 
 OUTSIDE = -20.0
@@ -26,7 +26,7 @@ OUTSIDE = -20.0
 _SPIRAL = 96
 
 
-class Voxels(NamedTuple):
+class FittedVoxels(NamedTuple):
     """Signals and their fit, with the voxels on the last axis."""
 
     signal: Float[AnyArray, "n voxel"]
@@ -35,16 +35,16 @@ class Voxels(NamedTuple):
     axes: Float[AnyArray, "stick 3 voxel"]
 
 
-class Table(NamedTuple):
+class PathTable(NamedTuple):
     bvals: Float[AnyArray, " n"]
     bvecs: Float[AnyArray, "n 3"]
 
 
-class Problem(NamedTuple):
+class PathProblem(NamedTuple):
     """All that a chain needs.
 
     Attributes:
-        rows: For each masked voxel, the fields of `Voxels` and then each stick's `mean_evidence`.
+        rows: For each masked voxel, its `FittedVoxels` fields, then each stick's `mean_evidence`.
         number: Each voxel's row, or −1 off the mask.
         ends: Whether each voxel is in the start region, and in the end region.
         spline, slope: From control points to points on the path, and to its tangents there.
@@ -53,7 +53,7 @@ class Problem(NamedTuple):
     """
 
     rows: Float[AnyArray, "voxel column"]
-    table: Table
+    table: PathTable
     number: Int[AnyArray, "x y z"]
     log_prior: Float[AnyArray, "x y z"]
     ends: AnyArray
@@ -66,24 +66,26 @@ class Problem(NamedTuple):
 
 
 def evidence(
-    table: Table, voxels: Voxels, axis: Float[Array, "3 voxel"]
+    table: PathTable, voxels: FittedVoxels, axis: Float[Array, "3 voxel"]
 ) -> Float[Array, "way voxel"]:
     """ln evidence over the fit's own likelihood, if `axis` replaces each stick, or is added."""
     y, fractions = voxels.signal, voxels.fractions
-    rate, count = store(table.bvals[:, None] * voxels.d), len(y)
+    rate, count = materialise(table.bvals[:, None] * voxels.d), len(y)
 
     def stick(v: Array) -> Array:
-        return store(jnp.exp(-rate * sum(table.bvecs[:, k, None] * v[k] for k in range(3)) ** 2))
+        return materialise(
+            jnp.exp(-rate * sum(table.bvecs[:, k, None] * v[k] for k in range(3)) ** 2)
+        )
 
     def inner(a: Array, b: Array) -> Array:
-        return store(matmul(jnp.ones(count, y.dtype), store(a * b)))
+        return materialise(matmul(jnp.ones(count, y.dtype), materialise(a * b)))
 
     sticks, new = [f * stick(v) for f, v in zip(fractions, voxels.axes)], stick(axis)
     # A trace of the ball keeps a voxel that is all stick from leaving nothing.
-    whole = store((1.0001 - jnp.sum(fractions, 0)) * jnp.exp(-rate) + sum(sticks))
+    whole = materialise((1.0001 - jnp.sum(fractions, 0)) * jnp.exp(-rate) + sum(sticks))
     yy, yn, nn = inner(y, y), inner(y, new), inner(new, new)
     ways = []
-    for rest in [*(store(whole - part) for part in sticks), whole]:
+    for rest in [*(materialise(whole - part) for part in sticks), whole]:
         ways.append((inner(y, rest), inner(new, rest), inner(rest, rest)))
     yr, nr, rr = (jnp.stack(parts) for parts in zip(*ways))
     # Least squares for the new stick's amplitude, with the rest's projected out.
@@ -102,7 +104,9 @@ def evidence(
     return -count / 2 * jnp.log(rss / without[-1]) + jnp.log(jnp.clip(width * mass, 1e-30, 1))
 
 
-def mean_evidence(table: Table, voxels: Voxels, count: Array) -> Float[Array, "stick voxel"]:
+def mean_evidence(
+    table: PathTable, voxels: FittedVoxels, count: Array
+) -> Float[Array, "stick voxel"]:
     """ln of each stick's evidence averaged over directions; infinite for one that is absent."""
     # A spiral whose radius grows geometrically resolves a peak of any width.
     index, growth = np.arange(_SPIRAL) + 0.5, math.log(1000) / _SPIRAL
@@ -116,7 +120,7 @@ def mean_evidence(table: Table, voxels: Voxels, count: Array) -> Float[Array, "s
         p, q = tangents(v)
 
         def add(total: Array, node: Any) -> tuple[Array, None]:
-            found = evidence(table, voxels, store(node[0] * v + node[1] * p + node[2] * q))
+            found = evidence(table, voxels, materialise(node[0] * v + node[1] * p + node[2] * q))
             return jnp.logaddexp(total, found[stick] + node[3]), None
 
         return lax.scan(add, jnp.full_like(voxels.d, -1e30), nodes)[0]
@@ -126,21 +130,21 @@ def mean_evidence(table: Table, voxels: Voxels, count: Array) -> Float[Array, "s
 
 
 def log_density(
-    problem: Problem, controls: Float[Array, "chain control 3"]
+    problem: PathProblem, controls: Float[Array, "chain control 3"]
 ) -> Float[Array, " chain"]:
     """The log posterior of each spline, up to a constant."""
     grid, count = problem.number.shape, len(problem.table.bvals)
     places = interpolation.transform(problem.to_voxels, matmul(problem.spline, controls))
-    voxel, within = store(
+    voxel, within = materialise(
         (interpolation.voxel_number(grid, places), interpolation.inside(grid, places))
     )
-    number = store(jnp.where(within, problem.number.ravel()[voxel], -1))
-    rows = store(store(jnp.take(problem.rows, number.ravel(), 0, mode="clip")).T)
+    number = materialise(jnp.where(within, problem.number.ravel()[voxel], -1))
+    rows = materialise(materialise(jnp.take(problem.rows, number.ravel(), 0, mode="clip")).T)
     sticks = (len(rows) - count - 1) // 5
     signal, d, fractions, axes, means = jnp.split(rows, np.cumsum([count, 1, sticks, 3 * sticks]))
-    tangent = store(normalise(matmul(problem.slope, controls)).reshape(-1, 3).T)
+    tangent = materialise(normalise(matmul(problem.slope, controls)).reshape(-1, 3).T)
     found = evidence(
-        problem.table, Voxels(signal, d[0], fractions, axes.reshape(sticks, 3, -1)), tangent
+        problem.table, FittedVoxels(signal, d[0], fractions, axes.reshape(sticks, 3, -1)), tangent
     )
     ratios = (found - jnp.pad(means, ((0, 1), (0, 0)))).clip(-1e6)
     data = jax.nn.logsumexp(problem.power * ratios, 0).reshape(number.shape) * (problem.power > 0)
@@ -158,7 +162,7 @@ def log_density(
     return jnp.where(allowed, jnp.sum(terms / repeats, -1), -jnp.inf)
 
 
-def chain_kernel(problem: Problem, block: tuple[Array, Array], count: Array) -> Any:
+def chain_kernel(problem: PathProblem, block: tuple[Array, Array], count: Array) -> Any:
     """`steps` Metropolis steps of each chain: its control points, log density and moves made."""
     controls, keys = jnp.moveaxis(block[0], -1, 0), block[1].T
     size = controls.shape[1]
@@ -179,8 +183,8 @@ def chain_kernel(problem: Problem, block: tuple[Array, Array], count: Array) -> 
 
     def advance(step: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         controls, density, moves = state
-        move, chance = store(jax.vmap(propose, (0, 0, None))(keys, controls, step))
-        trial = store(controls + move * (step > 0))  # the first only finds the density
+        move, chance = materialise(jax.vmap(propose, (0, 0, None))(keys, controls, step))
+        trial = materialise(controls + move * (step > 0))  # the first only finds the density
         new = log_density(problem, trial)
         taken = new - density > chance
         controls = jnp.where(taken[:, None, None], trial, controls)

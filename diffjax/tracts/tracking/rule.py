@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from diffjax.core.maths import interpolation
-from diffjax.core.maths.numerics import AnyArray, float_dtype, store
+from diffjax.core.maths.numerics import AnyArray, float_dtype, materialise
 from diffjax.sims.draws import Key, direction
 
 Vectors = Float[Array, "3 *lanes"]
@@ -30,8 +30,8 @@ def dot(a: Any, b: Any) -> Any:
 
 def unit(v: Vectors) -> Vectors:
     """v / |v|; a zero vector stays zero."""
-    v = store(v)
-    return store(v * store(lax.rsqrt(jnp.maximum(dot(v, v), 1e-30))))
+    v = materialise(v)
+    return materialise(v * materialise(lax.rsqrt(jnp.maximum(dot(v, v), 1e-30))))
 
 
 def along(axis: Vectors, heading: Vectors) -> Vectors:
@@ -41,11 +41,11 @@ def along(axis: Vectors, heading: Vectors) -> Vectors:
 
 def sideways(axis: Vectors, key: Key, counter: Any) -> Vectors:
     """A random unit vector at right angles to a unit axis."""
-    any_way = jnp.stack(store(direction(key, counter)))
-    return unit(any_way - store(dot(any_way, axis)) * axis)
+    any_way = jnp.stack(materialise(direction(key, counter)))
+    return unit(any_way - materialise(dot(any_way, axis)) * axis)
 
 
-class Volume(eqx.Module):
+class VoxelRows(eqx.Module):
     """An image as one row for each voxel, so that a voxel's values are read together."""
 
     rows: Float[AnyArray, "voxel column"]
@@ -65,19 +65,21 @@ class Volume(eqx.Module):
     def place(self, points: Vectors) -> Float[Array, "lane 3"]:
         """World points in voxel indices."""
         m = self.to_voxels
-        return store(dot([m[:3, k, None] for k in range(3)], points) + m[:3, 3, None]).T
+        return materialise(dot([m[:3, k, None] for k in range(3)], points) + m[:3, 3, None]).T
 
     def covers(self, points: Vectors) -> Bool[Array, " lane"]:
         return interpolation.inside(self.grid, self.place(points))
 
     def nearest(self, points: Vectors) -> Int[Array, " lane"]:
-        return store(interpolation.voxel_number(self.grid, self.place(points)))
+        return materialise(interpolation.voxel_number(self.grid, self.place(points)))
 
     def stencil(self, points: Vectors) -> tuple[Int[Array, "8 lane"], Float[Array, "8 lane"]]:
-        return store(interpolation.stencil(self.grid, self.place(points)))
+        return materialise(interpolation.stencil(self.grid, self.place(points)))
 
     def read(self, voxels: Int[Array, "*lanes"]) -> Float[Array, "column *lanes"]:
-        return store(jnp.moveaxis(store(jnp.take(self.rows, voxels, 0, mode="clip")), -1, 0))
+        return materialise(
+            jnp.moveaxis(materialise(jnp.take(self.rows, voxels, 0, mode="clip")), -1, 0)
+        )
 
     def holds(self, points: Vectors) -> Bool[Array, " lane"]:
         """For a mask, whether each point is in it."""
@@ -88,11 +90,11 @@ class Volume(eqx.Module):
         voxels, weights = self.stencil(points)
         rows: Any
         if self.rows.shape[1] <= 8:
-            rows = store(jnp.take(self.rows, voxels, 0, mode="clip"))
+            rows = materialise(jnp.take(self.rows, voxels, 0, mode="clip"))
         else:
             rows = [jnp.take(self.rows, corner, 0, mode="clip") for corner in voxels]
         total: Any = sum(weights[k][:, None] * rows[k] for k in range(8))
-        return store(store(total).T)
+        return materialise(materialise(total).T)
 
 
 class Probe(NamedTuple):
@@ -114,7 +116,7 @@ class Probe(NamedTuple):
 class Rule(eqx.Module):
     """Chooses a direction at a point, given the heading with which a streamline arrives."""
 
-    volume: Volume
+    volume: VoxelRows
 
     @abc.abstractmethod
     def start(self, points: Vectors, key: Key) -> Probe:

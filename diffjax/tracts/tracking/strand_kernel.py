@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from diffjax.core.execution.programs import compiled
 from diffjax.core.maths.interpolation import inside, stencil, transform, value_and_slope
-from diffjax.core.maths.numerics import AnyArray, normalise, store
+from diffjax.core.maths.numerics import AnyArray, materialise, normalise
 
 Nodes = Float[Array, "strand node 3"]
 
@@ -44,7 +44,7 @@ def alignment(muscle: Muscle, nodes: Nodes) -> Float[Array, "strand element"]:
     x, y, z = jnp.moveaxis(normalise(jnp.diff(nodes, axis=1)), -1, 0)
     places = transform(muscle.to_axes, (nodes[:, 1:] + nodes[:, :-1]) / 2)
     numbers, weights = stencil(muscle.axes.shape[:3], places)
-    t = store(jnp.take(muscle.axes.reshape(-1, 3), store(numbers), axis=0, mode="clip"))
+    t = materialise(jnp.take(muscle.axes.reshape(-1, 3), materialise(numbers), axis=0, mode="clip"))
     square = jnp.sum(weights * (t[..., 0] * x + t[..., 1] * y + t[..., 2] * z) ** 2, 0)
     return jnp.sqrt(jnp.maximum(square * inside(muscle.axes.shape, places), 1e-6))
 
@@ -56,15 +56,15 @@ def force(muscle: Muscle, nodes: Nodes) -> Float[Array, "strand inner 3"]:
     measured across the two, so that they cannot ease it by sliding past each other.
     """
     scaled, s = jnp.moveaxis(nodes, -1, 0) / muscle.element, muscle.reach / muscle.element
-    edges, middles = store((jnp.diff(scaled), (scaled[..., 1:] + scaled[..., :-1]) / 2))
+    edges, middles = materialise((jnp.diff(scaled), (scaled[..., 1:] + scaled[..., :-1]) / 2))
     gaps, axes = middles[:, :, None] - middles[:, None], edges[:, :, None] + edges[:, None]
-    across = store(gaps - axes * store(sum(gaps * axes) / (sum(axes * axes) + 1e-12)))
+    across = materialise(gaps - axes * materialise(sum(gaps * axes) / (sum(axes * axes) + 1e-12)))
     distance = jnp.sqrt(sum(across * across) / s**2 + 0.01)
-    push = store(jnp.sum(across * store(jnp.exp(-distance) / (distance * s)), 2))
+    push = materialise(jnp.sum(across * materialise(jnp.exp(-distance) / (distance * s)), 2))
     # A node has half the push on each of its two elements.
     own = 2 * muscle.alpha * jnp.diff(edges) + muscle.gamma * (push[..., 1:] + push[..., :-1]) / 2
     turn = jax.grad(lambda points: jnp.sum(alignment(muscle, points)))(nodes)[:, 1:-1]
-    return store(jnp.moveaxis(own, 0, -1) / muscle.element + muscle.beta * turn)
+    return materialise(jnp.moveaxis(own, 0, -1) / muscle.element + muscle.beta * turn)
 
 
 def _confine(muscle: Muscle, nodes: Nodes) -> Nodes:
@@ -72,9 +72,9 @@ def _confine(muscle: Muscle, nodes: Nodes) -> Nodes:
     grid = jnp.array(muscle.depth.shape, jnp.int32)
 
     def back(_: Any, points: Nodes) -> Nodes:
-        places = store(jnp.moveaxis(transform(muscle.to_depth, points), -1, 0))
+        places = materialise(jnp.moveaxis(transform(muscle.to_depth, points), -1, 0))
         depth, slope = value_and_slope(muscle.depth.ravel(), grid, places)
-        normal = store(jnp.sum(slope[..., None] * muscle.to_depth[:3, None, None, :3], 0))
+        normal = materialise(jnp.sum(slope[..., None] * muscle.to_depth[:3, None, None, :3], 0))
         return points - jnp.minimum(depth, 0)[..., None] * normalise(normal)
 
     return lax.fori_loop(0, 2, back, nodes)

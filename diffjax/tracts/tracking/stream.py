@@ -48,7 +48,7 @@ class Tally:
         return counts + (f" ({reasons})" if reasons else "")
 
 
-class Plan(NamedTuple):
+class SeedBudget(NamedTuple):
     """A run ends with `wanted` streamlines, after `most` seeds, or with none after `patience`."""
 
     seeds: Seeds
@@ -68,7 +68,9 @@ class _Block(NamedTuple):
     cells: int
 
 
-def stream(course: Course, criteria: Criteria, plan: Plan, tally: Tally) -> Iterator[Streamlines]:
+def stream(
+    course: Course, criteria: Criteria, plan: SeedBudget, tally: Tally
+) -> Iterator[Streamlines]:
     """The accepted streamlines, a block at a time. `tally` is kept up to date."""
     with (
         progress_bar("Tracking" if plan.progress else None, plan.wanted or plan.most) as advance,
@@ -108,7 +110,7 @@ def stream(course: Course, criteria: Criteria, plan: Plan, tally: Tally) -> Iter
         warnings.warn(message, DiffjaxWarning, stacklevel=3)
 
 
-def _blocks(course: Course, criteria: Criteria, plan: Plan, tally: Tally) -> Any:
+def _blocks(course: Course, criteria: Criteria, plan: SeedBudget, tally: Tally) -> Any:
     """Blocks in order, with a few in hand. Their sizes follow the yield, and change no result."""
     devices, x64 = local_devices(), float_dtype() == np.float64
     arrays, static = eqx.partition(course, eqx.is_array)

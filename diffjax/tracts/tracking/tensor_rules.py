@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from diffjax.core.execution.lanes import across_lanes
-from diffjax.core.maths.numerics import AnyArray, store
+from diffjax.core.maths.numerics import AnyArray, materialise
 from diffjax.core.maths.tensor import COLUMNS, ROWS, eigh
 from diffjax.sims import draws
 from diffjax.tracts.tracking.rule import (
@@ -14,7 +14,7 @@ from diffjax.tracts.tracking.rule import (
     Probe,
     Rule,
     Vectors,
-    Volume,
+    VoxelRows,
     along,
     dot,
     sideways,
@@ -30,7 +30,7 @@ def tensor_volume(
     vectors: Float[np.ndarray, "x y z 3 3"],
     affine: np.ndarray,
     logarithmic: bool,
-) -> Volume:
+) -> VoxelRows:
     """Rows of the six elements of D or log D, then 1 where there is a tensor, then padding."""
     present = values[..., 0] > 0
     values, vectors = 1e3 * values[present], vectors[present]
@@ -39,7 +39,7 @@ def tensor_volume(
     rows = np.zeros((*present.shape, 8), values.dtype)
     rows[present, :6] = np.einsum("nek,nek,nk->ne", vectors[:, ROWS], vectors[:, COLUMNS], values)
     rows[present, 6] = 1
-    return Volume.of(rows, affine)
+    return VoxelRows.of(rows, affine)
 
 
 def _eigensystem(six: Float[Array, "6"]) -> tuple[Array, Array]:
@@ -56,13 +56,13 @@ class Principal(Rule):
     def tensor(self, points: Vectors) -> tuple[Probe, Array, Float[Array, "3 3 lane"]]:
         """The probe with either end of the axis, the eigenvalues, and eigenvectors in columns."""
         rows = self.volume.blend(points)
-        six = store(rows[:6] / jnp.maximum(rows[6], _LEAST_WEIGHT))
+        six = materialise(rows[:6] / jnp.maximum(rows[6], _LEAST_WEIGHT))
         values, vectors = across_lanes(_eigensystem)(six)
-        a, b, c = values = store(jnp.exp(store(values)) if self.logarithmic else values)
+        a, b, c = values = materialise(jnp.exp(materialise(values)) if self.logarithmic else values)
         spread = (a - b) ** 2 + (b - c) ** 2 + (a - c) ** 2
-        fa = store(jnp.sqrt(spread / (2 * dot(values, values) + 1e-30)))
+        fa = materialise(jnp.sqrt(spread / (2 * dot(values, values) + 1e-30)))
         ok = (fa >= self.cutoff) & (rows[6] >= _LEAST_WEIGHT)
-        return Probe(store(vectors[:, 0]), fa, ok), values, vectors
+        return Probe(materialise(vectors[:, 0]), fa, ok), values, vectors
 
     def start(self, points: Vectors, key: draws.Key) -> Probe:
         found = self.tensor(points)[0]
@@ -93,8 +93,8 @@ class Deflection(Principal):
     def deflect(self, points: Vectors, heading: Vectors) -> tuple[Probe, Array]:
         """The probe, and the eigenvectors."""
         found, values, vectors = self.tensor(points)
-        vectors = store(vectors)
-        parts = store(values * dot(vectors, heading))
+        vectors = materialise(vectors)
+        parts = materialise(values * dot(vectors, heading))
         deflected = unit(dot([vectors[:, k] for k in range(3)], parts))
         bent = (1 - self.g) * heading + self.g * deflected
         mixed = self.f * along(found.direction, heading) + (1 - self.f) * bent
@@ -129,14 +129,14 @@ class Searching(Deflection):
         found, vectors = self.deflect(points, heading)
         first, second = found.direction, along(vectors[:, 1], heading)
         ambiguous = (found.value < self.doubtful_fa) | (dot(first, heading) < self.doubtful_cosine)
-        swap = store(ambiguous & (dot(second, heading) > dot(first, heading)))
+        swap = materialise(ambiguous & (dot(second, heading) > dot(first, heading)))
         aim = unit(self.target[:, None] - points)
         cosine = 1 - self.cone * draws.uniform(key, 2 * tick)
         aside = sideways(aim, key, 2 * tick + 1)
         wander = (cosine * aim + jnp.sqrt(1 - cosine**2) * aside) * (self.cone > 0)
         forks = tuple(
             jnp.where(ambiguous & (dot(fork, heading) >= self.least_cosine), fork, 0)
-            for fork in store((jnp.where(swap, first, second), wander))
+            for fork in materialise((jnp.where(swap, first, second), wander))
         )
         return found._replace(direction=jnp.where(swap, second, first), forks=forks)
 
@@ -148,7 +148,7 @@ class Guided(Deflection):
         guide: The tangent at the guide's nearest point, or zeros where it is too far to count.
     """
 
-    guide: Volume
+    guide: VoxelRows
     least_cosine: AnyArray
 
     def for_seeds(self) -> Rule:

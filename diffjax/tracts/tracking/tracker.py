@@ -19,9 +19,9 @@ from diffjax.tracts.tracking.engine import INTEGRATORS, TO_FACES, Course
 from diffjax.tracts.tracking.field import Field, open_field
 from diffjax.tracts.tracking.methods import METHODS, choose_method, cosine, make_rule, scalar
 from diffjax.tracts.tracking.regions import Region, Seeds, as_region, as_regions
-from diffjax.tracts.tracking.rule import Rule, Volume
+from diffjax.tracts.tracking.rule import Rule, VoxelRows
 from diffjax.tracts.tracking.selection import Criteria
-from diffjax.tracts.tracking.stream import PATIENCE, Plan, Tally, stream
+from diffjax.tracts.tracking.stream import PATIENCE, SeedBudget, Tally, stream
 from diffjax.tracts.tracking.walks import MOST_POINTS, tape_size
 
 COUNT = 10_000
@@ -143,8 +143,8 @@ class Tracker:
         ends = None if stop is None else as_region(stop, self.reference, "stop region")
         self._course = Course(
             rule,
-            Volume.of(*self._mask[:2]),
-            None if ends is None else Volume.of(*ends[:2]),
+            VoxelRows.of(*self._mask[:2]),
+            None if ends is None else VoxelRows.of(*ends[:2]),
             scalar(step),
             cosine(angle + 1e-3),
             np.asarray(most, np.int32),
@@ -231,7 +231,7 @@ class Tracker:
         seed: int = 0,
         block_size: int | None = None,
         progress: bool = True,
-    ) -> Plan:
+    ) -> SeedBudget:
         sizes = {
             "count": count,
             "per_voxel": per_voxel,
@@ -252,7 +252,7 @@ class Tracker:
         else:
             patience = most = min(len(places) * (per_voxel or 1), max_seeds or 2**62)
         source = Seeds(places, cell, per_voxel or int(given), int(seed))
-        return Plan(
+        return SeedBudget(
             source, count, most, patience, self.settings.get("branches", 0), block_size, progress
         )
 

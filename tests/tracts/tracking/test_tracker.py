@@ -7,7 +7,7 @@ import pytest
 from lowering import lower
 from phantoms import prolate
 from scipy import ndimage, stats
-from tracking.fibre_fields import STORAGE, circling, lengths, lobes
+from tracts.tracking.fibre_fields import STORAGE, circling, lengths, lobes
 
 import diffjax as dj
 from diffjax.cli import main

@@ -10,7 +10,7 @@ from truth import ONE_SHELL, TWO_SHELLS, crossing, dual_signal, magnitude, tenso
 
 import diffjax as dj
 from diffjax.models import NAMED, Chart, DualTensor, Tensor
-from diffjax.solvers.estimation.kernels import Plan, linear_kernel
+from diffjax.solvers.estimation.kernels import FitPlan, linear_kernel
 from diffjax.solvers.estimation.likelihood import Problem, expand
 
 ACQ = ONE_SHELL
@@ -81,7 +81,7 @@ def test_the_linear_kernel_and_the_other_noise_models_lower(noise):
     def everything(y):
         whole = Problem(Tensor(), ACQ, noise, noise.sample(0, y))
         own, shared = eqx.partition(whole, whole.per_voxel())
-        return linear_kernel((shared, Plan(dj.Solver(), True, 1024)), own, 2000)
+        return linear_kernel((shared, FitPlan(dj.Solver(), True, 1024)), own, 2000)
 
     lower(everything, jax.ShapeDtypeStruct((len(ACQ), 2048), np.float32))
 

@@ -20,7 +20,7 @@ from truth import (
 
 import diffjax as dj
 from diffjax.solvers.precision import error_bars
-from diffjax.solvers.results.result import sd_names
+from diffjax.solvers.results.names import sd_names
 
 TENSOR, VALUES = dj.models.Tensor(), [1.7e-3, 5e-4, 3e-4]
 TRUTH = {"fa": fa_of(*VALUES), "md": np.mean(VALUES)}

@@ -14,7 +14,8 @@ from truth import TWO_SHELLS, angle, dual_signal, fa_of, magnitude, rician_loss,
 
 import diffjax as dj
 from diffjax.cli import main
-from diffjax.solvers.spatial import energy, fit, graph
+from diffjax.solvers.spatial import energy, graph
+from diffjax.solvers.spatial import fit as regularized
 from diffjax.solvers.spatial.embedding import Embedding
 from diffjax.solvers.spatial.penalty import potential
 
@@ -213,7 +214,7 @@ def test_the_graph_solves_a_plain_smoothing_problem_without_any_model():
         springs = links.springs(options, weight, field)
         stiffness, target = links.read(springs.stiffness), links.targets(springs, response)
         field = (noisy + stiffness * target) / (1 + stiffness)
-        response = graph.Response(
+        response = graph.VoxelResponse(
             stiffness, target, np.eye(2) / (1 + stiffness[:, None]), 0 * field
         )
     steps = np.diff(np.eye(30), axis=0)

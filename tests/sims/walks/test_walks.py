@@ -218,7 +218,7 @@ def test_other_sizes_steps_walkers_and_seeds_do_not_compile_again(monkeypatch):
 
 def kernel_arguments(substrate, walkers=1000, steps=None):
     encoding = Encoding.of(sims.pgse(pulses()))
-    plan = setup.Plan.of(substrate, encoding, 2e-3, None, walkers, 0, steps, None)
+    plan = setup.WalkPlan.of(substrate, encoding, 2e-3, None, walkers, 0, steps, None)
     mix, profiles = encoding.sample(plan.steps)
     shared = (plan.walk(profiles), mix.reshape(100, -1), np.zeros(100, np.int32))
     return shared, np.array([[0], [1]], np.int32), np.int32(1)

@@ -70,10 +70,10 @@ def test_multi_tissue_csd_matches_the_reference(some, reference):
 
 
 def test_estimated_tissues_decay_as_mrtrix_finds(scan, reference):
-    from diffjax.odf.job import Job
+    from diffjax.odf.job import OdfJob
     from diffjax.odf.responses import tissue_responses
 
-    for name, ours in tissue_responses(Job("msmt-csd", scan, None, None), 3, 8).items():
+    for name, ours in tissue_responses(OdfJob("msmt-csd", scan, None, None), 3, 8).items():
         theirs = dj.odf.load_response(reference / f"{name}.txt").coefficients[:, :3]
         ours = ours.coefficients[:, :3]
         np.testing.assert_allclose(ours / ours[0, 0], theirs / theirs[0, 0], atol=0.06)

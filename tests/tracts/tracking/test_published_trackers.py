@@ -5,7 +5,8 @@ import itertools
 import numpy as np
 import pytest
 from phantoms import CLINICAL, prolate, ring
-from tracking.fibre_fields import (
+from tract_phantoms import world
+from tracts.tracking.fibre_fields import (
     ARM,
     STORAGE,
     circling,
@@ -15,7 +16,6 @@ from tracking.fibre_fields import (
     lobes,
     passing,
 )
-from tract_phantoms import world
 from truth import magnitude, tensor_signal
 
 import diffjax as dj

@@ -120,12 +120,12 @@ def test_the_command_writes_a_posterior_that_opens_again(tmp_path, monkeypatch, 
 
 def test_the_sampling_kernel_lowers_for_cuda_and_tpu():
     from diffjax.solvers.estimation.likelihood import Problem
-    from diffjax.solvers.sampling.posterior import Job, sampling_kernel
+    from diffjax.solvers.sampling.posterior import SamplingJob, sampling_kernel
 
     def kernel(y):
         whole = Problem(dj.models.Adc(), ACQ, dj.Rician(0.04), y)
         own, shared = eqx.partition(whole, whole.per_voxel())
-        job = Job(shared, {}, 0, dj.Sampler(), True, (0.5,), (), False)
+        job = SamplingJob(shared, {}, 0, dj.Sampler(), True, (0.5,), (), False)
         return sampling_kernel(job, (own, {"s0": y[0], "adc": y[1] / 1e3}, jnp.arange(64)), 64)
 
     lowered = jax.export.export(jax.jit(kernel), platforms=["cuda", "tpu"])
