@@ -102,7 +102,7 @@ class Waveform(eqx.Module):
 
     @property
     def duration(self) -> Float[Any, " n"]:
-        """In ms."""
+        """The length of the waveform, in ms."""
         return self.dt.sum(axis=1)
 
     @property
@@ -135,7 +135,7 @@ class Waveform(eqx.Module):
 
     @property
     def bvals(self) -> Float[Any, " n"]:
-        """In s/mm²."""
+        """The b-value of each measurement, in s/mm²."""
         return self.b_tensor.trace(axis1=1, axis2=2)
 
     def with_bvals(self, bvals: Float[ArrayLike, "*n"]) -> "Waveform":

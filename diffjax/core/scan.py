@@ -48,7 +48,7 @@ class Scan:
 
     @property
     def voxel_size(self) -> Float[np.ndarray, "3"]:
-        """In mm, along the three storage axes."""
+        """The sides of a voxel in mm, along the three storage axes."""
         return np.linalg.norm(self.affine[:3, :3], axis=0)
 
     def __repr__(self) -> str:

@@ -12,7 +12,8 @@ from diffjax.core.acquisition import Acquisition
 from diffjax.core.checks import check_weight, check_whole
 from diffjax.core.errors import InputError
 from diffjax.core.execution.tiles import map_tiles
-from diffjax.core.maths.numerics import AnyArray, float_dtype, materialise, matmul
+from diffjax.core.maths.descent import nesterov
+from diffjax.core.maths.numerics import AnyArray, float_dtype, materialise, matmul, normalise
 from diffjax.core.maths.sphere import hemisphere
 from diffjax.core.status import Status
 from diffjax.odf.checks import checked_lmax
@@ -132,22 +133,17 @@ def _slide(sliding: _Sliding, item: tuple[Array, Array]) -> tuple[Array, Array, 
     target = materialise(y - matmul(sliding.atoms, staying))
     rate = sliding.rate / jnp.maximum(jnp.sum(shares), 1e-3)
 
-    def step(number: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        v, velocity = state
+    def push(v: Array) -> Array:
         cosine = materialise(matmul(sliding.bvecs, v.T))
         atoms = materialise(
             sliding.across[:, None] * jnp.exp(-sliding.contrast[:, None] * cosine**2)
         )
         pull = materialise(2 * sliding.contrast * (jnp.sum(atoms * shares[None], 1) - target))
         force = matmul(sliding.bvecs.T, pull[:, None] * atoms * cosine).T
-        push = materialise(rate * (force - v * jnp.sum(force * v, 1, keepdims=True)))
-        # Tensors that share a fibre near each other only slowly without momentum.
-        momentum = (number / (number + 3)).astype(v.dtype)
-        velocity = materialise(momentum * velocity + push)
-        v = materialise(v + push + momentum * velocity)
-        return v * jax.lax.rsqrt(jnp.sum(v * v, 1, keepdims=True)), velocity
+        return materialise(rate * (force - v * jnp.sum(force * v, 1, keepdims=True)))
 
-    return staying, shares, jax.lax.fori_loop(0, _SLIDES, step, (start, jnp.zeros_like(start)))[0]
+    # Without momentum, two tensors that share one fibre would come together only slowly.
+    return staying, shares, nesterov(push, normalise, start, _SLIDES)
 
 
 def _cfari_kernel(shared: Any, block: Float[Array, "n voxel"], count: Array) -> Any:

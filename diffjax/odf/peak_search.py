@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from diffjax.core.execution.tiles import iterate_tiles, map_tiles
+from diffjax.core.maths.descent import uphill_step
 from diffjax.core.maths.numerics import AnyArray, materialise, matmul, take
 from diffjax.core.maths.sphere import tangents
 from diffjax.odf.polynomials import tensor_powers
@@ -110,11 +111,7 @@ def _climb(search: PeakSearch, voxel: _Voxel, state: tuple[Array, Array]) -> Any
             -_dot(u, times(v)),
         )
     )
-    softest = (uu + vv) / 2 - jnp.sqrt((uu - vv) ** 2 / 4 + uv**2)
-    shift = jnp.maximum(jnp.maximum(jnp.sqrt(gu**2 + gv**2) * degree, _FLAT) - softest, 0)
-    uu, vv = uu + shift, vv + shift
-    inverse = 1 / (uu * vv - uv**2)
-    du, dv = materialise(((vv * gu - uv * gv) * inverse, (uu * gv - uv * gu) * inverse))
+    du, dv, softest = uphill_step((gu, gv), (uu, vv, uv), 1 / degree, _FLAT)
     square = du**2 + dv**2
     x = x + du[None] * u + dv[None] * v
     x = x / jnp.sqrt(_dot(x, x))[None]

@@ -19,8 +19,7 @@ from diffjax.models.polar_fourier import Feature, PolarFourier
 from diffjax.odf.job import OdfJob
 from diffjax.odf.result import Odf
 from diffjax.odf.variational import Linear, Samples, fit_jointly, fit_voxelwise
-from diffjax.solvers.estimation.kernels import Estimate
-from diffjax.solvers.estimation.sigma import find_sigma
+from diffjax.solvers.estimation.sigma import Scatter, find_sigma
 from diffjax.solvers.spatial import fit
 from diffjax.solvers.spatial.graph import Graph
 from diffjax.solvers.spatial.penalty import Regularizer
@@ -149,12 +148,10 @@ def _by_likelihood(
         level = grid.rows(np.asarray(sigma))[rows].read() if np.ndim(sigma) else sigma
         return Samples(attenuation[rows], np.maximum(s0[rows] / np.maximum(level, 1e-30), 1e-3))
 
-    def refit(sigma: Any, rows: np.ndarray | None) -> Estimate:
+    def refit(sigma: Any, rows: np.ndarray | None) -> Scatter:
         rows = np.arange(len(s0)) if rows is None else rows
         scatter = fit_voxelwise(problem, samples(sigma, rows))[1].scatter
-        none = np.zeros_like(job.status[rows])
-        spare = np.full(len(rows), freedom)
-        return Estimate({}, job.status[rows], none, scatter, spare, none, none)
+        return Scatter(scatter, freedom * (job.status[rows] & NO_ESTIMATE == 0))
 
     sigma, rows = find_sigma(job.voxels, noise, refit), np.flatnonzero(s0 > 0)
     value = "map" if np.ndim(sigma.value) else float(sigma.value)

@@ -233,7 +233,10 @@ def _meridian(tensor: np.ndarray, axis: np.ndarray, lmax: int, count: int) -> np
 def _polish(
     tensor: np.ndarray, x: np.ndarray, lmax: int, flatness: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Newton's method on the sphere: the points, their slopes and their two curvatures."""
+    """Newton's method on the sphere: the points, their slopes and their two curvatures.
+
+    Unlike `uphill_step` it is not damped, as it must reach saddles and minima too.
+    """
     for number in range(9):
         hessian = _derivative(tensor, x, lmax, 2)[..., [[0, 3, 4], [3, 1, 5], [4, 5, 2]]]
         gradient, frame = hessian @ x[..., None] / (lmax - 1), _frames(x)

@@ -3,7 +3,6 @@
 import functools
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
@@ -15,6 +14,7 @@ from diffjax.core.errors import InputError
 from diffjax.core.execution.driver import map_items
 from diffjax.core.execution.tiles import map_tiles, tile_width
 from diffjax.core.maths import harmonics
+from diffjax.core.maths.descent import nesterov
 from diffjax.core.maths.numerics import (
     AnyArray,
     float_dtype,
@@ -149,8 +149,7 @@ def _descend(ensemble: _Ensemble, signal: Float[Array, " n"]) -> Any:
     # What no mixture of the tensors can give.
     beyond = jnp.maximum(matmul(ensemble.weighted, signal**2) - jnp.sum(y**2), 0)
 
-    def step(number: Array, state: Any) -> Any:
-        r, velocity = state
+    def push(r: Array) -> Array:
         weight = materialise(jnp.exp(r))
         total = materialise(jnp.sum(weight))
         misfit = materialise(y - matmul(atoms, weight) / total)
@@ -158,16 +157,14 @@ def _descend(ensemble: _Ensemble, signal: Float[Array, " n"]) -> Any:
         # Σ P ‖signal of D − S‖² bounds the curvature, and so gives a safe step.
         rate = materialise(1 / (jnp.sum(weight * distance) / total + alpha + 1e-3))
         # A constant added to R changes nothing, so the multiplier of equation 4 is ln Σ exp(R).
-        push = matmul(atoms.T, rate * misfit) - rate * alpha * r
-        momentum = (number / (number + 4)).astype(r.dtype)
-        velocity = materialise(momentum * velocity + push)
-        r = materialise(r + push + momentum * velocity)
-        top = materialise(jnp.max(r))
-        # The floor keeps exp(R) clear of denormal numbers, which are slow.
-        return jnp.maximum(r - top, -60), velocity
+        return matmul(atoms.T, rate * misfit) - rate * alpha * r
 
-    flat = jnp.zeros_like(distance)
-    r = jax.lax.fori_loop(0, ensemble.steps, step, (flat - np.log(len(flat)), flat))[0]
+    def rescaled(r: Array) -> Array:
+        # The floor keeps exp(R) clear of denormal numbers, which are slow.
+        return jnp.maximum(r - materialise(jnp.max(r)), -60)
+
+    flat = jnp.zeros_like(distance) - np.log(len(distance))
+    r = nesterov(push, rescaled, flat, ensemble.steps, lag=4)
     log_p = materialise(r - jnp.log(jnp.sum(jnp.exp(r))))
     p = materialise(jnp.exp(log_p))
     entropy, table = -jnp.sum(p * log_p), p.reshape(len(ensemble.eigenvalues), -1)

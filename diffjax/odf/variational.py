@@ -16,6 +16,7 @@ from jaxtyping import Array, Bool, Float
 from diffjax.core.execution.driver import run_blocks
 from diffjax.core.execution.programs import compiled
 from diffjax.core.execution.tiles import iterate_tiles, map_tiles, tile_width
+from diffjax.core.maths.descent import momentum
 from diffjax.core.maths.numerics import AnyArray, float_dtype, materialise, matmul
 from diffjax.core.noise import Noise
 from diffjax.solvers.spatial.graph import Graph, Penalty
@@ -140,7 +141,7 @@ def _descend(
         new = jnp.where(real, new, 0)
         energy = jnp.sum(jnp.where(real, costs.own + springs.cost / 2, 0)) / count
         pace = jnp.where(energy > state.energies[0], 0, state.pace + 1)
-        ahead = new + pace / (pace + 3) * (new - state.field)
+        ahead = new + momentum(pace) * (new - state.field)
         energies = jnp.concatenate([energy[None], state.energies[:-1]])
         return _Descent(state.steps + 1, new, ahead, pace, energies, costs)
 

@@ -54,7 +54,7 @@ class Encoding:
         return np.diff(integral(times), axis=0).T * (steps / self.duration)
 
     def shortfall(self, steps: int) -> float:
-        """The largest share of a b-value that lies in detail finer than a step."""
+        """The largest share of a b-value that is lost if gradients are constant within a step."""
         worst = 0.0
         for members, mix, integral in self.groups:
             profiles = self._profiles(integral, steps)

@@ -121,7 +121,7 @@ class WalkPlan:
 
     @property
     def time_step(self) -> float:
-        """In ms."""
+        """The time step, in ms."""
         return self.duration / self.steps
 
     @property

@@ -32,7 +32,7 @@ class Spectrum(NamedTuple):
     ends: Float[AnyArray, "rate 2 mode"]
 
     def variance(self, series: Float[Array, "n dims mode"]) -> Float[Array, " n"]:
-        """Of the phase Σ series · moments."""
+        """The variance of the phase Σ series · moments."""
         modes = series.shape[-1]
         ends = matmul(series, as_float(self.ends).reshape(-1, modes).T)
         ends = (ends[:, :, None] * ends[:, None]).reshape(*series.shape[:2], -1, len(self.ends), 2)

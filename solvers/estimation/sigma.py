@@ -11,11 +11,18 @@ from diffjax.core.errors import InputError
 from diffjax.core.masking import background_mask
 from diffjax.core.maths.bessel import mean_magnitude
 from diffjax.core.noise import Noise
-from diffjax.core.status import NO_ESTIMATE
-from diffjax.solvers.estimation.kernels import Estimate
 from diffjax.solvers.estimation.voxels import Voxels
 
-Refit = Callable[[Any, np.ndarray | None], Estimate]
+
+class Scatter(NamedTuple):
+    """Each voxel's residuals about a fit. One that has no fit has no degrees of freedom."""
+
+    squares: Float[np.ndarray, " voxel"]
+    """Their sum of squares, in units of sigma."""
+    freedom: Int[np.ndarray, " voxel"]
+
+
+Refit = Callable[[Any, np.ndarray | None], Scatter]
 """Fits some rows (None: all) with a given sigma."""
 
 # Samples that pin sigma to about 0.4%.
@@ -250,13 +257,12 @@ def _from_neighbours(voxels: Voxels, floor: float) -> Sigma:
     )
 
 
-def _excess(estimate: Estimate) -> float:
+def _excess(scatter: Scatter) -> float:
     """The scatter of the residuals over what the assumed sigma would give."""
-    good = (estimate.status & NO_ESTIMATE == 0) & (estimate.freedom > 0)
-    good &= np.isfinite(estimate.scatter)
+    good = (scatter.freedom > 0) & np.isfinite(scatter.squares)
     if not good.any():
         raise _UnavailableError("no voxel has more usable samples than the model has parameters")
-    return _pool(estimate.scatter[good].astype(np.float64), estimate.freedom[good])
+    return _pool(scatter.squares[good].astype(np.float64), scatter.freedom[good])
 
 
 def _from_residuals(
@@ -285,9 +291,8 @@ def _voxelwise(voxels: Voxels, refit: Refit, pooled: float) -> Sigma:
     """Each voxel's own sigma from its residuals, as Caan (2010, Table 7.1) takes it."""
     sigma = np.full(len(voxels.grid), pooled)
     for _ in range(4):
-        estimate = refit(voxels.grid.image(sigma), None)
-        ratio = np.asarray(estimate.scatter) / np.maximum(estimate.freedom, 1)
-        ratio = np.where(np.isfinite(ratio) & (estimate.freedom > 0), ratio, 1)
+        squares, freedom = refit(voxels.grid.image(sigma), None)
+        ratio = np.where(np.isfinite(squares) & (freedom > 0), squares / np.maximum(freedom, 1), 1)
         # Less than the Gaussian power of 1/2, which overshoots near the noise floor.
         sigma *= np.clip(ratio, 0.2, 25) ** 0.4
     return Sigma(voxels.grid.image(sigma), "voxelwise", "each voxel's own residuals")

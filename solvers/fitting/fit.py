@@ -15,7 +15,7 @@ from diffjax.core.execution.driver import describe_devices, run_blocks
 from diffjax.core.execution.tiles import tile_width
 from diffjax.core.noise import Noise, Rician
 from diffjax.core.scan import Scan
-from diffjax.core.status import Status, summarise
+from diffjax.core.status import NO_ESTIMATE, Status, summarise
 from diffjax.models import Model
 from diffjax.solvers.estimation.kernels import (
     Estimate,
@@ -24,7 +24,7 @@ from diffjax.solvers.estimation.kernels import (
     likelihood_kernel,
     linear_kernel,
 )
-from diffjax.solvers.estimation.sigma import find_sigma
+from diffjax.solvers.estimation.sigma import Scatter, find_sigma
 from diffjax.solvers.estimation.voxels import Voxels
 from diffjax.solvers.fitting.identify import check_holds, doubts_about
 from diffjax.solvers.fitting.prepare import prepare
@@ -105,7 +105,11 @@ def fit(
         shared, own = voxels.split(model, noise.with_sigma(np.asarray(sigma, np.float64)), rows)
         return run_blocks(_KERNELS[method], (shared, plan), own, block_size=block_size, label=label)
 
-    sigma = sigma or find_sigma(voxels, noise, run)
+    def refit(sigma: Any, rows: np.ndarray | None) -> Scatter:
+        found = run(sigma, rows)
+        return Scatter(found.scatter, found.freedom * (found.status & NO_ESTIMATE == 0))
+
+    sigma = sigma or find_sigma(voxels, noise, refit)
     estimate = run(sigma.value, None, True, first_bic_scale(voxels.acq) if penalty else 1)
     notes = voxels.notes + _sample_notes(estimate, noise, method)
     known, applied = noise.with_sigma(np.asarray(sigma.value)), None

@@ -13,8 +13,7 @@ from diffjax.core.maths.bessel import mean_magnitude
 from diffjax.core.noise import Gaussian, Noise
 from diffjax.models import Model, PerEchoTime
 from diffjax.models.echoes import echo_times, uses_echo_time
-from diffjax.solvers.estimation.kernels import Estimate
-from diffjax.solvers.estimation.sigma import Sigma, find_sigma
+from diffjax.solvers.estimation.sigma import Scatter, Sigma, find_sigma
 from diffjax.solvers.estimation.voxels import Voxels
 
 _BLOCK = 2**13
@@ -115,8 +114,8 @@ def _row_sigma(voxels: Voxels, sigma: Any, rows: np.ndarray) -> Any:
     return np.where(values > 0, values, 1)  # as it may be where the image is zero
 
 
-def _scatter(voxels: Voxels, shells: list[_Shell], noise: Noise, sigma: Any, rows: Any) -> Estimate:
-    """The residuals of the harmonic fits, in the form that `find_sigma` takes from a model's."""
+def _scatter(voxels: Voxels, shells: list[_Shell], noise: Noise, sigma: Any, rows: Any) -> Scatter:
+    """The residuals of the harmonic fits."""
     rows = np.arange(len(voxels.grid)) if rows is None else rows
     signals, sigma = voxels.grid.rows(voxels.data)[rows].read(), _row_sigma(voxels, sigma, rows)
     scatter, freedom = np.zeros(len(rows)), np.zeros(len(rows), int)
@@ -128,8 +127,7 @@ def _scatter(voxels: Voxels, shells: list[_Shell], noise: Noise, sigma: Any, row
             variance = low**2 + noise.channels - mean_magnitude(low, noise.channels) ** 2
         scatter += ((y - smooth) ** 2 / variance).sum(axis=1)
         freedom += len(shell.volumes) - shell.terms
-    zeros = np.zeros(len(rows), np.uint8)
-    return Estimate({}, zeros, zeros, scatter, freedom * np.isfinite(signals).all(1), zeros, zeros)
+    return Scatter(scatter, freedom * np.isfinite(signals).all(1))
 
 
 def _averaged(voxels: Voxels, shells: list[_Shell], noise: Noise, sigma: Any) -> np.ndarray:

@@ -38,7 +38,7 @@ def needs_timings(model: Model) -> bool:
 
 
 class PulsedShell(NamedTuple):
-    """In s/mm² and ms."""
+    """A shell with pulses of its own. Its b is in s/mm² and its times are in ms."""
 
     b: float
     small_delta: float
@@ -73,8 +73,9 @@ class Hardware(NamedTuple):
         """b, δ, Δ and TE from shares in [0, 1], so that every limit holds by construction.
 
         Args:
-            span: Of the longest encoding time, beyond the gap.
-            shells: (3, shell): of the longest δ that fits; of the slack that Δ takes; of G.
+            span: From 0 to 1, the time given to the two pulses, up to the longest encoding time.
+            shells: (3, shell), each from 0 to 1: δ as a share of the longest that fits, the share
+                of the remaining time that lengthens Δ, and G as a share of the strongest.
         """
         pulse_time = 2 * _SHORTEST_PULSE + span**2 * _LONGEST_ENCODING
         small = _SHORTEST_PULSE + shells[0] * (pulse_time / 2 - _SHORTEST_PULSE)
@@ -198,7 +199,7 @@ def best_pulses(
 
 
 def _joined(shells: list[PulsedShell]) -> list[PulsedShell]:
-    """With shells that came to the same pulses made one."""
+    """The shells, with those that came to the same pulses joined."""
     kept: list[PulsedShell] = []
     for shell in shells:
         for index, other in enumerate(kept):

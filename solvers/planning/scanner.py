@@ -11,7 +11,7 @@ from diffjax.core.errors import InputError
 
 
 class Timing(NamedTuple):
-    """In ms."""
+    """The pulse length, pulse separation and echo time of a sequence, in ms."""
 
     small_delta: float | None = None
     big_delta: float | None = None

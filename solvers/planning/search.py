@@ -53,7 +53,7 @@ class Population(NamedTuple):
     unseen: Float[Array, "size tissue"]
     """1 for a coordinate that no design determines."""
     slopes: Float[Array, "size element tissue"]
-    """Of the targets' elements, over `scale`."""
+    """The derivatives of the targets' elements, divided by `scale`."""
     members: Float[Array, "target element"]
     scale: Float[Array, "target tissue"]
     """The size to which each bound is relative."""

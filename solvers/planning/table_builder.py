@@ -37,7 +37,7 @@ class TableBuilder:
     def of(
         cls, max_b: float | None, scanner: Scanner | None, current: Acquisition | None
     ) -> "TableBuilder":
-        """With what is not stated taken from the present table."""
+        """A builder that takes whatever is not stated from the present table."""
         highest, timing = 1000.0, Timing()
         if current is not None:
             highest, place = current.bvals.max(), current.bvals.argmax()

@@ -1,1 +1,4 @@
-"""A fit once it is made: its maps, its residuals and its folder. Start with result.py."""
+"""A fit once it is made.
+
+Start with result.py. saving.py describes its folder, and loading.py opens one again.
+"""

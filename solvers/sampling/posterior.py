@@ -77,7 +77,7 @@ class Posterior(Fit):
 
     @functools.cached_property
     def quantiles(self) -> Mapping[str, np.ndarray]:
-        """Of each scalar map, with `levels` along a last axis."""
+        """The quantiles of each scalar map, with `levels` along a last axis."""
         return self._maps("quantiles")
 
     @functools.cached_property

@@ -82,12 +82,12 @@ class Energy:
             response = VoxelResponse(
                 state.stiffness, state.target, settled.compliance, settled.drift
             )
-            foreseen = graph.targets(springs, response)
+            predicted = graph.targets(springs, response)
             # Where the linear forecast misleads, fall back towards the neighbours as they lie.
             for trust in (1, 0.3, 0):
-                target = foreseen
+                target = predicted
                 if trust < 1:
-                    target = trust * foreseen + (1 - trust) * graph.targets(springs)
+                    target = trust * predicted + (1 - trust) * graph.targets(springs)
                 trial = self._settle(state.point, springs, target)
                 trial_springs, trial_energy = self._assess(weight, trial)
                 fall = np.sum(energy - trial_energy)

@@ -4,8 +4,10 @@ Nothing here knows of models or signals. A *field* is any array (voxel, channel)
 marks a channel that a voxel lacks. Whatever minimises a sum of voxels' own costs plus the penalty
 can do so in rounds of three moves:
 
-1. `Graph.springs` replaces the penalty by a quadratic that touches it from above.
-2. `Graph.targets` solves the coupled linear problem, to foresee where the neighbours will go.
+1. `Graph.springs` replaces the penalty by a quadratic that touches it from above, as in iteratively
+   reweighted least squares. Each pair of neighbours then acts like a spring.
+2. `Graph.targets` solves the coupled linear problem by conjugate gradients, which predicts where
+   the neighbours will move.
 3. The caller minimises each voxel's own cost + Σ stiffness (u − target)² / 2.
 """
 
@@ -144,7 +146,7 @@ class Graph:
         if response is None:
             return self.read(_rest(springs))
         sent = jax.tree.map(self.send, response)
-        return self.read(_foresee(self._layout, self._links, springs, sent))
+        return self.read(_coupled_targets(self._layout, self._links, springs, sent))
 
     def read(self, values: Array) -> np.ndarray:
         """A member of `Springs` on the host, with the voxels first."""
@@ -216,7 +218,9 @@ def _rest(springs: Springs) -> Array:
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _foresee(layout: tuple[Orders, bool], links: Links, springs: Springs, last: Any) -> Array:
+def _coupled_targets(
+    layout: tuple[Orders, bool], links: Links, springs: Springs, last: Any
+) -> Array:
     """Conjugate gradients on the Gauss-Newton step, with each voxel's own block as preconditioner.
 
     The move is drift + C a, where C is the compliance and a is the force that the voxel feels

@@ -1,4 +1,4 @@
-"""The kernels of a regularised fit: the voxelwise solver, with each voxel held by springs."""
+"""The kernels of a regularised fit: the voxelwise solver, plus a quadratic pull on each voxel."""
 
 from typing import Any, NamedTuple
 
@@ -18,7 +18,7 @@ from diffjax.solvers.estimation.likelihood import Expansion, Problem, expand
 from diffjax.solvers.estimation.starts import levels
 from diffjax.solvers.spatial.embedding import Embedding
 
-# The springs change in the next round, so a voxel need not settle fully in this one.
+# The quadratic is replaced in the next round, so a voxel need not settle fully in this one.
 _STEPS, _TOLERANCE = 8, 0.2
 _RIDGE = 0.1
 
@@ -34,7 +34,7 @@ class Setting(NamedTuple):
     folds: Int[AnyArray, " n"]
     """A voxel does not see the measurements whose number here equals its own `VoxelTask.fold`."""
     scored: Bool[AnyArray, ""]
-    """Whether to work out the loss of those."""
+    """Whether to compute the loss of the held-out measurements, for cross-validation."""
 
 
 class Point(NamedTuple):
@@ -57,7 +57,7 @@ class Settled(NamedTuple):
     x: Float[AnyArray, "*voxel free"]
     field: Float[AnyArray, "*voxel channel"]
     loss: Float[AnyArray, "*voxel"]
-    """Of the samples alone, without the springs."""
+    """The loss of the samples alone, without the penalty."""
     scatter: Float[AnyArray, "*voxel"]
     compliance: Float[AnyArray, "*voxel channel channel"]
     drift: Float[AnyArray, "*voxel channel"]
@@ -99,7 +99,7 @@ def locate(setting: Setting, item: tuple[Problem, Params, Array]) -> tuple[Point
 
 
 def settle_kernel(setting: Setting, block: VoxelTask, count: Array) -> Settled:
-    """Lower loss + Σ stiffness (u − target)² / 2 in each voxel, and say how it yields."""
+    """Lower loss + Σ stiffness (u − target)² / 2 in each voxel, and give its compliance."""
     nested = levels(setting.problem.model, setting.select)
     shared_table = all(leaf is None for leaf in jax.tree.leaves(block.own.acq))
 

@@ -14,6 +14,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from diffjax.core.maths import harmonics
+from diffjax.core.maths.descent import uphill_step
 from diffjax.core.maths.numerics import AnyArray, materialise, matmul
 from diffjax.core.maths.sphere import hemisphere, tangents
 from diffjax.odf.polynomials import monomials, multiplicities, sh_to_tensor, tensor_powers
@@ -114,12 +115,7 @@ class NearestPeak(_OnFods):
             gu, gw = (f[1] - f[2]) / 2, (f[3] - f[4]) / 2
             uu, ww = 2 * f[0] - f[1] - f[2], 2 * f[0] - f[3] - f[4]
             uw = (2 * f[0] - f[5] - f[6] - uu - ww) / 2
-            # Off the peak's cap the curvature is raised until it is positive and the step short.
-            least = (uu + ww) / 2 - jnp.sqrt((uu - ww) ** 2 / 4 + uw * uw)
-            lift = materialise(jnp.maximum(jnp.sqrt(gu * gu + gw * gw) * (h / most) - least, 0))
-            uu, ww = uu + lift, ww + lift
-            scale = materialise(1 / jnp.maximum(uu * ww - uw * uw, 1e-30))
-            du, dw = materialise(((ww * gu - uw * gw) * scale, (uu * gw - uw * gu) * scale))
+            du, dw, _ = uphill_step((gu, gw), (uu, ww, uw), most / h)
             return unit(v + h * (du * p + dw * q)), f[0] + (gu * du + gw * dw) / 2
 
         direction, value = lax.fori_loop(0, steps, step, (heading, jnp.zeros_like(heading[0])))
