@@ -31,6 +31,7 @@ if TYPE_CHECKING:
     from diffjax.core.noise import Noise as Noise
     from diffjax.core.noise import NoncentralChi as NoncentralChi
     from diffjax.core.noise import Rician as Rician
+    from diffjax.core.noise import named_noise as named_noise
     from diffjax.core.scan import Scan as Scan
     from diffjax.core.status import Status as Status
     from diffjax.core.streamlines import Streamlines as Streamlines
@@ -68,7 +69,7 @@ _NAMES = {
     "core.maths": "measures",
     "core.acquisition": "Acquisition",
     "core.errors": "DiffjaxWarning InputError",
-    "core.noise": "Gaussian Noise NoncentralChi Rician",
+    "core.noise": "Gaussian Noise NoncentralChi Rician named_noise",
     "core.scan": "Scan",
     "core.status": "Status",
     "core.streamlines": "Streamlines",

@@ -1,7 +1,8 @@
 """What signal a tissue gives: a file for each family of models.
 
 Start with tensor.py, the simplest. microstructure.py has recipes over compartments.py and
-dispersion.py, which mixture.py adds up. The interface that all of them meet is in `base`.
+dispersion.py, which mixture.py adds up. The interface that all of them meet is in `base`, and
+naming.py builds one from its name.
 """
 
 from diffjax.models import compartments, dispersion
@@ -24,24 +25,8 @@ from diffjax.models.microstructure import (
     SphericalMean,
 )
 from diffjax.models.mixture import Mixture
+from diffjax.models.naming import NAMED, named_model
 from diffjax.models.tensor import FreeWater, Tensor
-
-NAMED: dict[str, type[Model]] = {
-    "tensor": Tensor,
-    "free-water": FreeWater,
-    "dual-tensor": DualTensor,
-    "ball-sticks": BallSticks,
-    "kurtosis": Kurtosis,
-    "adc": Adc,
-    "ivim": Ivim,
-    "noddi": Noddi,
-    "spherical-mean": SphericalMean,
-    "sandi": Sandi,
-    "charmed": Charmed,
-    "axcaliber": AxCaliber,
-    "axon-radius": AxonRadius,
-}
-"""The models by their names on the command line."""
 
 __all__ = [
     "NAMED",
@@ -73,4 +58,5 @@ __all__ = [
     "Tensor",
     "compartments",
     "dispersion",
+    "named_model",
 ]

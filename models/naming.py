@@ -1,13 +1,68 @@
-"""Finding a model by the name that a user typed."""
+"""Building a model from the name and the plain options that a user typed."""
 
 import importlib.util
 import sys
+from collections.abc import Iterable, Mapping
 from pathlib import Path
+from typing import Any
 
 from diffjax.core.errors import InputError, listing
-from diffjax.models import NAMED, Model
+from diffjax.core.options import check_takes
+from diffjax.models.ball_sticks import BallSticks
+from diffjax.models.base.model import Model
+from diffjax.models.dual_tensor import DualTensor
+from diffjax.models.isotropic import Adc, Ivim
+from diffjax.models.kurtosis import Kurtosis
+from diffjax.models.microstructure import (
+    AxCaliber,
+    AxonRadius,
+    Charmed,
+    Noddi,
+    Sandi,
+    SphericalMean,
+)
+from diffjax.models.tensor import FreeWater, Tensor
+
+NAMED: dict[str, type[Model]] = {
+    "tensor": Tensor,
+    "free-water": FreeWater,
+    "dual-tensor": DualTensor,
+    "ball-sticks": BallSticks,
+    "kurtosis": Kurtosis,
+    "adc": Adc,
+    "ivim": Ivim,
+    "noddi": Noddi,
+    "spherical-mean": SphericalMean,
+    "sandi": Sandi,
+    "charmed": Charmed,
+    "axcaliber": AxCaliber,
+    "axon-radius": AxonRadius,
+}
+"""The models by their names on the command line."""
 
 _LOADED: dict[tuple[Path, bytes], object] = {}
+
+
+def named_model(
+    name: str,
+    /,
+    *,
+    fix: Mapping[str, Any] | None = None,
+    free: Iterable[str] | None = None,
+    tie: Mapping[str, Any] | None = None,
+    **settings: Any,
+) -> Model:
+    """The model of this name, as the command line and a study's steps build it.
+
+    Args:
+        name: One of `NAMED`, or FILE.py:CLASS, which runs that file.
+        fix, free, tie: For the model's methods of those names. `free` is applied first.
+        settings: For its class, as in `sticks=3`.
+    """
+    kind = model_class(name)
+    check_takes(kind.__init__, settings, name)
+    freed = [free] if isinstance(free, str) else free or ()
+    return kind(**settings).free(*freed).fix(**fix or {}).tie(**tie or {})
 
 
 def model_class(name: str) -> type[Model]:

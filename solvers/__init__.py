@@ -4,17 +4,26 @@ estimation, precision, spatial, results, fitting, and then sampling and planning
 fitting/fit.py, which calls the first four in turn.
 """
 
-from diffjax.core.directions import best_subset, electrostatic, icosahedral, spacing, spread_order
+from diffjax.core.directions import (
+    best_subset,
+    coverage,
+    electrostatic,
+    icosahedral,
+    shell_table,
+    spacing,
+    spread_order,
+)
 from diffjax.solvers.estimation.differentiable import fit_signals
 from diffjax.solvers.estimation.kernels import Solver
 from diffjax.solvers.fitting.fit import fit
+from diffjax.solvers.fitting.identify import supported_models
 from diffjax.solvers.fitting.study import Study, study
 from diffjax.solvers.planning.design import design
 from diffjax.solvers.planning.protocol import Design
 from diffjax.solvers.planning.scanner import Scanner
 from diffjax.solvers.precision.crlb import Bound, crlb
 from diffjax.solvers.precision.precision_curve import Curve, precision_curve
-from diffjax.solvers.precision.tissues import draw_tissues, tissues_from_fit
+from diffjax.solvers.precision.tissues import draw_tissues, tissues_from_fit, with_typical
 from diffjax.solvers.results.result import Fit
 
 __all__ = [
@@ -26,6 +35,7 @@ __all__ = [
     "Solver",
     "Study",
     "best_subset",
+    "coverage",
     "crlb",
     "design",
     "draw_tissues",
@@ -34,8 +44,11 @@ __all__ = [
     "fit_signals",
     "icosahedral",
     "precision_curve",
+    "shell_table",
     "spacing",
     "spread_order",
     "study",
+    "supported_models",
     "tissues_from_fit",
+    "with_typical",
 ]

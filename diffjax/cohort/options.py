@@ -7,21 +7,22 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from diffjax import align, imaging, io, odf, solvers, stats, tracts
+from diffjax import align, io, odf, solvers, stats, tracts
 from diffjax.core.errors import InputError, listing
 from diffjax.core.noise import Noise, named_noise
+from diffjax.core.options import words_in
+from diffjax.imaging.denoising import DENOISERS
 from diffjax.io.files import is_path
 from diffjax.io.text import read_text
-from diffjax.models import Model
+from diffjax.models import Model, named_model
 from diffjax.models.naming import model_class
 from diffjax.solvers.results.names import axis_names, fit_images, sd_names
 
 Steps = dict[str, dict[str, Any]]
 
 STEPS = ("denoise", "correct", "fit", "odf", "track", "template", "atlas", "statistics")
-_DENOISERS = ("mppca", "nlm", "lmmse", "median")
 _NOISE, _HOLDS = ("noise", "sigma", "coils", "robust"), ("fix", "free", "tie")
-# What the study itself decides, or what differs from subject to subject.
+# A step cannot set these arguments: the study decides them, or they differ between subjects.
 _OURS = {"self", "data", "scan", "acq", "mask", "progress", "force", "source", "path", "solver"}
 _OURS |= {"seeds", "stop", "include", "exclude", "sidecar", "fieldmap", "magnitude", "structural"}
 _OURS |= {"images", "scans", "transforms", "subjects"}
@@ -30,7 +31,7 @@ _LISTS = ("maps", "covariates", "free", "join")
 
 
 def read_steps(steps: Any) -> Steps:
-    """From a TOML file, or a dictionary of the same form; by default a tensor fit."""
+    """The steps in a TOML file or a dictionary of the same form, with absolute paths."""
     folder = Path.cwd()
     if is_path(steps):
         path, folder = steps, Path(steps).absolute().parent
@@ -58,10 +59,8 @@ def read_steps(steps: Any) -> Steps:
 
 
 def _paths(options: Mapping[str, Any]) -> list[str]:
-    is_own_model = ".py:" in str(options.get("model"))
-    return [key for key in options if key in ("response", "table", "mask", "regions")] + [
-        "model"
-    ] * is_own_model
+    keys = [key for key in options if key in ("response", "table", "mask", "regions")]
+    return [*keys, "model"] if ".py:" in str(options.get("model")) else keys
 
 
 def files_in(options: Mapping[str, Any]) -> tuple[dict[str, Any], list[Path]]:
@@ -75,7 +74,7 @@ def files_in(options: Mapping[str, Any]) -> tuple[dict[str, Any], list[Path]]:
 
 
 def completed(steps: Steps) -> Steps:
-    """With the defaults filled in, and the steps that others need."""
+    """The steps, checked, with their defaults and with the steps that they depend on."""
     steps = {name: dict(options) for name, options in steps.items()}
     for step, need in (("statistics", "template"), ("statistics", "fit"), ("atlas", "template")):
         if step in steps:
@@ -89,8 +88,8 @@ def completed(steps: Steps) -> Steps:
     steps = {n: defaults.get(n, {}) | steps[n] for n in ("load", *STEPS) if n in steps}
     for name, options in steps.items():
         for key in (key for key in _LISTS if isinstance(options.get(key), str)):
-            options[key] = options[key].replace(",", " ").split()
-        # On the template, one mask serves all.
+            options[key] = words_in(options[key])
+        # These two steps work on the template, where one mask serves every subject.
         ours = _OURS - {"mask"} if name in ("atlas", "statistics") else _OURS
         known = sorted(set(_KNOWN[name](options)) - ours)
         if unknown := [key for key in options if key not in known]:
@@ -109,10 +108,9 @@ def completed(steps: Steps) -> Steps:
 
 def fitted_model(options: dict[str, Any]) -> Model:
     """The model that these options describe. They are taken out of the dictionary."""
-    kind = model_class(options.pop("model"))
-    model = kind(**{n: options.pop(n) for n in option_names(kind.__init__) if n in options})
-    model = model.free(*options.pop("free", ()))
-    return model.fix(**options.pop("fix", {})).tie(**options.pop("tie", {}))
+    name = options.pop("model")
+    own = (*option_names(model_class(name).__init__), *_HOLDS)
+    return named_model(name, **{key: options.pop(key) for key in own if key in options})
 
 
 def model_and_noise(options: Mapping[str, Any]) -> tuple[Model, Noise, dict[str, Any]]:
@@ -164,12 +162,10 @@ def option_names(*functions: Callable[..., Any]) -> list[str]:
     return names + [alias for alias, name in aliases if name not in _OURS]
 
 
-def _method(options: Mapping[str, Any], step: str, choices: Any) -> str:
-    if options["method"] not in choices:
-        raise InputError(
-            f"{step} has no method {options['method']!r}; choose {listing(choices, 99)}"
-        )
-    return options["method"]
+def _of_method(options: Mapping[str, Any], step: str, methods: Mapping[str, Any]) -> list[str]:
+    if (name := options["method"]) not in list(methods):
+        raise InputError(f"{step} has no method {name!r}; choose {listing(methods, 99)}")
+    return ["method", *option_names(methods[name])]
 
 
 def _of_fit(options: Mapping[str, Any]) -> list[str]:
@@ -185,15 +181,12 @@ _KNOWN: dict[str, Callable[[Mapping[str, Any]], list[str]]] = {
         "orientation",
         "join",
     ],
-    "denoise": lambda o: [
-        "method",
-        *option_names(getattr(imaging, _method(o, "denoise", _DENOISERS))),
-    ],
+    "denoise": lambda o: _of_method(o, "denoise", DENOISERS),
     "correct": lambda _: option_names(align.correct),
     "fit": _of_fit,
     "template": lambda _: [*option_names(align.template), "maps"],
     "atlas": lambda o: ["model", "select", "mask", *(_HOLDS if "model" in o else ())],
     "statistics": lambda _: [*option_names(stats.linear_model), "table", "only"],
-    "odf": lambda o: ["method", *option_names(odf.METHODS[_method(o, "odf", odf.METHODS)])],
+    "odf": lambda o: _of_method(o, "odf", odf.METHODS),
     "track": lambda _: option_names(tracts.Tracker.__init__, tracts.Tracker.track),
 }

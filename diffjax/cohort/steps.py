@@ -81,7 +81,7 @@ def steady(record: Path, inputs: Mapping[str, Any]) -> None:
 
 
 def _names(folder: Path, source: Source, model: str) -> dict[str, str]:
-    """Of the files that a fit or an `Odf` saved."""
+    """The BIDS names of the files that a fit or an `Odf` saved."""
     steady(next(folder.glob("*.json")), {"image": source.series[0].files["image"].name})
     names = {}
     for file in sorted(folder.iterdir()):
@@ -93,14 +93,13 @@ def _names(folder: Path, source: Source, model: str) -> dict[str, str]:
 
 
 def denoise(folder: Path, source: Source, options: Mapping[str, Any]) -> Made:
-    rest = dict(options)
-    result = getattr(imaging, rest.pop("method"))(source.load(), progress=False, **rest)
-    if isinstance(result, Scan):
-        return Made(keep_scan(folder, result, source, "denoised"))
-    names = keep_scan(folder, result.denoised, source, "denoised")
-    io.write_image(folder / "sigma.nii.gz", result.sigma, result.denoised.affine)
+    scan, sigma = imaging.denoise(source.load(), progress=False, **options)
+    names = keep_scan(folder, scan, source, "denoised")
+    if sigma is None:
+        return Made(names)
+    io.write_image(folder / "sigma.nii.gz", sigma, scan.affine)
     names["sigma.nii.gz"] = source.public("desc-denoised_param-sigma_dwimap.nii.gz")
-    return Made(names, {"sigma before denoising": np.median(result.sigma[result.sigma > 0])})
+    return Made(names, {"sigma before denoising": np.median(sigma[sigma > 0])})
 
 
 def correct(folder: Path, source: Source, options: Mapping[str, Any]) -> Made:

@@ -5,14 +5,16 @@ A direction and its opposite measure the same thing, so every distance here is b
 
 import functools
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 from jaxtyping import ArrayLike, Float, Int
 
 from diffjax.core.acquisition import Acquisition
+from diffjax.core.checks import check_whole
 from diffjax.core.errors import InputError, dims
 from diffjax.core.maths.numerics import unit
+from diffjax.core.maths.sphere import hemisphere
 
 # The weight of all shells together in the energy, against that of each shell by itself.
 _COUPLING = 0.25
@@ -30,6 +32,22 @@ def electrostatic(counts: int | Sequence[int], *, seed: int = 0) -> Float[np.nda
     if sizes.ndim != 1 or not sizes.size or sizes.dtype.kind not in "iu" or sizes.min() < 1:
         raise InputError(f"each shell needs a whole number of directions above 0, not {counts}")
     return _electrostatic(tuple(sizes.tolist()), seed).copy()
+
+
+def shell_table(shells: Mapping[float, int] | Iterable[tuple[float, int]]) -> Acquisition:
+    """A gradient table with `electrostatic` directions, shell after shell.
+
+    Args:
+        shells: The number of volumes at each b in s/mm², as in {0: 6, 1000: 30}; or such pairs.
+    """
+    pairs = list(shells.items() if isinstance(shells, Mapping) else shells)
+    for b, count in pairs:
+        check_whole(f"the number of volumes at b={b}", count, 1)
+    bvals = np.array([b for b, count in pairs for _ in range(count)])
+    bvecs = np.zeros((len(bvals), 3))
+    if counts := [count for b, count in pairs if b > 0]:
+        bvecs[bvals > 0] = electrostatic(counts)
+    return Acquisition(bvals, bvecs)
 
 
 @functools.lru_cache(maxsize=32)
@@ -110,6 +128,13 @@ def _angles(directions: Float[ArrayLike, "n 3"]) -> np.ndarray:
 def spacing(directions: Float[ArrayLike, "n 3"]) -> Float[np.ndarray, " n"]:
     """The angle from each axis to the nearest other, in degrees."""
     return _angles(directions).min(axis=1)
+
+
+def coverage(directions: Float[ArrayLike, "n 3"]) -> tuple[int, float]:
+    """How many axes are distinct to 1°, and the furthest that any axis is from them, in degrees."""
+    repeats = np.triu(_angles(directions) < 1, 1).any(axis=0)
+    nearest = np.abs(hemisphere(4000) @ unit(np.asarray(directions, np.float64)).T).max(axis=1)
+    return int(np.sum(~repeats)), float(np.degrees(np.arccos(nearest.min())))
 
 
 def best_subset(source: Acquisition | Float[ArrayLike, "n 3"], count: int) -> Int[np.ndarray, " k"]:

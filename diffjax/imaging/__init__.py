@@ -1,4 +1,8 @@
-"""Operations on whole images: denoising, and the calculus and resampling of tensor fields."""
+"""Operations on whole images: denoising, and the calculus and resampling of tensor fields.
+
+Start with denoising.py, which chooses among pca.py, nonlocal_means.py and filters.py; series.py
+checks their input and level.py estimates sigma. For tensor fields, start with resample.py.
+"""
 
 from diffjax.core.maths.spd import (
     exp_map,
@@ -9,6 +13,7 @@ from diffjax.core.maths.spd import (
     tensor_mean,
 )
 from diffjax.imaging.clear import clear_mean
+from diffjax.imaging.denoising import denoise
 from diffjax.imaging.filters import lmmse, median
 from diffjax.imaging.level import estimate_sigma
 from diffjax.imaging.nonlocal_means import nlm
@@ -20,6 +25,7 @@ __all__ = [
     "Denoised",
     "TensorField",
     "clear_mean",
+    "denoise",
     "estimate_sigma",
     "exp_map",
     "interpolate_tensors",

@@ -2,6 +2,7 @@
 
 from diffjax.io.dialects import load_sh, load_tensors, save_sh, save_tensors
 from diffjax.io.dipy import from_dipy, to_dipy
+from diffjax.io.folders import save_files
 from diffjax.io.gradients import load_table, save_table
 from diffjax.io.images import load_image, read_image
 from diffjax.io.nifti import to_nibabel, write_image
@@ -30,6 +31,7 @@ __all__ = [
     "load_tensors",
     "provenance",
     "read_image",
+    "save_files",
     "save_image",
     "save_scan",
     "save_sh",

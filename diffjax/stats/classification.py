@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from diffjax.core.errors import InputError
+from diffjax.core.options import refuse
 from diffjax.io.csv import column_key
 from diffjax.io.files import choose
 from diffjax.io.subjects import Subjects
@@ -133,9 +134,7 @@ def _estimator(method: Any, settings: dict[str, Any], space: Space, size: int, s
         choose("method", method, [*_OURS, "adaboost", "forest"])
         made = getattr(estimators, _OURS[method])()
     known = made.get_params()
-    for name in settings:
-        if name not in known:
-            raise InputError(f"{name} does not apply to {method}")
+    refuse(settings.keys() - known, str(method))
     if "random_state" in known and (isinstance(method, str) or known["random_state"] is None):
         made.set_params(random_state=seed % 2**32)
     if isinstance(made, estimators.Shaving | estimators.Thresholding) and made.mask is None:

@@ -6,9 +6,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from diffjax.core.acquisition import Acquisition
+from diffjax.core.checks import check_kind
 from diffjax.core.errors import InputError, dims, listing
 from diffjax.core.maths.numerics import as_float, quasi_random
-from diffjax.models import Chart, Model
+from diffjax.models import NAMED, Chart, Model
 from diffjax.models.base.requirements import independent_directions
 from diffjax.models.echoes import PerEchoTime
 
@@ -43,6 +44,23 @@ def doubts_about(model: Model, acq: Acquisition) -> list[str]:
             f"determine {listing(names, 30)}. Fix or tie a parameter, or measure more"
         )
     return doubts
+
+
+def supported_models(acq: Acquisition) -> dict[str, dict[str, str]]:
+    """Sort the built-in models, with their default settings, by what a table can say of them.
+
+    Returns:
+        Under "supports", "ill-posed" and "cannot fit", each model's name with the reason, if any.
+    """
+    check_kind(acq, Acquisition, "load(image).acq")
+    verdicts: dict[str, dict[str, str]] = {"supports": {}, "ill-posed": {}, "cannot fit": {}}
+    for name, kind in NAMED.items():
+        try:
+            doubts = doubts_about(kind(), acq)
+            verdicts["ill-posed" if doubts else "supports"][name] = "; ".join(doubts)
+        except InputError as error:
+            verdicts["cannot fit"][name] = str(error)
+    return verdicts
 
 
 def check_holds(model: Model) -> None:

@@ -43,8 +43,13 @@ _TYPICAL: dict[str, dict[str, Any]] = {
 _ANGLE = 72
 
 
-def with_typical(model: Model, given: Mapping[str, Any]) -> dict[str, Any]:
-    """These values, and white matter's for the rest. The dual tensor's are Caan's Table 7.1."""
+def with_typical(model: Model, given: Mapping[str, Any] | None = None) -> dict[str, Any]:
+    """A tissue for `draw_tissues` or `design`: the given values, and white matter's for the rest.
+
+    The dual tensor's are Caan's Table 7.1, and SANDI's are grey matter's. Left out are s0, the
+    axes, one fraction (the remainder), and the parameters of a model that is not built in.
+    """
+    given = given or {}
     missing = [k.name for k in model.parameters if model.is_free(k.name) and k.name not in given]
     rest = [name for name in missing if name in model.fractions][-1:]
     typical = _TYPICAL.get(model.name, {})
@@ -72,7 +77,7 @@ def draw_tissues(
             random pose too, with "angle" degrees (72 unless given) from the first to each other.
             By default, typical white matter.
     """
-    tissue = with_typical(model, {}) if tissue is None else dict(tissue)
+    tissue = with_typical(model) if tissue is None else dict(tissue)
     if not isinstance(count, int | np.integer) or count < 1:
         raise InputError(f"the number of tissues must be a whole number above 0, not {count}")
     rng = np.random.default_rng(seed)

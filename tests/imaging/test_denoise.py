@@ -210,3 +210,19 @@ def test_the_command_needs_no_table_but_refuses_a_wrong_one(tmp_path, volumes):
     assert not list(tmp_path.glob("*.bv*"))
     (tmp_path / "image.b").write_text("0 0 0 0\n1 0 0 1000\n")
     assert main(["denoise", image, "-o", out, "--force"]) == 2
+
+
+def test_the_denoiser_is_chosen_by_the_number_of_volumes_or_by_its_options():
+    few, enough = NOISY[..., :11], NOISY[..., :12]
+    for found, expected in (
+        (dj.imaging.denoise(enough, progress=False), mppca(enough)),
+        (dj.imaging.denoise(few, extent=3), mppca(few, extent=3)),
+        (dj.imaging.denoise(few), (nlm(few), None)),
+        (dj.imaging.denoise(enough, sigma=SIGMA), (nlm(enough, SIGMA), None)),
+        (dj.imaging.denoise(few, "median"), (median(few), None)),
+    ):
+        np.testing.assert_equal(tuple(found), tuple(expected))
+    with pytest.raises(dj.InputError, match="^sigma does not apply to the method mppca"):
+        dj.imaging.denoise(enough, extent=3, sigma=SIGMA)
+    with pytest.raises(dj.InputError, match="method must be one of 'mppca'"):
+        dj.imaging.denoise(enough, "gaussian")

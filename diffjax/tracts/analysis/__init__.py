@@ -20,6 +20,7 @@ from diffjax.tracts.analysis.profiles import Profile, directed_diffusion, level_
 from diffjax.tracts.analysis.shape_tests import ShapeComparison, choose_degree, compare_shapes
 from diffjax.tracts.analysis.sources import Census
 from diffjax.tracts.analysis.tubes import Tube, segment_tube
+from diffjax.tracts.analysis.validation import leave_one_out
 
 __all__ = [
     "BundleClassifier",
@@ -46,6 +47,7 @@ __all__ = [
     "epsilon_network",
     "fit_cosine",
     "grow_region",
+    "leave_one_out",
     "level_profile",
     "load_profiles",
     "match_tracts",

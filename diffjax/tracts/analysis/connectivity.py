@@ -3,6 +3,7 @@
 import dataclasses
 import itertools
 import warnings
+from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
@@ -13,9 +14,11 @@ from diffjax.core.errors import DiffjaxWarning, InputError
 from diffjax.core.execution.driver import cpu_count
 from diffjax.core.maths.interpolation import transform
 from diffjax.core.maths.numerics import unit
-from diffjax.io.files import choose, option
+from diffjax.io.files import PathLike, choose, option
+from diffjax.io.folders import save_files
 from diffjax.tracts.analysis import sources
 from diffjax.tracts.analysis.curves import ends, lengths, nearest_voxels
+from diffjax.tracts.analysis.records import CsvMatrix, tract_record
 from diffjax.tracts.analysis.sources import Census, Tracts, Volume
 
 Scale = Literal["length", "inverse-length", "inverse-volume"]
@@ -29,17 +32,34 @@ class Connectome:
     Attributes:
         labels: The label of each row.
         assignments: The labels at each streamline's start and end, with 0 for none.
+        settings: The radius, scale and statistic with which it was made.
     """
 
     matrix: Float[np.ndarray, "region region"]
     labels: Int[np.ndarray, " region"]
     assignments: Int[np.ndarray, "streamline 2"]
     census: Census
+    settings: dict[str, Any] = dataclasses.field(default_factory=dict)
 
     @property
     def unassigned(self) -> int:
         """The streamlines that are left out, as an end of theirs is in no region."""
         return int((self.assignments == 0).any(1).sum())
+
+    def save(
+        self, folder: PathLike, *, force: bool = False, command: str | None = None
+    ) -> list[Path]:
+        """Write matrix.csv, edges.csv (the pairs of labels that are joined) and connectome.json."""
+        values = self.matrix if (self.matrix % 1).any() else self.matrix.astype(np.int64)
+        rows, columns = np.nonzero(np.triu(values))
+        edges = {"first": self.labels[rows], "second": self.labels[columns]}
+        counts = {"streamlines": self.census, "unassigned": self.unassigned}
+        files = {
+            "matrix.csv": CsvMatrix(values),
+            "edges.csv": edges | {"value": values[rows, columns]},
+            "connectome.json": tract_record(command, **counts, **self.settings, labels=self.labels),
+        }
+        return save_files(folder, files, force)
 
     def __repr__(self) -> str:
         return (
@@ -121,7 +141,8 @@ def connectome(
         totals = np.bincount(cells, shares, len(rows) ** 2)
         upper = upper / np.where(totals > 0, totals, 1)
     upper = upper.reshape(len(rows), len(rows))
-    return Connectome(upper + np.triu(upper, 1).T, rows, assignments, census)
+    settings = {"radius": radius, "scale": scale, "statistic": statistic}
+    return Connectome(upper + np.triu(upper, 1).T, rows, assignments, census, settings)
 
 
 def _candidates(labelled: np.ndarray, affine: np.ndarray) -> Int[np.ndarray, "voxel 3"]:

@@ -4,6 +4,7 @@ Chung, lecture on diffusion tensor imaging (2009).
 """
 
 import dataclasses
+from pathlib import Path
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -12,7 +13,10 @@ from scipy.spatial import KDTree
 
 from diffjax.core.checks import check_positive
 from diffjax.core.execution.driver import cpu_count
+from diffjax.io.files import PathLike
+from diffjax.io.folders import save_files
 from diffjax.tracts.analysis.curves import ends, lengths, runs_backwards
+from diffjax.tracts.analysis.records import tract_record
 from diffjax.tracts.analysis.sources import Census, Tracts, pieces
 
 # No more nodes than this, all over ε apart, fit within ε of a point.
@@ -28,6 +32,7 @@ class Network:
         edges, counts: Pairs of node numbers, the lower first, and the streamlines in each.
         assignments: The nodes at each streamline's start and end; −1 if it has under two points.
         loops: The streamlines with both ends at one node, which add no edge.
+        epsilon: The radius of a node in mm.
     """
 
     nodes: Float[np.ndarray, "node 3"]
@@ -36,6 +41,7 @@ class Network:
     assignments: Int[np.ndarray, "streamline 2"]
     loops: int
     census: Census
+    epsilon: float | None = None
 
     @property
     def degree(self) -> Int[np.ndarray, " node"]:
@@ -47,6 +53,18 @@ class Network:
         """The symmetric matrix of counts."""
         upper = sparse.csr_array((self.counts, tuple(self.edges.T)), shape=(len(self.nodes),) * 2)
         return upper + upper.T
+
+    def save(
+        self, folder: PathLike, *, force: bool = False, command: str | None = None
+    ) -> list[Path]:
+        """Write nodes.csv, edges.csv and network.json."""
+        nodes = {"node": range(len(self.nodes)), **dict(zip("xyz", self.nodes.T))}
+        edges = {"first": self.edges[:, 0], "second": self.edges[:, 1], "count": self.counts}
+        record = tract_record(
+            command, streamlines=self.census, epsilon=self.epsilon, loops=self.loops
+        )
+        files = {"nodes.csv": nodes | {"degree": self.degree}, "edges.csv": edges}
+        return save_files(folder, {**files, "network.json": record}, force)
 
     def __repr__(self) -> str:
         return f"Network({len(self.nodes):,} nodes, {len(self.edges):,} edges from {self.census})"
@@ -77,7 +95,8 @@ def epsilon_network(tracts: Tracts, epsilon: float = 10.0, *, progress: bool = T
     links, size = np.sort(pairs[pairs[:, 0] != pairs[:, 1]], axis=1), max(len(founders), 1)
     codes, counts = np.unique(links[:, 0] * size + links[:, 1], return_counts=True)
     edges = np.stack(np.divmod(codes, size), axis=1)
-    return Network(points[founders], edges, counts, assignments, len(pairs) - len(links), census)
+    loops = len(pairs) - len(links)
+    return Network(points[founders], edges, counts, assignments, loops, census, epsilon)
 
 
 def _founders(points: Float[np.ndarray, "n 3"], epsilon: float) -> Int[np.ndarray, " node"]:
