@@ -67,8 +67,14 @@ _NAMES = {
     "align.pathways": "FORMAT_VERSION>SAVED.version",
     "align.templates": "FORMAT_VERSION>SAVED.version",
     "align.tissues": "FORMAT_VERSION>SAVED.version",
+    "cli.convert": "File>OutputFile",
     "cli.design": "Limits>ScannerOptions",
     "cli.options.planning": "Setting>PlanningInput TableOptions>ProtocolOptions",
+    "cli.path": "Paths>TractsFile",
+    "cli.runtime": "write_report>cli.output:write_report",
+    "cli.tracts.output": (
+        "FORMAT>tracts.analysis.records:FORMAT Files>cli.options:Files Target>File begin>io:Output"
+    ),
     "cohort.progress": "FORMAT>SAVED.name FORMAT_VERSION>SAVED.version",
     "cohort.study": "Study>StudyRun",
     "core.maths.numerics": "store>materialise",

@@ -1,4 +1,9 @@
-"""The command line. Commands import the library when they run, so that help comes at once."""
+"""The command line: a file for each command, and a folder for each group of them.
+
+Start with fit.py. A command turns its options (`options`) into a call of the library, then saves
+and prints the result (output.py). `main` gives it the device and the cache (runtime.py). Commands
+reach the library only when they run, so that help comes at once, without JAX.
+"""
 
 import gc
 import sys
@@ -27,6 +32,7 @@ from diffjax.cli import (
     tracts,
 )
 from diffjax.core.errors import InputError
+from diffjax.core.options import OptionError, flags
 
 app = cyclopts.App(
     name="diffjax",
@@ -59,8 +65,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         device, rest = runtime.without_device(arguments)
         command, bound, _ = app.parse_args(rest, exit_on_error=False, print_error=False)
+        if command.__module__.startswith("diffjax"):  # --help and --version are not ours
+            runtime.start_jax()
         with runtime.session(arguments), runtime.on_device(device):
             status = command(*bound.args, **bound.kwargs)
+    except OptionError as error:
+        return _fail(error.message(flags), 2)
     except (cyclopts.CycloptsError, InputError) as error:
         return _fail(" ".join(str(error).split()), 2)
     except OSError as error:

@@ -15,15 +15,13 @@ def benchmark(*jobs: str, scale: float | None = None) -> None:
     scale
         The factor on each job's size: by default 1 on a CPU and 8 on an accelerator.
     """
-    runtime.start_jax()
     import jax
 
-    from diffjax.core.execution.driver import describe_devices
     from diffjax.core.maths.numerics import float_dtype
 
     timings = dj.benchmark(jobs, scale=scale)
     versions = f"diffjax {dj.__version__}, JAX {jax.__version__}"
-    print(f"{describe_devices()}, {versions}, {float_dtype()}\n")
+    print(f"{runtime.devices()}, {versions}, {float_dtype()}\n")
     print("| job | size | first run, s | later, s | a second | check |\n" + "| --- " * 6 + "|")
     for t in timings:
         cells = f"{_short(t.items)} {t.unit} | {t.first:.1f} | {t.seconds:.3g} | {_short(t.rate)}"

@@ -8,8 +8,8 @@ from typing import Any
 import cyclopts
 
 import diffjax as dj
-from diffjax.cli import runtime
 from diffjax.cli.options import Folder
+from diffjax.core.options import words_in
 
 app = cyclopts.App(name="cohort", help="Process a whole study, here or on a cluster.")
 
@@ -74,24 +74,20 @@ def run(
     workers
         Start this many worker processes on this machine.
     """
-    runtime.start_jax()
     from diffjax.cohort.options import read_steps
-
-    def words(text: str | None) -> list[str]:
-        return (text or "").replace(",", " ").split()
 
     steps = read_steps(config)
     flags = {"denoise": denoise, "correct": correct, "template": template, "atlas": atlas}
     steps = {name: {} for name, is_set in flags.items() if is_set} | steps
-    variables = words(statistics)
+    variables = words_in(statistics)
     given: list[tuple[str, str, Any]] = [
         ("fit", "model", fit),
-        ("fit", "maps", words(maps) or None),
+        ("fit", "maps", words_in(maps) or None),
         ("odf", "method", odf),
         ("track", "count", track),
         ("statistics", "test", variables[0] if variables else None),
         ("statistics", "covariates", variables[1:] or None),
-        ("load", "join", words(join) or None),
+        ("load", "join", words_in(join) or None),
     ]
     for step, name, value in given:
         if value is not None:

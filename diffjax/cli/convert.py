@@ -7,12 +7,11 @@ import cyclopts
 from cyclopts import Parameter
 
 import diffjax as dj
-from diffjax.cli.options import Force, ScanOptions
+from diffjax.cli.options import Dialect, Force, OutputFile, ScanOptions
+from diffjax.cli.output import print_notes
 
 app = cyclopts.App(name="convert", help="Convert scans, tensors, harmonics and streamlines.")
 
-File = Annotated[Path, Parameter(name=["--output", "-o"], help="The file to write.")]
-Dialect = Literal["mrtrix", "fsl", "dipy", "itk"]
 Basis = Literal[
     "mrtrix", "dipy", "descoteaux07", "descoteaux07-legacy", "tournier07", "tournier07-legacy"
 ]
@@ -20,7 +19,12 @@ Basis = Literal[
 
 @app.command
 def scan(
-    dwi: Path, /, *, output: File, force: Force = False, scan_options: ScanOptions = ScanOptions()
+    dwi: Path,
+    /,
+    *,
+    output: OutputFile,
+    force: Force = False,
+    scan_options: ScanOptions = ScanOptions(),
 ) -> None:
     """Write any scan that diffjax reads as NIfTI with an FSL table.
 
@@ -31,8 +35,7 @@ def scan(
     """
     loaded = scan_options.load(dwi)
     files = dj.io.save_scan(output, loaded, force=force)
-    for note in loaded.notes:
-        print(f"note: {note}")
+    print_notes(loaded.notes)
     print("Wrote", *files)
 
 
@@ -41,7 +44,7 @@ def tensor(
     image: Path,
     /,
     *,
-    output: File,
+    output: OutputFile,
     to: Dialect,
     source: Annotated[Dialect | None, Parameter(name="--from")] = None,
     force: Force = False,
@@ -65,7 +68,7 @@ def sh(
     image: Path,
     /,
     *,
-    output: File,
+    output: OutputFile,
     to: Basis,
     source: Annotated[Basis, Parameter(name="--from")],
     force: Force = False,
@@ -86,7 +89,7 @@ def sh(
 
 @app.command
 def streamlines(
-    tracts: Path, /, *, output: File, reference: Path | None = None, force: Force = False
+    tracts: Path, /, *, output: OutputFile, reference: Path | None = None, force: Force = False
 ) -> None:
     """Convert between .tck, .trk and .trx.
 

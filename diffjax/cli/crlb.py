@@ -1,29 +1,24 @@
 """`diffjax crlb`."""
 
 from pathlib import Path
-from typing import Annotated, Any
-
-from cyclopts import Parameter
+from typing import Any
 
 import diffjax as dj
-from diffjax.cli import runtime
-from diffjax.cli.options import ModelOptions
+from diffjax.cli.options import Json, ModelName, ModelOptions
 from diffjax.cli.options.planning import ProtocolOptions, TissueOptions, print_json
 from diffjax.core.errors import InputError
 
-_TABLE, _TISSUE = ProtocolOptions(), TissueOptions()
-
 
 def crlb(
-    model: str,
+    model: ModelName,
     table: Path | None = None,
     /,
     *,
     draws: int | None = None,
     curve: bool = False,
-    as_json: Annotated[bool, Parameter(name="--json")] = False,
-    table_options: ProtocolOptions = _TABLE,
-    tissue_options: TissueOptions = _TISSUE,
+    as_json: Json = False,
+    table_options: ProtocolOptions = ProtocolOptions(),
+    tissue_options: TissueOptions = TissueOptions(),
     model_options: ModelOptions = ModelOptions(),
 ) -> None:
     """Print the best precision that a gradient table allows: the Cramér-Rao bound.
@@ -32,18 +27,13 @@ def crlb(
 
     Parameters
     ----------
-    model
-        Any model of `diffjax fit`, or your own as FILE.py:CLASS.
     table
         A gradient table in any format; for FSL, the .bval file.
     draws
         Also fit this many noisy copies of each tissue, and print their bias, sd and RMSE.
     curve
         Also print the bounds with the best spread subsets of the directions.
-    as_json
-        Print JSON.
     """
-    runtime.start_jax()
     import numpy as np
 
     chosen, acq = model_options.build(model), table_options.load(table)

@@ -3,22 +3,18 @@
 from pathlib import Path
 
 import diffjax as dj
-from diffjax.cli import runtime
 from diffjax.cli.fit import fit
-from diffjax.cli.options import Folder, ScanOptions
+from diffjax.cli.options import Folder, Force
 
 
-def demo(*, output: Folder = Path("diffjax-demo"), force: bool = False) -> None:
+def demo(*, output: Folder = Path("diffjax-demo"), force: Force = False) -> None:
     """Make a brain-like phantom, fit the dual tensor to it, and print the errors.
 
     Parameters
     ----------
     output
         The folder for the phantom (dwi.nii.gz, dwi.bval, dwi.bvec) and its fit.
-    force
-        Replace files that exist.
     """
-    runtime.start_jax()
     from diffjax.solvers.results.saving import file_names
 
     phantom = dj.sims.brain_phantom()
@@ -27,7 +23,7 @@ def demo(*, output: Folder = Path("diffjax-demo"), force: bool = False) -> None:
     dj.io.save_scan(dwi, phantom.scan, force=force)
     print(f"Wrote a phantom with crossing bundles and free water, sigma {phantom.sigma:g}:")
     print(f"{phantom.scan}\n\n$ diffjax fit dual-tensor {dwi} -o {folder}")
-    fit("dual-tensor", dwi, output=folder, force=force, scan_options=ScanOptions())
+    fit("dual-tensor", dwi, output=folder, force=force)
 
     names = ("n_fibres", "f_iso", "fa1", "fa2", "v1", "v2")
     maps = {name: dj.io.read_image(folder / f"{name}.nii.gz").data for name in names}

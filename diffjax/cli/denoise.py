@@ -1,33 +1,21 @@
 """`diffjax denoise`."""
 
-import contextlib
 import dataclasses
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Literal
-
-from cyclopts import Parameter
+from typing import Literal
 
 import diffjax as dj
-from diffjax.cli import runtime
-from diffjax.cli.options import ScanOptions, number_or_map
+from diffjax.cli.options import Force, ImageFile, ScanOptions, number_or_map, numbers_in
+from diffjax.cli.output import check_output, print_notes
 from diffjax.core.errors import InputError, NoTableError
-
-if TYPE_CHECKING:
-    from diffjax.core.scan import Scan
-
-_OPTIONS = {
-    "mppca": ("extent", "noise_map"),
-    "nlm": ("sigma", "form", "radius", "patch", "strength"),
-    "lmmse": ("sigma", "radius"),
-    "median": ("radius", "weighted"),
-}
+from diffjax.core.options import given, refuse
 
 
 def denoise(
     dwi: Path,
     /,
     *,
-    output: Annotated[Path, Parameter(name=["--output", "-o"])],
+    output: ImageFile,
     method: Literal["mppca", "nlm", "lmmse", "median"] | None = None,
     noise_map: Path | None = None,
     extent: str | None = None,
@@ -37,7 +25,7 @@ def denoise(
     patch: str | None = None,
     strength: float | None = None,
     weighted: bool = False,
-    force: bool = False,
+    force: Force = False,
     scan_options: ScanOptions = ScanOptions(),
 ) -> None:
     """Denoise a scan, or any magnitude image.
@@ -49,8 +37,6 @@ def denoise(
     ----------
     dwi
         The image, before any correction that interpolates it.
-    output
-        The file to write, ending in .nii or .nii.gz.
     method
         MP-PCA, non-local means, Rician LMMSE or a median filter. By default MP-PCA, or non-local
         means if there are under 12 volumes or an option of its own is given.
@@ -71,57 +57,41 @@ def denoise(
         For nlm, h in the image's units; by default 0.85 sigma. More smooths more.
     weighted
         For median, count voxels more the nearer they are to the middle, which blurs less.
-    force
-        Replace files that exist.
     """
-    runtime.start_jax()
-    from diffjax.io.gradients import stem, table_texts
-    from diffjax.io.scans import nifti_name
+    from diffjax.io.scans import scan_files
 
-    given: dict[str, Any] = {"noise_map": noise_map, "extent": extent, "sigma": sigma}
-    given |= {"form": form, "radius": radius, "patch": patch, "strength": strength}
-    given |= {"weighted": weighted or None}
-    given = {name: value for name, value in given.items() if value is not None}
-    targets = [nifti_name(path) for path in (output, noise_map) if path is not None]
-    if len({path.resolve() for path in targets}) < len(targets):
-        raise InputError("--noise-map and --output name the same file")
+    if noise_map is not None:
+        if (method := method or "mppca") != "mppca":
+            refuse(["noise_map"], f"the method {method}")
+        check_output(noise_map, force)
+        if noise_map.resolve() == output.resolve():
+            raise InputError("--noise-map and --output name the same file")
+    check_output(output, force)
     scan, has_table = _load(dwi, scan_options)
-    if method is None:
-        own = given.keys() & _OPTIONS["mppca"]
-        method = "mppca" if own or (len(scan.acq) >= 12 and not given) else "nlm"
-    for name in given.keys() - _OPTIONS[method]:
-        raise InputError(f"--{name.replace('_', '-')} does not apply to the method {method}")
+    files = scan_files(output.name, scan) if has_table else {}
+    dj.io.Output(output.parent, list(files), force)
 
-    texts = table_texts(scan.acq, "fsl", scan.affine) if has_table else {}
-    texts = {stem(output) + ending: text for ending, text in texts.items()}
-    places = [dj.io.Output(output.parent, [output.name, *texts], force)]
-    places += [dj.io.Output(path.parent, [path.name], force) for path in targets[1:]]
+    options = given(form=form, strength=strength, weighted=weighted or None)
+    for name, text in given(extent=extent, radius=radius, patch=patch).items():
+        sizes = numbers_in(name, text, int)
+        options[name] = sizes[0] if len(sizes) == 1 else sizes
+    if sigma is not None:
+        options["sigma"] = None if sigma == "auto" else number_or_map(sigma, scan)
+    cleaned, found = dj.imaging.denoise(scan, method, **options)
 
-    sizes = given.keys() & {"extent", "radius", "patch"}
-    options: dict[str, Any] = {name: _whole(name, given[name]) for name in sizes}
-    options |= {name: given[name] for name in given.keys() & {"form", "strength", "weighted"}}
-    if sigma not in (None, "auto"):
-        options["sigma"] = number_or_map(str(sigma), scan)
-    result = getattr(dj.imaging, method)(scan, **options)
-    cleaned = result.denoised if method == "mppca" else result
-
-    with contextlib.ExitStack() as stack:
-        main, *other = (stack.enter_context(place) for place in places)
-        volumes = cleaned.data if len(scan.acq) > 1 else cleaned.data[..., 0]
-        main.image(output.name, volumes, scan.affine)
-        for name, text in texts.items():
-            main.text(name, text)
-        for place, path in zip(other, targets[1:]):
-            place.image(path.name, result.sigma, scan.affine)
-    for note in cleaned.notes:
-        print(f"note: {note}")
-    if method == "mppca" and (levels := result.sigma[result.sigma > 0]).size:
-        levels.sort()
-        print(f"The median sigma is {levels[levels.size // 2]:.4g}.")
-    print("Wrote " + ", ".join(str(path) for place in places for path in place.paths))
+    files[output.name] = cleaned.data if len(scan.acq) > 1 else cleaned.data[..., 0]
+    paths = dj.io.save_files(output.parent, files, force, scan.affine)
+    print_notes(cleaned.notes)
+    if found is not None:
+        if noise_map is not None:
+            paths.append(dj.io.save_image(noise_map, found, scan.affine, force=force))
+        if (levels := found[found > 0]).size:
+            levels.sort()
+            print(f"The median sigma is {levels[levels.size // 2]:.4g}.")
+    print("Wrote " + ", ".join(map(str, paths)))
 
 
-def _load(dwi: Path, options: ScanOptions) -> "tuple[Scan, bool]":
+def _load(dwi: Path, options: ScanOptions) -> "tuple[dj.Scan, bool]":
     """The scan, and whether it has a table. A table that is there but wrong is still an error."""
     try:
         return options.load(dwi), True
@@ -139,11 +109,3 @@ def _load(dwi: Path, options: ScanOptions) -> "tuple[Scan, bool]":
         mask = dj.io.load_map(options.mask, scan, options.orientation) > 0
         scan = dataclasses.replace(scan, mask=mask)
     return scan, False
-
-
-def _whole(name: str, text: str) -> Any:
-    try:
-        numbers = [int(word) for word in text.split(",")]
-    except ValueError:
-        raise InputError(f"--{name} takes one whole number or three, not {text!r}") from None
-    return numbers[0] if len(numbers) == 1 else numbers

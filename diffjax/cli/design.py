@@ -7,10 +7,11 @@ from typing import Annotated, Any, Literal
 from cyclopts import Parameter
 
 import diffjax as dj
-from diffjax.cli import runtime
-from diffjax.cli.options import REPORT, ModelOptions, Report
-from diffjax.cli.options.planning import ProtocolOptions, TissueOptions, print_json, words_in
+from diffjax.cli.options import REPORT, File, Force, Json, ModelName, ModelOptions, Report
+from diffjax.cli.options.planning import ProtocolOptions, TissueOptions, print_json
+from diffjax.cli.output import write_report
 from diffjax.core.errors import InputError
+from diffjax.core.options import given, refuse, words_in
 
 _ENDINGS = (".bval", ".bvec", ".b", ".dvs", ".scheme")
 
@@ -18,81 +19,60 @@ _ENDINGS = (".bval", ".bvec", ".b", ".dvs", ".scheme")
 @Parameter(name="*", group="Limits")
 @dataclasses.dataclass(frozen=True)
 class ScannerOptions:
-    """
-    Parameters
-    ----------
-    measurements
-        How many volumes, references included; by default as many as the present table has.
-    minutes
-        The scan time, in place of --measurements.
-    repetition_time
-        With --minutes, the repetition time in ms.
-    shells
-        How many weighted shells; by default the fewest that are within 2% of the best.
-    references
-        How many volumes at b = 0; by default the best number from 1.
-    equal_shells
-        Give every shell the same number of volumes.
-    directions
-        even, or tuned to the tissues' own orientations.
-    max_b
-        The highest b in s/mm²; by default 3000, or the present table's if that is more.
-    gradient
-        The scanner's strongest gradient in mT/m. A high b then costs signal, by its echo time.
-    timings
-        With --gradient: shared gives all shells the shortest pulses that the highest needs; free
-        seeks each shell's own δ, Δ and strength, as models of restricted diffusion want.
-    gap
-        With --gradient, the least time between the two pulses in ms; by default 20.
-    t2
-        With --gradient, the tissue's T2 in ms; by default 70.
-    echo_time
-        With --gradient, the echo time in ms at which the SNR holds; by default that of the present
-        table, or that which b = 1000 needs.
-    """
-
     measurements: int | None = None
+    """How many volumes, references included; by default as many as the present table has."""
     minutes: float | None = None
+    """The scan time, in place of --measurements."""
     repetition_time: Annotated[float | None, Parameter(alias="--tr")] = None
+    """With --minutes, the repetition time in ms."""
     shells: int | None = None
+    """How many weighted shells; by default the fewest that are within 2% of the best."""
     references: int | None = None
+    """How many volumes at b = 0; by default the best number from 1."""
     equal_shells: bool = False
+    """Give every shell the same number of volumes."""
     directions: Literal["even", "tuned"] = "even"
+    """even, or tuned to the tissues' own orientations."""
     max_b: float | None = None
+    """The highest b in s/mm²; by default 3000, or the present table's if that is more."""
     gradient: float | None = None
+    """The scanner's strongest gradient in mT/m. A high b then costs signal, by its echo time."""
     timings: Literal["shared", "free"] = "shared"
+    """With --gradient: shared gives all shells the shortest pulses that the highest needs; free
+    seeks each shell's own δ, Δ and strength, as models of restricted diffusion want."""
     gap: float | None = None
+    """With --gradient, the least time between the two pulses in ms; by default 20."""
     t2: float | None = None
+    """With --gradient, the tissue's T2 in ms; by default 70."""
     echo_time: float | None = None
+    """With --gradient, the echo time in ms at which the SNR holds; by default that of the present
+    table, or that which b = 1000 needs."""
 
     def options(self) -> dict[str, Any]:
         """The arguments of `design`."""
         options = dict(vars(self))
-        timing = {n: v for n in ("gap", "t2", "echo_time") if (v := options.pop(n)) is not None}
+        timing = given(**{name: options.pop(name) for name in ("gap", "t2", "echo_time")})
         if (gradient := options.pop("gradient")) is not None:
             options["scanner"] = dj.solvers.Scanner(gradient, **timing)
-        elif timing:
-            raise InputError("--gap, --t2 and --echo-time go with --gradient")
+        else:
+            refuse(timing, "a design without --gradient")
         return options
 
 
-_LIMITS, _TABLE, _TISSUE = ScannerOptions(), ProtocolOptions(), TissueOptions()
-
-
 def design(
-    model: str,
+    model: ModelName,
     table: Path | None = None,
     /,
     *,
-    output: Annotated[Path, Parameter(name=["--output", "-o"])],
+    output: File,
     targets: Annotated[list[str] | None, Parameter(alias="--target")] = None,
     criterion: Literal["mean", "A", "D"] = "mean",
-    as_json: Annotated[bool, Parameter(name="--json")] = False,
+    as_json: Json = False,
     report: Report = True,
-    force: bool = False,
-    limits: ScannerOptions = _LIMITS,
-    table_options: ProtocolOptions = _TABLE,
-    tissue_options: TissueOptions = _TISSUE,
+    force: Force = False,
+    limits: ScannerOptions = ScannerOptions(),
+    table_options: ProtocolOptions = ProtocolOptions(),
+    tissue_options: TissueOptions = TissueOptions(),
     model_options: ModelOptions = ModelOptions(),
 ) -> None:
     """Find the b-values, counts and directions that estimate a model most precisely.
@@ -105,8 +85,6 @@ def design(
 
     Parameters
     ----------
-    model
-        Any model of `diffjax fit`, or your own as FILE.py:CLASS.
     table
         Your present gradient table, to compare with; for FSL, the .bval file.
     output
@@ -117,12 +95,7 @@ def design(
     criterion
         Minimise the targets' mean relative bound, their root mean square (A), or the determinant of
         the covariance (D).
-    as_json
-        Print JSON.
-    force
-        Replace files that exist.
     """
-    runtime.start_jax()
     if not output.name or output.is_dir():
         raise InputError(f"{output} is a folder: -o takes a prefix, as in {output / 'protocol'}")
     prefix = output.with_suffix("") if output.suffix in _ENDINGS else output
@@ -147,7 +120,7 @@ def design(
     files = [str(path) for path in result.save(prefix, force=force)]
     if report:
         page = prefix.with_name(f"{prefix.name}.{REPORT}")
-        files += map(str, runtime.write_report(result, page, force))
+        files += map(str, write_report(result, page, force))
     if as_json:
         print_json(result.record() | {"setting": description, "files": files})
     else:

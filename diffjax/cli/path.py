@@ -9,16 +9,22 @@ import cyclopts
 from cyclopts import Parameter
 
 import diffjax as dj
-from diffjax.cli import runtime
-from diffjax.cli.options import File, Folder, Force, ScanOptions, Seed
+from diffjax.cli.options import (
+    Dwi,
+    Force,
+    OutputFolder,
+    ScanOptions,
+    Seed,
+    Tensors,
+    TractsFile,
+    numbers_in,
+)
+from diffjax.cli.output import check_output
 from diffjax.cli.track import NO_LIMITS, LimitOptions
 from diffjax.core.errors import InputError
 
 app = cyclopts.App(name="path", help="Find paths between regions.")
 
-
-Tensors = Annotated[Path, Parameter(help="A tensor fit's folder, or a tensor image.")]
-Paths = Annotated[File, Parameter(help="A .tck, .trk or .trx file.")]
 Start = Annotated[Path, Parameter(help="The region in which seeds fall.")]
 End = Annotated[Path, Parameter(help="The region to reach.")]
 Count = Annotated[int, Parameter(help="The number of paths.")]
@@ -31,10 +37,9 @@ Deflection = Annotated[tuple[float, float], Parameter(help="Tensor deflection's 
 @contextlib.contextmanager
 def _writing(output: Path, image: Path | None, force: bool) -> Iterator[Callable[..., None]]:
     """Check the names before the work, and yield what writes the streamlines and the image."""
-    runtime.start_jax()
-    from diffjax.io.scans import nifti_name
-
-    names = [] if image is None else [nifti_name(image).name]
+    if image is not None:
+        check_output(image, force)
+    names = [] if image is None else [image.name]
     writer = dj.io.StreamlineWriter(output, force=force)
     extra = dj.io.Output((image or output).parent, names, force)
 
@@ -54,7 +59,7 @@ def search(
     source: Tensors,
     /,
     *,
-    output: Paths,
+    output: TractsFile,
     start: Start,
     end: End,
     count: Count = 200,
@@ -93,7 +98,7 @@ def guided(
     source: Tensors,
     /,
     *,
-    output: Paths,
+    output: TractsFile,
     start: Start,
     end: End,
     guide: Path | None = None,
@@ -128,7 +133,7 @@ def march(
     source: Tensors,
     /,
     *,
-    output: Paths,
+    output: TractsFile,
     start: Path,
     end: Path,
     cost: Path | None = None,
@@ -163,37 +168,30 @@ def march(
 
 @app.command
 def indices(
-    source: Tensors, /, *, output: Folder, in_plane: bool = False, force: Force = False
+    source: Tensors, /, *, output: OutputFolder, in_plane: bool = False, force: Force = False
 ) -> None:
     """Write lattice.nii.gz and coherence.nii.gz: how well each tensor agrees with its neighbours.
 
     Parameters
     ----------
-    output
-        The folder to write to.
     in_plane
         Use the 8 neighbours in the slice, not all 26.
     """
-    runtime.start_jax()
     from diffjax.tracts.tracking.field import open_field
 
-    makers = {
-        "lattice.nii.gz": dj.tracts.lattice_index,
-        "coherence.nii.gz": dj.tracts.coherence_index,
-    }
-    with dj.io.Output(output, list(makers), force) as files:
-        field = open_field(source)
-        for name, make in makers.items():
-            files.image(name, make(field, in_plane=in_plane), field.reference.affine)
-    print(f"Wrote {' and '.join(makers)} to {output}")
+    dj.io.Output(output, names := ["lattice.nii.gz", "coherence.nii.gz"], force)
+    field, makers = open_field(source), (dj.tracts.lattice_index, dj.tracts.coherence_index)
+    files = {name: make(field, in_plane=in_plane) for name, make in zip(names, makers)}
+    dj.io.save_files(output, files, force, field.reference.affine)
+    print(f"Wrote {' and '.join(names)} to {output}")
 
 
 @app.command
 def bayes(
-    dwi: Path,
+    dwi: Dwi,
     /,
     *,
-    output: Paths,
+    output: TractsFile,
     start: Path | None = None,
     end: Path | None = None,
     training: list[Path] | None = None,
@@ -213,8 +211,6 @@ def bayes(
 
     Parameters
     ----------
-    dwi
-        The diffusion-weighted image.
     start
         A region; by default a ball about the training paths' mean end.
     end
@@ -255,7 +251,7 @@ def strands(
     source: Path,
     /,
     *,
-    output: Paths,
+    output: TractsFile,
     surface: Path,
     point: Annotated[list[str] | None, Parameter(allow_leading_hyphen=True)] = None,
     template: Path | None = None,
@@ -295,10 +291,7 @@ def strands(
     """
     if (template is None) == (point is None):
         raise InputError("give either --template, or --point X,Y,Z at least twice")
-    try:
-        line = template or [[float(x) for x in text.split(",")] for text in point or ()]
-    except ValueError:
-        raise InputError(f"--point takes X,Y,Z in mm, not {point}") from None
+    line = template or [numbers_in("point", text) for text in point or ()]
     options: dict[str, Any] = {"alpha": alpha, "beta": beta, "gamma": gamma, "steps": steps}
     with _writing(output, None, force) as write:
         found = dj.tracts.strands(

@@ -13,9 +13,9 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from diffjax.core.errors import DiffjaxWarning, InputError
+from diffjax.core.errors import InputError
 
-command_line: contextvars.ContextVar[str] = contextvars.ContextVar("command_line")
+command_line = contextvars.ContextVar[str | None]("command_line", default=None)
 
 
 @contextlib.contextmanager
@@ -52,7 +52,6 @@ def on_device(name: str | None) -> Iterator[None]:
     kind, _, number = name.lower().replace("cuda", "gpu").partition(":")
     if kind not in ("cpu", "gpu", "tpu") or not (number or "0").isdecimal():
         raise InputError(f"--device takes cpu, gpu, tpu or a number too, as in gpu:1; not {name!r}")
-    start_jax()
     import jax
 
     try:
@@ -64,7 +63,7 @@ def on_device(name: str | None) -> Iterator[None]:
         ) from None
     if int(number or 0) >= len(devices):
         raise InputError(f"there is no {name}: the last is {kind}:{len(devices) - 1}")
-    # Set for the process, as a context would not reach the driver's threads.
+    # The device is set for the whole process, as a context would not reach the driver's threads.
     before = jax.config.jax_default_device  # type: ignore[attr-defined]
     jax.config.update("jax_default_device", devices[int(number)] if number else kind)
     try:
@@ -74,7 +73,7 @@ def on_device(name: str | None) -> Iterator[None]:
 
 
 def _show_warning(shown: set[str], message: Warning | str, *details: Any, **more: Any) -> None:
-    """Once each: a file that is read in several passes would repeat its own."""
+    """Print each warning once: a file that is read in several passes would repeat its own."""
     if str(message) not in shown:
         shown.add(str(message))
         print(f"warning: {message}", file=sys.stderr)
@@ -103,12 +102,8 @@ def start_jax() -> None:
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
-def write_report(result: Any, path: Path, force: bool, **options: Any) -> list[Path]:
-    """The report, if it can be written. The results are saved by now, so a failure only warns."""
-    import diffjax as dj
+def devices() -> str:
+    """What the work runs on, in words."""
+    from diffjax.core.execution.driver import describe_devices
 
-    try:
-        return [dj.plot.report(result, path, force=force, command=command_line.get(), **options)]
-    except Exception as error:
-        warnings.warn(f"no report was written: {error}", DiffjaxWarning, stacklevel=2)
-        return []
+    return describe_devices()

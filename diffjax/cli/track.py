@@ -9,7 +9,8 @@ from cyclopts import Parameter
 
 import diffjax as dj
 from diffjax.cli import runtime
-from diffjax.cli.options import File
+from diffjax.cli.options import Force, Seed, TractsFile
+from diffjax.core.options import given
 
 Kind = Literal["tensor", "peaks", "fod"]
 
@@ -17,39 +18,26 @@ Kind = Literal["tensor", "peaks", "fod"]
 @Parameter(name="*", group="Limits")
 @dataclasses.dataclass(frozen=True)
 class LimitOptions:
-    """
-    Parameters
-    ----------
-    mask
-        Streamlines end before they leave this image; by default the mask of the fit.
-    include
-        A region that every streamline must enter. May be repeated.
-    exclude
-        A region that no streamline may enter. May be repeated.
-    step
-        In mm; by default half a voxel, or a quarter when sampling an FOD. fact and infact step
-        from face to face instead.
-    angle
-        The largest turn between steps, in degrees; by default 20 to 60, by method.
-    cutoff
-        The least FA, fraction or amplitude to follow; by default 0.1.
-    min_length
-        Drop streamlines shorter than this, in mm; by default 5 voxels.
-    max_length
-        Cut streamlines at this length, in mm; by default twice the image's longest side.
-    """
-
     mask: Path | None = None
+    """Streamlines end before they leave this image; by default the mask of the fit."""
     include: list[Path] | None = None
+    """A region that every streamline must enter. May be repeated."""
     exclude: list[Path] | None = None
+    """A region that no streamline may enter. May be repeated."""
     step: float | None = None
+    """In mm; by default half a voxel, or a quarter when sampling an FOD. fact and infact step from
+    face to face instead."""
     angle: float | None = None
+    """The largest turn between steps, in degrees; by default 20 to 60, by method."""
     cutoff: float | None = None
+    """The least FA, fraction or amplitude to follow; by default 0.1."""
     min_length: float | None = None
+    """Drop streamlines shorter than this, in mm; by default 5 voxels."""
     max_length: float | None = None
+    """Cut streamlines at this length, in mm; by default twice the image's longest side."""
 
     def given(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if value is not None}
+        return given(**vars(self))
 
 
 NO_LIMITS = LimitOptions()
@@ -59,7 +47,7 @@ def track(
     source: Path,
     /,
     *,
-    output: File,
+    output: TractsFile,
     seeds: Path | None = None,
     count: int | None = None,
     method: Literal["tensor", "tend", "fact", "fibres", "infact", "fod", "probabilistic"]
@@ -73,8 +61,8 @@ def track(
     branches: int | None = None,
     kind: Kind | None = None,
     density: Path | None = None,
-    seed: int = 0,
-    force: bool = False,
+    seed: Seed = 0,
+    force: Force = False,
     limits: LimitOptions = NO_LIMITS,
 ) -> None:
     """Grow streamlines through a fit or an orientation function.
@@ -86,8 +74,6 @@ def track(
     ----------
     source
         A folder that fit or odf wrote, or an image of tensors, peaks or an FOD from MRtrix.
-    output
-        A .tck, .trk or .trx file.
     seeds
         The region in which seeds fall at random; by default the mask.
     count
@@ -115,14 +101,7 @@ def track(
         What an image holds, if its values do not show it.
     density
         Also write the number of streamlines through each voxel to this NIfTI file.
-    seed
-        Of the random numbers.
-    force
-        Replace files that exist.
     """
-    runtime.start_jax()
-    from diffjax.core.execution.driver import describe_devices
-
     began = time.perf_counter()
     dj.io.StreamlineWriter(output, force=force)
     tracker = dj.tracts.Tracker(
@@ -144,4 +123,4 @@ def track(
     )
     print(f"{used['method']}: {steps}, turns to {used['angle']:g}°, cutoff {used['cutoff']:.3g}")
     print(tally)
-    print(f"Wrote {output} in {time.perf_counter() - began:.1f} s on {describe_devices()}")
+    print(f"Wrote {output} in {time.perf_counter() - began:.1f} s on {runtime.devices()}")

@@ -1,4 +1,8 @@
-"""`diffjax align`."""
+"""`diffjax align`: the commands over `diffjax.align`.
+
+Start with images.py, which registers two images and applies the transform. scans.py corrects a
+scan, and groups.py has templates, atlases, tissue classes and pathways.
+"""
 
 import cyclopts
 

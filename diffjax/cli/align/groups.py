@@ -1,21 +1,12 @@
 """`diffjax align`: templates, atlases, tissue classes and pathways."""
 
 from pathlib import Path
-from typing import Annotated, Any
-
-from cyclopts import Parameter
 
 import diffjax as dj
-from diffjax.cli import runtime
-from diffjax.cli.align.images import Kind, Similarity, finish
-from diffjax.cli.options import Folder
+from diffjax.cli.align.images import Kind, Similarity
+from diffjax.cli.options import Files, Folder, Force, Tensors
+from diffjax.cli.output import finish, save
 from diffjax.core.errors import InputError
-
-Files = Annotated[list[Path], Parameter(consume_multiple=True)]
-
-
-def _save(result: Any, output: Path, force: bool) -> None:
-    finish(result, result.save(output, force=force, command=runtime.command_line.get(None)))
 
 
 def template(
@@ -27,7 +18,7 @@ def template(
     kind: Kind = "diffeomorphic",
     similarity: Similarity = "correlation",
     voxel_size: float | None = None,
-    force: bool = False,
+    force: Force = False,
 ) -> None:
     """Build a group's unbiased template, with each subject's transform onto it.
 
@@ -45,17 +36,14 @@ def template(
         Local correlation, mutual information or squared error.
     voxel_size
         In mm; by default the median of the images'.
-    force
-        Replace files that exist.
     """
-    runtime.start_jax()
     from diffjax.align.templates import file_names
 
     dj.io.Output(output, file_names(len(images)), force)
     result = dj.align.template(
         images, rounds=rounds, kind=kind, similarity=similarity, voxel_size=voxel_size
     )
-    _save(result, output, force)
+    finish(result, save(result, output, force))
 
 
 def atlas(
@@ -67,7 +55,7 @@ def atlas(
     output: Folder,
     mask: Path | None = None,
     select: bool = False,
-    force: bool = False,
+    force: Force = False,
 ) -> None:
     """Fit two tensors to a group's pooled measurements.
 
@@ -85,16 +73,14 @@ def atlas(
         On the reference's grid; by default its foreground.
     select
         Let a voxel have a single fibre.
-    force
-        Replace files that exist.
     """
-    runtime.start_jax()
     from diffjax.solvers.results.saving import file_names
 
     if len(scans) != len(transforms):
         raise InputError(f"there are {len(scans)} scans but {len(transforms)} transforms")
     dj.io.Output(output, file_names(dj.models.DualTensor()), force)
-    _save(dj.align.atlas(scans, transforms, reference, mask=mask, select=select), output, force)
+    result = dj.align.atlas(scans, transforms, reference, mask=mask, select=select)
+    finish(result, save(result, output, force))
 
 
 def tissues(
@@ -106,7 +92,7 @@ def tissues(
     classes: int = 3,
     degree: int = 3,
     priors: Files | None = None,
-    force: bool = False,
+    force: Force = False,
 ) -> None:
     """Classify a structural image's tissues while estimating its bias field.
 
@@ -124,10 +110,7 @@ def tissues(
         Of the bias field's polynomial.
     priors
         A probability map for each class, on the same grid.
-    force
-        Replace files that exist.
     """
-    runtime.start_jax()
     from diffjax.align.tissues import FILES
 
     dj.io.Output(output, FILES, force)
@@ -135,11 +118,11 @@ def tissues(
     result = dj.align.tissue_classes(
         given, mask=mask, classes=classes, degree=degree, priors=priors
     )
-    _save(result, output, force)
+    finish(result, save(result, output, force))
 
 
 def pathway(
-    tensors: Path,
+    tensors: Tensors,
     /,
     *,
     start: Path,
@@ -149,14 +132,12 @@ def pathway(
     mask: Path | None = None,
     cutoff: float = 0.15,
     sharpen: float = 1.0,
-    force: bool = False,
+    force: Force = False,
 ) -> None:
     """Find the volume of white matter that joins two regions.
 
     Parameters
     ----------
-    tensors
-        The folder of a tensor fit, or a tensor image.
     start
         One region.
     end
@@ -171,14 +152,11 @@ def pathway(
         The least FA, without a mask.
     sharpen
         A power on each tensor's shape. More makes paths cut fewer corners.
-    force
-        Replace files that exist.
     """
-    runtime.start_jax()
     from diffjax.align.pathways import FILES
 
     dj.io.Output(output, FILES, force)
     result = dj.align.pathway(
         tensors, start, end, tolerance=tolerance, mask=mask, cutoff=cutoff, sharpen=sharpen
     )
-    _save(result, output, force)
+    finish(result, save(result, output, force))

@@ -2,33 +2,24 @@
 
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
+
+from cyclopts import Parameter
 
 import diffjax as dj
-from diffjax.cli import runtime
-from diffjax.cli.options import File
-from diffjax.core.errors import InputError, listing
+from diffjax.cli.options import File, Force, ImageFile
+from diffjax.cli.output import IMAGES, check_output, finish
+from diffjax.core.errors import InputError
+from diffjax.core.options import given, refuse
 
 Kind = Literal["rigid", "affine", "bspline", "diffeomorphic"]
 Similarity = Literal["correlation", "information", "squares"]
-_IMAGES, _STREAMLINES = (".nii", ".nii.gz"), (".tck", ".trk", ".trx")
-_TRANSFORMS = (".npz", ".txt", *_IMAGES)
-
-
-def check_output(path: Path, force: bool, endings: tuple[str, ...] = _IMAGES) -> None:
-    """Fail before the work, not after it."""
-    if not path.name.lower().endswith(endings):
-        raise InputError(f"{path} must end in {' or '.join(endings)}")
-    dj.io.Output(path.parent, [path.name], force)
-
-
-def finish(result: Any, paths: Iterable[Path], notes: Iterable[str] = ()) -> None:
-    from diffjax.core.execution.driver import describe_devices
-
-    for note in notes:
-        print(f"note: {note}")
-    print(f"{result} on {describe_devices()}")
-    print(f"Wrote {listing(paths, 8)}")
+Registered = Annotated[Path, Parameter(help="What register wrote.")]
+Grid = Annotated[Path | None, Parameter(help="An image whose grid replaces the fixed one's.")]
+TransformFile = Annotated[
+    File, Parameter(help="A .npz file, or for MRtrix a matrix (.txt) or a deformation (.nii.gz).")
+]
+_STREAMLINES, _TRANSFORMS = (".tck", ".trk", ".trx"), (".npz", ".txt", *IMAGES)
 
 
 def register(
@@ -36,7 +27,7 @@ def register(
     fixed: Path,
     /,
     *,
-    output: File,
+    output: TransformFile,
     kind: Kind = "affine",
     similarity: Similarity = "correlation",
     warped: Path | None = None,
@@ -47,7 +38,7 @@ def register(
     stiffness: float = 1.0,
     modulate: bool = False,
     levels: int | None = None,
-    force: bool = False,
+    force: Force = False,
 ) -> None:
     """Find the transform that brings one image onto another.
 
@@ -57,8 +48,6 @@ def register(
         One volume, such as a b=0 image or FA.
     fixed
         One volume.
-    output
-        The transform: .npz, or for MRtrix a matrix (.txt) or a deformation (.nii.gz).
     kind
         The two warps begin with an affine registration.
     similarity
@@ -79,10 +68,7 @@ def register(
         Scale intensities by the Jacobian of a warp along --axis.
     levels
         Of the pyramid.
-    force
-        Replace files that exist.
     """
-    runtime.start_jax()
     check_output(output, force, _TRANSFORMS)
     if output.name.lower().endswith(".txt") and kind not in ("rigid", "affine"):
         raise InputError(f"{output} could hold only a matrix: use .npz or .nii.gz")
@@ -115,12 +101,12 @@ def warp(
     *,
     output: File,
     kind: Literal["scalar", "labels", "tensor", "odf"] | None = None,
-    reference: Path | None = None,
+    reference: Grid = None,
     inverse: bool = False,
     interpolation: str | None = None,
     reorient: Literal["ppd", "finite-strain", "affine"] | None = None,
     modulate: bool = False,
-    force: bool = False,
+    force: Force = False,
 ) -> None:
     """Carry an image or streamlines from the moving image's space to the fixed one's.
 
@@ -134,8 +120,6 @@ def warp(
         The image or streamlines to write.
     kind
         What an image holds. Needed if it has several volumes; tensors and ODFs are as in MRtrix.
-    reference
-        An image whose grid to use in place of the fixed one's.
     inverse
         Go from the fixed image's space to the moving one's.
     interpolation
@@ -144,12 +128,9 @@ def warp(
         By default ppd for tensors and affine for ODFs.
     modulate
         Scale a scalar by the Jacobian.
-    force
-        Replace the file if it exists.
     """
-    runtime.start_jax()
     lines = source.name.lower().endswith(_STREAMLINES)
-    check_output(output, force, _STREAMLINES if lines else _IMAGES)
+    check_output(output, force, _STREAMLINES if lines else IMAGES)
     transform = _chain(transforms).inverse() if inverse else _chain(transforms)
     image: Any = source
     if source.is_dir():
@@ -161,12 +142,11 @@ def warp(
                 f"{source} has {image.data.shape[3]} volumes: say what they are, with --kind "
                 "tensor, odf or scalar, as directions must turn with the image"
             )
-    given = {"interpolation": interpolation, "reorient": reorient, "modulate": modulate}
-    options: dict[str, Any] = {name: value for name, value in given.items() if value}
+    options = given(interpolation=interpolation, reorient=reorient, modulate=modulate or None)
     allowed = {"scalar": ["interpolation", "modulate"], "odf": ["reorient"]}
     allowed["tensor"] = ["interpolation", "reorient"]
-    for name in options.keys() - allowed.get("" if lines else str(kind), []):
-        raise InputError(f"--{name} does not apply to {'streamlines' if lines else kind}")
+    subject = "streamlines" if lines else str(kind)
+    refuse(options.keys() - allowed.get(subject, []), subject)
     if lines:
         with dj.io.StreamlineWriter(output, reference or transform.target, force=force) as writer:
             for piece in dj.io.iter_streamlines(source):
@@ -178,57 +158,28 @@ def warp(
     finish(result, [result.save(output, force=force)])
 
 
-def compose(transforms: list[Path], /, *, output: File, force: bool = False) -> None:
+def compose(transforms: list[Path], /, *, output: TransformFile, force: Force = False) -> None:
     """Join transforms into one, or convert one to another format.
 
     Parameters
     ----------
     transforms
         In the order in which they apply to an image.
-    output
-        .npz, or for MRtrix a matrix (.txt) or a deformation (.nii.gz).
-    force
-        Replace the file if it exists.
     """
-    runtime.start_jax()
     transform = _chain(transforms)
     finish(transform, [transform.save(output, force=force)])
 
 
-def invert(transform: Path, /, *, output: File, force: bool = False) -> None:
-    """Reverse a transform.
-
-    Parameters
-    ----------
-    transform
-        What register wrote.
-    output
-        .npz, or for MRtrix a matrix (.txt) or a deformation (.nii.gz).
-    force
-        Replace the file if it exists.
-    """
-    runtime.start_jax()
+def invert(transform: Registered, /, *, output: TransformFile, force: Force = False) -> None:
+    """Reverse a transform."""
     inverse = dj.align.load_transform(transform).inverse()
     finish(inverse, [inverse.save(output, force=force)])
 
 
 def jacobian(
-    transform: Path, /, *, output: File, reference: Path | None = None, force: bool = False
+    transform: Registered, /, *, output: ImageFile, reference: Grid = None, force: Force = False
 ) -> None:
-    """Map the moving image's volume for each unit of the fixed one's.
-
-    Parameters
-    ----------
-    transform
-        What register wrote.
-    output
-        The image to write.
-    reference
-        An image whose grid to use in place of the fixed one's.
-    force
-        Replace the file if it exists.
-    """
-    runtime.start_jax()
+    """Map the moving image's volume for each unit of the fixed one's."""
     check_output(output, force)
     result = dj.align.load_transform(transform).jacobian(reference)
     print(f"The Jacobian is from {result.data.min():.3g} to {result.data.max():.3g}.")

@@ -6,9 +6,8 @@ from typing import Annotated, Literal
 from cyclopts import Parameter
 
 import diffjax as dj
-from diffjax.cli import runtime
-from diffjax.cli.align.images import check_output, finish
-from diffjax.cli.options import File, Folder, ScanOptions
+from diffjax.cli.options import Folder, Force, ImageFile, ScanOptions
+from diffjax.cli.output import check_output, finish, save
 
 
 def correct(
@@ -27,7 +26,7 @@ def correct(
     sidecar: Path | None = None,
     phase_encode: Literal["i", "j", "k", "i-", "j-", "k-"] | None = None,
     readout_time: float | None = None,
-    force: bool = False,
+    force: Force = False,
     scan_options: ScanOptions = ScanOptions(),
 ) -> None:
     """Correct a scan for motion, eddy currents and EPI distortion, in one resampling.
@@ -60,10 +59,7 @@ def correct(
         In place of the sidecar's PhaseEncodingDirection.
     readout_time
         In ms, in place of the sidecar's TotalReadoutTime.
-    force
-        Replace files that exist.
     """
-    runtime.start_jax()
     from diffjax.align.correction import file_names
 
     given = scan_options.mask, fieldmap or structural, structural
@@ -82,8 +78,7 @@ def correct(
         phase_encode=phase_encode,
         readout_time=readout_time,
     )
-    paths = result.save(output, force=force, command=runtime.command_line.get(None))
-    finish(result, paths, result.scan.notes)
+    finish(result, save(result, output, force), result.scan.notes)
 
 
 def field_map(
@@ -91,10 +86,10 @@ def field_map(
     /,
     *,
     magnitude: Path,
-    output: File,
+    output: ImageFile,
     echo_times: tuple[float, float] | None = None,
     mask: Path | None = None,
-    force: bool = False,
+    force: Force = False,
 ) -> None:
     """Unwrap the phase of two gradient echoes into a field map in Hz.
 
@@ -104,16 +99,11 @@ def field_map(
         The phase difference, or the two phase images.
     magnitude
         A magnitude image on the same grid.
-    output
-        The image to write.
     echo_times
         Both, in ms; by default from the sidecars.
     mask
         Where the phase is reliable; by default the magnitude's foreground.
-    force
-        Replace the file if it exists.
     """
-    runtime.start_jax()
     check_output(output, force)
     result = dj.align.field_map(phase, magnitude, echo_times=echo_times, mask=mask)
     print(f"The field is from {result.data.min():.0f} to {result.data.max():.0f} Hz.")

@@ -1,89 +1,82 @@
-"""Options that several commands share, and the objects that they stand for."""
+"""Options that several commands share, and the objects that they stand for.
+
+Start here. An annotated type is one option with its help. A dataclass is a group of options, with
+each one's help under its field, that builds a scan, a model or a noise. planning.py has the groups
+of `crlb` and `design`, and sampling.py that of `fit --method mcmc`.
+"""
 
 import dataclasses
-import inspect
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import Annotated, Any, Literal
 
 from cyclopts import Parameter
 
 import diffjax as dj
 from diffjax.core.errors import InputError
+from diffjax.core.options import flags, given
 
-if TYPE_CHECKING:
-    from diffjax.core.noise import Noise
-    from diffjax.core.scan import Scan
-    from diffjax.models import Model
+# A type without help takes it from the command's docstring; a type's own help would override that.
+File = Annotated[Path, Parameter(name=["--output", "-o"])]
+Folder = File
+Files = Annotated[list[Path], Parameter(consume_multiple=True)]
+Numbers = Annotated[str | None, Parameter(allow_leading_hyphen=True)]
+Dialect = Literal["mrtrix", "fsl", "dipy", "itk"]
 
+OutputFolder = Annotated[Folder, Parameter(help="The folder to write to.")]
+OutputFile = Annotated[File, Parameter(help="The file to write.")]
+ImageFile = Annotated[File, Parameter(help="The image to write, ending in .nii or .nii.gz.")]
+TractsFile = Annotated[File, Parameter(help="The .tck, .trk or .trx file to write.")]
+Dwi = Annotated[Path, Parameter(help="The diffusion-weighted image.")]
+Tensors = Annotated[Path, Parameter(help="A tensor fit's folder, or a tensor image.")]
+ModelName = Annotated[str, Parameter(help="A model of `diffjax fit`, or yours as FILE.py:CLASS.")]
+SmallDelta = Annotated[float | None, Parameter(help="The pulse length in ms.")]
+BigDelta = Annotated[float | None, Parameter(help="The pulse separation in ms.")]
+Coils = Annotated[float | None, Parameter(help="For ncchi, the effective number of coils.")]
+Force = Annotated[bool, Parameter(help="Replace files that exist.")]
+Seed = Annotated[int, Parameter(help="The same seed gives the same result.")]
+Json = Annotated[bool, Parameter(name="--json", help="Print JSON.")]
 Report = Annotated[
     bool, Parameter(negative="--no-report", help="Write an HTML report, which opens offline.")
 ]
 REPORT = "report.html"
-Folder = Annotated[Path, Parameter(name=["--output", "-o"])]
-File = Folder
-Force = Annotated[bool, Parameter(help="Replace files that exist.")]
-Seed = Annotated[int, Parameter(help="The same seed gives the same result.")]
 
 
 @Parameter(name="*", group="Input")
 @dataclasses.dataclass(frozen=True)
 class ScanOptions:
-    """
-    Parameters
-    ----------
-    bval
-        FSL b-values in s/mm². By default the table is looked for beside the image.
-    bvec
-        FSL directions.
-    grad
-        A table in one file, in place of those: MRtrix, Camino, TSV, MDT or Siemens .dvs.
-    mask
-        The voxels to work on. By default a brain mask is found.
-    b0_threshold
-        The largest b that labels a volume as a reference.
-    append
-        A further run on the same grid, with its table beside it. May be repeated.
-    small_delta
-        The pulse length in ms.
-    big_delta
-        The pulse separation in ms.
-    echo_time
-        The echo time in ms.
-    b_units
-        The unit of the table's b-values, if they do not look like s/mm².
-    b_max
-        For a .dvs table, the b-value of its longest vector.
-    vector_length
-        For vectors that are not of unit length: keep b, or scale it by the length squared.
-    zero_vectors
-        For a weighted volume with no direction: drop it (a trace image), or take it as a b0;
-        isotropic keeps a series of trace images.
-    frame
-        The frame of the table's vectors, in place of its format's own.
-    axes
-        Flip and swap the table's components, as in --axes=x,-y,z.
-    orientation
-        Which of a NIfTI header's transforms to trust; voxel if it has none.
-    """
-
     bval: Path | None = None
+    """FSL b-values in s/mm². By default the table is looked for beside the image."""
     bvec: Path | None = None
+    """FSL directions."""
     grad: Path | None = None
+    """A table in one file, in place of those: MRtrix, Camino, TSV, MDT or Siemens .dvs."""
     mask: Path | None = None
+    """The voxels to work on. By default a brain mask is found."""
     b0_threshold: float = 50
+    """The largest b that labels a volume as a reference."""
     append: list[Path] | None = None
-    small_delta: float | None = None
-    big_delta: float | None = None
+    """A further run on the same grid, with its table beside it. May be repeated."""
+    small_delta: SmallDelta = None
+    big_delta: BigDelta = None
     echo_time: float | None = None
+    """The echo time in ms."""
     b_units: Literal["s/mm2", "s/m2", "ms/um2"] | None = None
+    """The unit of the table's b-values, if they do not look like s/mm²."""
     b_max: float | None = None
+    """For a .dvs table, the b-value of its longest vector."""
     vector_length: Literal["normalise", "scale"] | None = None
+    """For vectors that are not of unit length: keep b, or scale it by the length squared."""
     zero_vectors: Literal["drop", "b0", "isotropic"] | None = None
+    """For a weighted volume with no direction: drop it (a trace image), or take it as a b0;
+    isotropic keeps a series of trace images."""
     frame: Literal["world", "fsl", "voxel"] | None = None
+    """The frame of the table's vectors, in place of its format's own."""
     axes: Annotated[str | None, Parameter(allow_leading_hyphen=True)] = None
+    """Flip and swap the table's components, as in --axes=x,-y,z."""
     orientation: Literal["sform", "qform", "voxel"] | None = None
+    """Which of a NIfTI header's transforms to trust; voxel if it has none."""
 
-    def load(self, dwi: Path) -> "Scan":
+    def load(self, dwi: Path) -> "dj.Scan":
         options = dict(vars(self))
         more = options.pop("append") or []
         for name in ("bval", "bvec", "grad"):
@@ -94,78 +87,47 @@ class ScanOptions:
 @Parameter(name="*", group="Model")
 @dataclasses.dataclass(frozen=True)
 class ModelOptions:
-    """
-    Parameters
-    ----------
-    constraints
-        For dual-tensor, Caan's constraint set: 1, 2, 3 (the default) or 4.
-    start
-        For dual-tensor, moments starts each voxel from the biGaussian moment templates.
-    sticks
-        For ball-sticks, the most fibres in a voxel: 1, 2 (the default) or 3.
-    cylinders
-        For charmed, the most restricted fibres in a voxel: 1 (the default), 2 or 3.
-    lmax
-        For axon-radius, the order of the orientation distribution; 4 by default.
-    fix
-        NAME=VALUE, NAME=X,Y,Z or NAME=IMAGE holds a parameter. May be repeated.
-    free
-        Estimate a parameter that the model fixes or ties by default. May be repeated.
-    tie
-        NAME=OTHER makes a parameter equal to another. May be repeated.
-    """
-
     constraints: int | None = None
+    """For dual-tensor, Caan's constraint set: 1, 2, 3 (the default) or 4."""
     start: str | None = None
+    """For dual-tensor, moments starts each voxel from the biGaussian moment templates."""
     sticks: int | None = None
+    """For ball-sticks, the most fibres in a voxel: 1, 2 (the default) or 3."""
     cylinders: int | None = None
+    """For charmed, the most restricted fibres in a voxel: 1 (the default), 2 or 3."""
     lmax: int | None = None
+    """For axon-radius, the order of the orientation distribution; 4 by default."""
     fix: list[str] | None = None
+    """NAME=VALUE, NAME=X,Y,Z or NAME=IMAGE holds a parameter. May be repeated."""
     free: list[str] | None = None
+    """Estimate a parameter that the model fixes or ties by default. May be repeated."""
     tie: list[str] | None = None
+    """NAME=OTHER makes a parameter equal to another. May be repeated."""
 
-    def build(self, name: str, scan: "Scan | None" = None) -> "Model":
+    def build(self, name: str, scan: "dj.Scan | None" = None) -> "dj.Model":
         """The model of this name, or the class that FILE.py:CLASS names."""
-        from diffjax.models.naming import model_class
-
-        kind = model_class(name)
-        settings = {
-            k: v for k, v in vars(self).items() if k not in ("fix", "free", "tie") and v is not None
-        }
-        for setting in settings:
-            if setting not in inspect.signature(kind.__init__).parameters:
-                raise InputError(f"--{setting} does not apply to {name}")
-        fixed = {key: number_or_map(text, scan) for key, text in pairs("--fix", self.fix).items()}
-        return kind(**settings).free(*self.free or ()).fix(**fixed).tie(**pairs("--tie", self.tie))
+        fix = {key: number_or_map(text, scan) for key, text in pairs("--fix", self.fix).items()}
+        options = given(**vars(self)) | {"fix": fix, "tie": pairs("--tie", self.tie)}
+        return dj.models.named_model(name, **options)
 
 
 @Parameter(name="*", group="Noise")
 @dataclasses.dataclass(frozen=True)
 class NoiseOptions:
-    """
-    Parameters
-    ----------
-    noise
-        The likelihood. Use gaussian for data that were denoised, ncchi for sum-of-squares coils.
-    sigma
-        The standard deviation of one Gaussian channel, as a number or an image; or where to
-        estimate it from: auto, b0, background, residuals, voxelwise.
-    coils
-        For ncchi, the effective number of coils.
-    robust
-        Use a loss under which outlying samples lose their influence.
-    """
-
     noise: Literal["rician", "gaussian", "ncchi"] = "rician"
+    """The likelihood. Use gaussian for data that were denoised, ncchi for sum-of-squares coils."""
     sigma: str = "auto"
-    coils: float | None = None
+    """The standard deviation of one Gaussian channel, as a number or an image; or where to estimate
+    it from: auto, b0, background, residuals, voxelwise."""
+    coils: Coils = None
     robust: bool = False
+    """Use a loss under which outlying samples lose their influence."""
 
-    def build(self, scan: "Scan | None" = None) -> "Noise":
-        from diffjax.core.noise import SIGMA_SOURCES, named_noise
+    def build(self, scan: "dj.Scan | None" = None) -> "dj.Noise":
+        from diffjax.core.noise import SIGMA_SOURCES
 
         sigma = self.sigma if self.sigma in SIGMA_SOURCES else number_or_map(self.sigma, scan)
-        return named_noise(self.noise, sigma, self.coils, self.robust)
+        return dj.named_noise(self.noise, sigma, self.coils, self.robust)
 
 
 def pairs(option: str, texts: list[str] | None) -> dict[str, str]:
@@ -176,7 +138,7 @@ def pairs(option: str, texts: list[str] | None) -> dict[str, str]:
     return dict(text.split("=", 1) for text in texts or [])
 
 
-def number_or_map(text: str, scan: "Scan | None") -> Any:
+def number_or_map(text: str, scan: "dj.Scan | None") -> Any:
     """A number, numbers parted by commas, or an image on the scan's grid."""
     try:
         numbers = [float(word) for word in text.split(",")]
@@ -188,3 +150,20 @@ def number_or_map(text: str, scan: "Scan | None") -> Any:
     if len(numbers) == 2:
         raise InputError(f"{text!r} is not a number: write decimals with a point")
     return numbers[0] if len(numbers) == 1 else numbers
+
+
+def numbers_in(name: str, text: str, kind: type = float) -> list[Any]:
+    """The numbers, parted by commas, that the option of this name was given."""
+    try:
+        return [kind(word) for word in text.split(",")]
+    except ValueError:
+        wanted = "whole numbers" if kind is int else "numbers"
+        raise InputError(f"{flags([name])} takes {wanted} parted by commas, not {text!r}") from None
+
+
+def penalty_weight(text: str) -> Any:
+    """The value of --regularize."""
+    try:
+        return "auto" if text.lower() == "auto" else float(text)
+    except ValueError:
+        raise InputError(f"--regularize takes auto or a weight, not {text!r}") from None

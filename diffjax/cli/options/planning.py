@@ -5,49 +5,33 @@ import json
 import math
 import re
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 from cyclopts import Parameter
 
 import diffjax as dj
-from diffjax.cli.options import NoiseOptions, pairs
+from diffjax.cli.options import BigDelta, Coils, NoiseOptions, Seed, pairs
 from diffjax.core.errors import InputError
-
-if TYPE_CHECKING:
-    from diffjax.core.acquisition import Acquisition
-    from diffjax.core.noise import Noise
-    from diffjax.models import Model
+from diffjax.core.options import given, refuse, words_in
 
 
 @Parameter(name="*", group="Table")
 @dataclasses.dataclass(frozen=True)
 class ProtocolOptions:
-    """
-    Parameters
-    ----------
-    bval
-        FSL b-values in s/mm², in place of TABLE.
-    bvec
-        FSL directions, if they are not beside the b-values.
-    grad
-        A table in one file, in place of TABLE.
-    shell
-        B:COUNT, as in 1000:30, makes a table of even directions; 0:6 adds references. May be
-        repeated.
-    small_delta
-        The pulse length in ms, for a model that needs it.
-    big_delta
-        The pulse separation in ms.
-    """
-
     bval: Path | None = None
+    """FSL b-values in s/mm², in place of TABLE."""
     bvec: Path | None = None
+    """FSL directions, if they are not beside the b-values."""
     grad: Path | None = None
+    """A table in one file, in place of TABLE."""
     shell: list[str] | None = None
+    """B:COUNT, as in 1000:30, makes a table of even directions; 0:6 adds references. May be
+    repeated."""
     small_delta: float | None = None
-    big_delta: float | None = None
+    """The pulse length in ms, for a model that needs it."""
+    big_delta: BigDelta = None
 
-    def load(self, table: Path | None) -> "Acquisition | None":
+    def load(self, table: Path | None) -> "dj.Acquisition | None":
         """The table that was named or described, if any."""
         files = [path for path in (table, self.bval, self.grad) if path]
         if len(files) + bool(self.shell) > 1:
@@ -65,19 +49,13 @@ class ProtocolOptions:
         return dj.Acquisition(acq.bvals, acq.bvecs, small, big, echo_time=acq.echo_time)
 
 
-def _from_shells(texts: list[str]) -> "Acquisition":
-    import numpy as np
-
+def _from_shells(texts: list[str]) -> "dj.Acquisition":
     shells = []
-    for text in " ".join(texts).replace(",", " ").split():
+    for text in words_in(texts):
         if not (match := re.fullmatch(r"(\d+\.?\d*):([1-9]\d{0,3})", text)):
             raise InputError(f"--shell takes B:COUNT, as in 1000:30, not {text!r}")
         shells.append((float(match[1]), int(match[2])))
-    bvals = np.array([b for b, count in shells for _ in range(count)])
-    bvecs = np.zeros((len(bvals), 3))
-    if counts := [count for b, count in shells if b > 0]:
-        bvecs[bvals > 0] = dj.solvers.electrostatic(counts)
-    return dj.Acquisition(bvals, bvecs)
+    return dj.solvers.shell_table(shells)
 
 
 class PlanningInput(NamedTuple):
@@ -85,74 +63,55 @@ class PlanningInput(NamedTuple):
 
     tissues: dict[str, Any]
     options: dict[str, Any]
-    table: "Acquisition | None"
+    table: "dj.Acquisition | None"
     description: str
 
 
 @Parameter(name="*", group="Tissue and noise")
 @dataclasses.dataclass(frozen=True)
 class TissueOptions:
-    """
-    Parameters
-    ----------
-    tissue
-        NAME=VALUE, NAME=MEAN+-SD or NAME=LOW..HIGH; an axis is X,Y,Z, a tensor three eigenvalues
-        or six elements, and angle the crossing angle in degrees. May be repeated. What is left out
-        is typical white matter, in random poses.
-    fit
-        The folder of a fit, to take the tissues, sigma and the table from.
-    mask
-        With --fit, the voxels to take them from.
-    count
-        How many tissues to draw.
-    snr
-        S0 over sigma.
-    sigma
-        The standard deviation of one Gaussian channel, in the units of s0, in place of --snr.
-    noise
-        The distribution of the noise.
-    coils
-        For ncchi, the effective number of coils.
-    known
-        Parameters that need not be estimated, as in s0; each keeps its tissue's value.
-    estimate_sigma
-        Count sigma among each voxel's unknowns.
-    seed
-        For everything random.
-    """
-
     tissue: list[str] | None = None
+    """NAME=VALUE, NAME=MEAN+-SD or NAME=LOW..HIGH; an axis is X,Y,Z, a tensor three eigenvalues or
+    six elements, and angle the crossing angle in degrees. May be repeated. What is left out is
+    typical white matter, in random poses."""
     fit: Path | None = None
+    """The folder of a fit, to take the tissues, sigma and the table from."""
     mask: Path | None = None
+    """With --fit, the voxels to take them from."""
     count: int = 100
+    """How many tissues to draw."""
     snr: float | None = None
+    """S0 over sigma."""
     sigma: float | None = None
+    """The standard deviation of one Gaussian channel, in the units of s0, in place of --snr."""
     noise: Literal["rician", "gaussian", "ncchi"] | None = None
-    coils: float | None = None
+    """The distribution of the noise."""
+    coils: Coils = None
     known: list[str] | None = None
+    """Parameters that need not be estimated, as in s0; each keeps its tissue's value."""
     estimate_sigma: bool = False
-    seed: int = 0
+    """Count sigma among each voxel's unknowns."""
+    seed: Seed = 0
 
-    def build(self, model: "Model") -> PlanningInput:
+    def build(self, model: "dj.Model") -> PlanningInput:
         import numpy as np
 
-        from diffjax.solvers.precision.tissues import gather, table_of, with_typical
+        from diffjax.solvers.precision.tissues import gather, table_of
 
         if self.seed < 0:
             raise InputError(f"--seed must not be negative, not {self.seed}")
-        given = pairs("--tissue", [word for text in self.tissue or [] for word in text.split()])
-        for name in given:
+        typed = pairs("--tissue", [word for text in self.tissue or [] for word in text.split()])
+        for name in typed:
             if not model.is_free(name):
                 raise InputError(f"{name} is fixed or tied in {model.name}; set it with --fix")
         source: Any
         if self.fit is None:
-            if self.mask:
-                raise InputError("--mask goes with --fit")
-            values = with_typical(model, {name: _value(text) for name, text in given.items()})
+            refuse(given(mask=self.mask), "a plan without --fit")
+            values = dj.solvers.with_typical(model, {n: _value(text) for n, text in typed.items()})
             source, saved, mask = values, None, None
-            words = (f"{n}={given.get(n) or _text(value)}" for n, value in values.items())
+            words = (f"{n}={typed.get(n) or _text(value)}" for n, value in values.items())
             origin = "Tissue: " + " ".join(words)
-        elif given:
+        elif typed:
             raise InputError("give the tissues by --tissue or by --fit, not both")
         else:
             source = saved = dj.load_fit(self.fit, model)
@@ -183,8 +142,8 @@ class TissueOptions:
             self.mask, dj.Scan(np.zeros((*saved.mask.shape, 1)), one, saved.affine)
         )
 
-    def _noise(self, saved: Any) -> "Noise":
-        """With a stand-in for sigma if --snr gives it, and none if the fit does."""
+    def _noise(self, saved: Any) -> "dj.Noise":
+        """The noise. Its sigma is 1 until `build` sets it from --snr, or None to take the fit's."""
         if self.snr is not None and not 0 < self.snr < math.inf:
             raise InputError(f"--snr must be positive and finite, not {self.snr:g}")
         if (self.snr is None) == (self.sigma is None) and (self.snr or not saved):
@@ -193,11 +152,6 @@ class TissueOptions:
         noise = saved.noise if saved and not (self.noise or self.coils) else kind.build()
         sigma = 1.0 if self.snr else self.sigma
         return noise.with_sigma(None if sigma is None else dj.Gaussian(sigma).sigma)
-
-
-def words_in(texts: list[str] | None) -> list[str]:
-    """The items of an option that may be repeated, or hold several parted by commas."""
-    return " ".join(texts or []).replace(",", " ").split()
 
 
 def _text(value: Any) -> str:

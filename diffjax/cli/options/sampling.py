@@ -6,40 +6,29 @@ from typing import Any
 from cyclopts import Parameter
 
 import diffjax as dj
-from diffjax.cli.options import pairs
+from diffjax.cli.options import Seed, pairs
 from diffjax.core.errors import InputError
+from diffjax.core.options import refuse
 
 
 @Parameter(name="*", group="Sampling")
 @dataclasses.dataclass(frozen=True)
 class SamplingOptions:
-    """
-    Parameters
-    ----------
-    prior
-        NAME=normal:MEAN,SD or NAME=gamma:SHAPE,SCALE, in place of a flat prior. May be repeated.
-    sample_sigma
-        Sample each voxel's sigma too.
-    draws
-        Kept from each of the four chains.
-    thin
-        Pairs of steps from one draw to the next.
-    seed
-        Of the random numbers.
-    """
-
     prior: list[str] | None = None
+    """NAME=normal:MEAN,SD or NAME=gamma:SHAPE,SCALE, in place of a flat prior. May be repeated."""
     sample_sigma: bool = False
+    """Sample each voxel's sigma too."""
     draws: int = 250
+    """Kept from each of the four chains."""
     thin: int = 3
-    seed: int = 0
+    """Pairs of steps from one draw to the next."""
+    seed: Seed = 0
 
     def build(self, method: str) -> dict[str, Any]:
         """The keywords of `sample`; none for another method."""
         if method != "mcmc":
-            for name, value in vars(self).items():
-                if value != getattr(SamplingOptions, name):
-                    raise InputError(f"--{name.replace('_', '-')} goes with --method mcmc")
+            changed = [k for k, value in vars(self).items() if value != getattr(SamplingOptions, k)]
+            refuse(changed, "a fit without --method mcmc")
             return {}
         return {
             "priors": {name: _prior(text) for name, text in pairs("--prior", self.prior).items()},

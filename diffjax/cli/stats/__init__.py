@@ -1,4 +1,8 @@
-"""`diffjax stats`."""
+"""`diffjax stats`: the commands over `diffjax.stats`.
+
+Start with options.py, whose `analyse` runs nearly all of them, then models.py. learning.py has the
+classifiers, twins.py the twin models, and images.py the masks and derived maps.
+"""
 
 import cyclopts
 

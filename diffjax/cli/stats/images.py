@@ -4,21 +4,9 @@ from pathlib import Path
 from typing import Any
 
 import diffjax as dj
-from diffjax.cli.options import Folder, Force
-from diffjax.cli.stats.options import Fwhm, Maps, Mask, Results, Table, begin, finish
-
-
-def _start(output: Path, force: bool) -> None:
-    begin(output.parent, force, output.name)
-    from diffjax.io.scans import nifti_name
-
-    nifti_name(output)
-
-
-def _write(output: Path, data: Any, affine: Any, force: bool) -> None:
-    with dj.io.Output(output.parent, [output.name], force) as files:
-        files.image(output.name, data, affine)
-    print(f"Wrote {output}")
+from diffjax.cli.options import Folder, Force, ImageFile
+from diffjax.cli.output import check_output
+from diffjax.cli.stats.options import Fwhm, Maps, Mask, Results, Table, analyse
 
 
 def mask(
@@ -40,13 +28,11 @@ def mask(
     above
         The value; 0.25 suits FA and white matter.
     """
-    begin(output, force)
-    found = dj.stats.group_mask(subjects, above, maps=maps, mask=mask)
-    finish(found, output, force)
+    analyse(dj.stats.group_mask, **locals())
 
 
 def white_matter(
-    grey: Path, white: Path, csf: Path, /, *, output: Folder, force: Force = False
+    grey: Path, white: Path, csf: Path, /, *, output: ImageFile, force: Force = False
 ) -> None:
     """Keep the voxels where white matter is the likeliest tissue.
 
@@ -58,16 +44,21 @@ def white_matter(
         That of white matter.
     csf
         That of cerebrospinal fluid.
-    output
-        The NIfTI file to write.
     """
-    _start(output, force)
+    check_output(output, force)
     image = dj.io.read_image(white)
-    _write(output, dj.stats.white_matter_mask(grey, image, csf), image.affine, force)
+    values = dj.stats.white_matter_mask(grey, image, csf)
+    print("Wrote", dj.io.save_image(output, values, image.affine, force=force))
 
 
 def smooth(
-    image: Path, /, *, output: Folder, fwhm: float, mask: Path | None = None, force: Force = False
+    image: Path,
+    /,
+    *,
+    output: ImageFile,
+    fwhm: float,
+    mask: Path | None = None,
+    force: Force = False,
 ) -> None:
     """Smooth a map within a mask, without darkening its edge.
 
@@ -75,16 +66,15 @@ def smooth(
     ----------
     image
         The map.
-    output
-        The NIfTI file to write.
     fwhm
         The Gaussian's full width at half maximum, in mm.
     mask
         By default, where the map is not 0.
     """
-    _start(output, force)
+    check_output(output, force)
     found = dj.io.read_image(image)
-    _write(output, dj.stats.smooth(found, fwhm, mask=mask), found.affine, force)
+    values = dj.stats.smooth(found, fwhm, mask=mask)
+    print("Wrote", dj.io.save_image(output, values, found.affine, force=force))
 
 
 def means(
@@ -110,9 +100,7 @@ def means(
     pairs
         A column of pairs, whose members' masks are intersected.
     """
-    begin(output, force)
-    found = dj.stats.region_means(subjects, regions, maps=maps, mask=mask, fwhm=fwhm, pairs=pairs)
-    finish(found, output, force)
+    analyse(dj.stats.region_means, **locals())
 
 
 def mean_odf(
@@ -124,18 +112,12 @@ def mean_odf(
     mask: Mask = None,
     force: Force = False,
 ) -> None:
-    """Take the Karcher mean of the subjects' orientation functions.
-
-    Parameters
-    ----------
-    """
-    begin(output, force)
-    found = dj.stats.mean_odf(subjects, maps=maps, mask=mask)
-    finish(found, output, force)
+    """Take the Karcher mean of the subjects' orientation functions."""
+    analyse(dj.stats.mean_odf, **locals())
 
 
 def jensen_shannon(
-    odf: Path, /, *, output: Folder, mask: Path | None = None, force: Force = False
+    odf: Path, /, *, output: ImageFile, mask: Path | None = None, force: Force = False
 ) -> None:
     """Map the divergence among each voxel's ODF and its neighbours'.
 
@@ -143,11 +125,10 @@ def jensen_shannon(
     ----------
     odf
         What diffjax odf wrote, or an image of harmonics in MRtrix's basis.
-    output
-        The NIfTI file to write.
     mask
         The voxels that count.
     """
-    _start(output, force)
+    check_output(output, force)
     source: Any = dj.odf.load(odf) if odf.is_dir() else dj.io.read_image(odf)
-    _write(output, dj.stats.jensen_shannon_map(source, mask=mask), source.affine, force)
+    values = dj.stats.jensen_shannon_map(source, mask=mask)
+    print("Wrote", dj.io.save_image(output, values, source.affine, force=force))

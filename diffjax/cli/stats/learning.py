@@ -12,9 +12,9 @@ from diffjax.cli.stats.options import (
     Reference,
     Results,
     Table,
-    begin,
-    finish,
+    analyse,
 )
+from diffjax.core.options import given
 
 Method = Literal[
     "pca-lda",
@@ -75,25 +75,9 @@ def classify(
     permutations
         Runs of the whole procedure that give a p-value.
     """
-    given = {"components": components, "fraction": fraction, "threshold": threshold}
-    given |= {"min_size": min_size, "width": width}
-    settings = {name: value for name, value in given.items() if value is not None}
-    begin(output, force)
-    found = dj.stats.classify(
-        subjects,
-        test,
-        method,
-        fwhm=fwhm,
-        reference=reference,
-        settings=settings,
-        folds=folds,
-        repeats=repeats,
-        permutations=permutations,
-        alpha=alpha,
-        seed=seed,
-        **inputs.arguments(),
-    )
-    finish(found, output, force)
+    options = dict(locals())
+    own = {k: options.pop(k) for k in ("components", "fraction", "threshold", "min_size", "width")}
+    analyse(dj.stats.classify, settings=given(**own), **options)
 
 
 def histograms(
@@ -122,8 +106,4 @@ def histograms(
     after_mask
         The column of those after it.
     """
-    begin(output, force)
-    found = dj.stats.histogram_table(
-        subjects, before=before, after=after, before_mask=before_mask, after_mask=after_mask
-    )
-    finish(found, output, force)
+    analyse(dj.stats.histogram_table, **locals())

@@ -1,7 +1,7 @@
 """`diffjax stats`: linear models, networks, tracts and responses."""
 
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 from cyclopts import Parameter
 
@@ -19,8 +19,7 @@ from diffjax.cli.stats.options import (
     Reference,
     Results,
     Table,
-    begin,
-    finish,
+    analyse,
     names,
 )
 from diffjax.core.errors import InputError
@@ -65,22 +64,9 @@ def linear(
     """
     if one_sample == (test is not None):
         raise InputError("give either --test COLUMN or --one-sample")
-    begin(output, force)
-    found = dj.stats.linear_model(
-        subjects,
-        test,
-        fwhm=fwhm,
-        pairs=pairs,
-        reference=reference,
-        rank=rank,
-        permutations=permutations,
-        connectivity=connectivity,
-        alpha=alpha,
-        seed=seed,
-        cluster_p=cluster_p or None,
-        **inputs.arguments(),
-    )
-    finish(found, output, force)
+    options: dict[str, Any] = dict(locals(), cluster_p=cluster_p or None)
+    del options["one_sample"]
+    analyse(dj.stats.linear_model, **options)
 
 
 def network(
@@ -108,18 +94,7 @@ def network(
     test
         A column of two groups, whose networks are compared.
     """
-    begin(output, force)
-    found = dj.stats.correlation_network(
-        subjects,
-        partial=partial,
-        test=test,
-        reference=reference,
-        permutations=permutations,
-        alpha=alpha,
-        seed=seed,
-        **inputs.arguments(),
-    )
-    finish(found, output, force)
+    analyse(dj.stats.correlation_network, **locals())
 
 
 def tracts(
@@ -162,25 +137,8 @@ def tracts(
     neighbours
         The clusters that predict a cluster's vote.
     """
-    begin(output, force)
-    found = dj.stats.tract_clusters(
-        subjects,
-        test,
-        tracts=tracts,
-        maps=maps,
-        pairs=pairs,
-        covariates=names(covariates),
-        categorical=names(categorical),
-        reference=reference,
-        matchings=matchings,
-        cluster_size=cluster_size,
-        width=width,
-        neighbours=neighbours,
-        permutations=permutations,
-        alpha=alpha,
-        seed=seed,
-    )
-    finish(found, output, force)
+    covariates, categorical = names(covariates), names(categorical)
+    analyse(dj.stats.tract_clusters, **locals())
 
 
 def response(
@@ -222,17 +180,4 @@ def response(
     percent
         Give the response in percent of each run's mean.
     """
-    begin(output, force)
-    found = dj.stats.response_function(
-        runs,
-        events,
-        tr=tr,
-        duration=duration,
-        length=length,
-        drift=drift,
-        mask=mask,
-        regions=regions,
-        percent=percent,
-        alpha=alpha,
-    )
-    finish(found, output, force)
+    analyse(dj.stats.response_function, **locals())

@@ -3,16 +3,14 @@
 import dataclasses
 import sys
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 from cyclopts import Parameter
 
 import diffjax as dj
 from diffjax.cli import runtime
 from diffjax.cli.options import Folder
-
-if TYPE_CHECKING:
-    from diffjax.stats import Result
+from diffjax.cli.output import save
 
 Names = Annotated[list[str] | None, Parameter(consume_multiple=True)]
 Table = Annotated[Path, Parameter(help="A CSV or TSV table with a row for each subject.")]
@@ -47,48 +45,43 @@ def names(given: list[str] | None) -> list[str]:
 @Parameter(name="*", group="Input")
 @dataclasses.dataclass(frozen=True)
 class MapOptions:
-    """
-    Parameters
-    ----------
-    maps
-        The column of images, if there are several; a path with {subject} in it; one image with a
-        volume for each row; or columns of numbers, in which * stands for any text.
-    regions
-        A label image, or a column of them. Region means are analysed in place of voxels.
-    """
-
     maps: Names = None
+    """The column of images, if there are several; a path with {subject} in it; one image with a
+    volume for each row; or columns of numbers, in which * stands for any text."""
     mask: Mask = None
     regions: str | None = None
+    """A label image, or a column of them. Region means are analysed in place of voxels."""
     covariates: Covariates = None
     categorical: Categorical = None
 
     def arguments(self) -> dict[str, Any]:
-        lists = {"covariates": names(self.covariates), "categorical": names(self.categorical)}
-        return {
-            "maps": names(self.maps) or None,
-            "mask": self.mask,
-            "regions": self.regions,
-            **lists,
-        }
+        lists = {name: names(getattr(self, name)) for name in ("covariates", "categorical")}
+        return vars(self) | lists | {"maps": names(self.maps) or None}
 
 
-# Frozen, so one instance serves as every command's default.
+# The options are frozen, so one instance serves as every command's default.
 MAPS = MapOptions()
 
 
+def analyse(function: Any, *, output: Path, force: bool, **options: Any) -> None:
+    """Run a function of `diffjax.stats`, then save and summarise its result.
+
+    A command's options have the names of the function's arguments, so it passes its `locals()`.
+    """
+    begin(output, force)
+    inputs = options.pop("inputs").arguments() if "inputs" in options else {}
+    finish(function(**options, **inputs), output, force)
+
+
 def begin(folder: Path, force: bool, name: str = "stats.json") -> None:
-    """Start JAX, and fail now rather than after the work if the result cannot be written."""
-    runtime.start_jax()
+    """Fail now rather than after the work if the result cannot be written."""
     dj.io.Output(folder, [name], force)
 
 
-def finish(result: "Result", folder: Path, force: bool) -> None:
-    from diffjax.core.execution.driver import describe_devices
-
-    paths = result.save(folder, force=force, command=runtime.command_line.get(None))
+def finish(result: "dj.stats.Result", folder: Path, force: bool) -> None:
+    paths = save(result, folder, force)
     lines = [result.summary(), *(f"Note: {note}" for note in result.notes)]
-    lines.append(f"Wrote {len(paths)} files to {folder}, on {describe_devices()}")
+    lines.append(f"Wrote {len(paths)} files to {folder}, on {runtime.devices()}")
     # A table's names, and our signs, may lie outside the encoding of a redirected output.
     text, encoding = "\n".join(lines), sys.stdout.encoding or "utf-8"
     if not encoding.lower().startswith("utf"):

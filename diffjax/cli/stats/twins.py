@@ -16,8 +16,7 @@ from diffjax.cli.stats.options import (
     Reference,
     Results,
     Table,
-    begin,
-    finish,
+    analyse,
 )
 
 
@@ -48,20 +47,7 @@ def twins(
     goodness
         How each model's fit is tested. Only mixture holds its level when A or C is 0.
     """
-    begin(output, force)
-    found = dj.stats.twin_model(
-        subjects,
-        pairs=pairs,
-        zygosity=zygosity,
-        fwhm=fwhm,
-        tanh=tanh,
-        goodness=goodness,
-        permutations=permutations,
-        alpha=alpha,
-        seed=seed,
-        **inputs.arguments(),
-    )
-    finish(found, output, force)
+    analyse(dj.stats.twin_model, **locals())
 
 
 def pair_regression(
@@ -87,15 +73,4 @@ def pair_regression(
     reml
         Restricted maximum likelihood and t; or else maximum likelihood and Wilks's test.
     """
-    begin(output, force)
-    found = dj.stats.pair_regression(
-        subjects,
-        test,
-        pairs=pairs,
-        fwhm=fwhm,
-        reference=reference,
-        alpha=alpha,
-        reml=reml,
-        **inputs.arguments(),
-    )
-    finish(found, output, force)
+    analyse(dj.stats.pair_regression, **locals())

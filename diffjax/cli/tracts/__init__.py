@@ -1,4 +1,8 @@
-"""`diffjax tracts`."""
+"""`diffjax tracts`: the commands over `diffjax.tracts.analysis`.
+
+Start with networks.py, the shortest. shapes.py, bundles.py, profiles.py and regions.py follow the
+sections of docs/tracts.md, and output.py has the options and the writers that they share.
+"""
 
 import cyclopts
 

@@ -7,12 +7,13 @@ from typing import Annotated, Any, Literal
 from cyclopts import Parameter
 
 import diffjax as dj
-from diffjax.cli.options import ScanOptions
-from diffjax.cli.tracts.output import Files, Target, begin, done, file_names, record, rewrite, table
+from diffjax.cli.options import File, Files, Folder, Force, ImageFile, ScanOptions, Seed, TractsFile
+from diffjax.cli.output import ANY, check_output
+from diffjax.cli.tracts.output import done, file_names, record, rewrite, table
 
 
 def align(
-    moving: Path, fixed: Path, /, *, output: Target, seed: int = 0, force: bool = False
+    moving: Path, fixed: Path, /, *, output: TractsFile, seed: Seed = 0, force: Force = False
 ) -> None:
     """Align streamlines to others by an affine transform, which is printed.
 
@@ -22,16 +23,10 @@ def align(
         The streamlines to move.
     fixed
         Those to move them onto.
-    output
-        The .tck, .trk or .trx file to write.
-    seed
-        For the sample of streamlines that is used.
-    force
-        Replace the file if it exists.
     """
-    begin(output.parent, [output.name], force)
     from diffjax.tracts.analysis.alignment import moved
 
+    check_output(output, force, ANY)
     affine = dj.tracts.align_fibres(moving, fixed, seed=seed)
     rewrite(moving, output, lambda piece, _: moved(piece, affine), force)
     done("\n".join(" ".join(f"{value:11.6f}" for value in row) for row in affine), output)
@@ -41,12 +36,12 @@ def train(
     subjects: list[Path],
     /,
     *,
-    output: Target,
+    output: File,
     points: int = 20,
     no_align: bool = False,
     validate: bool = False,
-    seed: int = 0,
-    force: bool = False,
+    seed: Seed = 0,
+    force: Force = False,
 ) -> None:
     """Train a classification tree on labelled bundles.
 
@@ -62,21 +57,12 @@ def train(
         The subjects lie in one space already.
     validate
         Print recall and precision, leaving out one subject at a time.
-    seed
-        For sampling and for ties.
-    force
-        Replace the file if it exists.
     """
-    begin(output.parent, [output.name], force)
-    if validate and len(subjects) < 2:
-        raise dj.InputError("--validate needs two subjects or more")
-    options: dict[str, Any] = {"align": not no_align, "seed": seed}
-    classifier = dj.tracts.train_classifier(subjects, points=points, **options)
-    for k, subject in enumerate(subjects if validate else []):
-        others = dj.tracts.train_classifier(
-            subjects[:k] + subjects[k + 1 :], points=points, **options
-        )
-        scores = others.score(subject, **options)
+    check_output(output, force, ANY)
+    options: dict[str, Any] = {"points": points, "align": not no_align, "seed": seed}
+    held_out = dj.tracts.leave_one_out(subjects, **options) if validate else []
+    classifier = dj.tracts.train_classifier(subjects, **options)
+    for subject, scores in zip(subjects, held_out):
         for name, recall, precision in zip(scores.names, scores.recall, scores.precision):
             print(f"{subject}, {name}: recall {recall:.3f}, precision {precision:.3f}")
     classifier.save(output, force=force)
@@ -88,10 +74,10 @@ def label(
     classifier: Path,
     /,
     *,
-    output: Target,
+    output: Folder,
     no_align: bool = False,
-    seed: int = 0,
-    force: bool = False,
+    seed: Seed = 0,
+    force: Force = False,
 ) -> None:
     """Sort streamlines into bundles.
 
@@ -105,12 +91,8 @@ def label(
         The folder for labels.csv, label.json and a file for each bundle.
     no_align
         The streamlines lie in the classifier's space already.
-    seed
-        For the sample that is aligned.
-    force
-        Replace files that exist.
     """
-    begin(output, [], force)
+    dj.io.Output(output, [], force)
     import numpy as np
 
     tree = dj.tracts.BundleClassifier.load(classifier)
@@ -138,14 +120,14 @@ def match(
     subjects: list[Path],
     /,
     *,
-    output: Target,
+    output: Folder,
     isotropic: bool = False,
     cones: Files | None = None,
     voxel_size: Annotated[float, Parameter(name=["--voxel-size", "--voxel"])] = 2.0,
     cluster_size: float = 30,
     stiffness: float = 0.01,
-    seed: int = 0,
-    force: bool = False,
+    seed: Seed = 0,
+    force: Force = False,
 ) -> None:
     """Match subjects' tracts non-rigidly to their common mean.
 
@@ -165,13 +147,9 @@ def match(
         Points in a cluster.
     stiffness
         The weight of bending.
-    seed
-        For the clusters' start.
-    force
-        Replace files that exist.
     """
     files = [f"{name}_atlas.tck" for name in file_names(path.stem for path in subjects)]
-    place = begin(output, ["matching.npz", "clusters.csv", "match.json", *files], force)
+    place = dj.io.Output(output, ["matching.npz", "clusters.csv", "match.json", *files], force)
     import numpy as np
 
     if cones and len(cones) != len(subjects):
@@ -210,11 +188,11 @@ def cone(
     dwi: Path,
     /,
     *,
-    output: Target,
+    output: ImageFile,
     method: Literal["pairs", "wild"] | None = None,
     draws: int = 50,
-    seed: int = 0,
-    force: bool = False,
+    seed: Seed = 0,
+    force: Force = False,
     scan_options: ScanOptions = ScanOptions(),
 ) -> None:
     """Map the opening angle of the principal direction's 95% cone, in degrees.
@@ -223,25 +201,15 @@ def cone(
     ----------
     dwi
         The scan.
-    output
-        The file to write, ending in .nii or .nii.gz.
     method
         The bootstrap. By default pairs, if every gradient has an opposite or a repeat.
     draws
         Of the bootstrap.
-    seed
-        For the draws.
-    force
-        Replace the file if it exists.
     """
-    place = begin(output.parent, [output.name], force)
     import numpy as np
 
-    from diffjax.io.scans import nifti_name
-
-    nifti_name(output)
+    check_output(output, force)
     scan = scan_options.load(dwi)
     angles = dj.tracts.uncertainty_cone(scan, draws=draws, method=method, seed=seed)
-    with place:
-        place.image(output.name, angles, scan.affine)
+    dj.io.save_image(output, angles, scan.affine, force=force)
     done(f"The median cone is {np.median(angles[angles > 0]) if angles.any() else 0:.3g}°.", output)

@@ -1,52 +1,47 @@
 """What the `diffjax tracts` commands share: options, and the writing of their results."""
 
 import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import Annotated, Any
 
 from cyclopts import Parameter
 
 import diffjax as dj
 from diffjax.cli import runtime
+from diffjax.cli.options import Dialect, File
 
-if TYPE_CHECKING:
-    from diffjax.core.streamlines import Streamlines
-    from diffjax.io import Output
-
-Target = Annotated[Path, Parameter(name=["--output", "-o"])]
-Files = Annotated[list[Path], Parameter(consume_multiple=True)]
-Dialect = Literal["mrtrix", "fsl", "dipy", "itk"]
-
-FORMAT = 1
-
-
-def begin(folder: Path, names: Sequence[str], force: bool) -> "Output":
-    """Start JAX, and fail now rather than after the work if the files cannot be written."""
-    runtime.start_jax()
-    return dj.io.Output(folder, names, force)
+Tracts = Annotated[Path, Parameter(help="The streamlines.")]
+Curve = Annotated[Path, Parameter(help="One streamline, or a bundle whose mean is taken.")]
+Degree = Annotated[int, Parameter(help="The highest term of the series.")]
+CsvFile = Annotated[File, Parameter(help="The CSV file to write.")]
+TensorDialect = Annotated[
+    Dialect | None, Parameter(help="Of a tensor image that is not in a fit's folder.")
+]
 
 
-def table(output: "Output", name: str, columns: dict[str, Any], header: bool = True) -> None:
+def table(output: "dj.io.Output", name: str, columns: dict[str, Any], header: bool = True) -> None:
     from diffjax.io.csv import write_csv
 
     write_csv(output.path(name), columns, header=header)
 
 
-def matrix(output: "Output", name: str, values: Any) -> None:
-    table(output, name, {str(k): column for k, column in enumerate(values.T)}, header=False)
+def matrix(output: "dj.io.Output", name: str, values: Any) -> None:
+    from diffjax.tracts.analysis.records import CsvMatrix
+
+    CsvMatrix(values).save(output.path(name))
 
 
-def record(output: "Output", name: str, **entries: Any) -> None:
-    plain = {k: v._asdict() if hasattr(v, "_asdict") else v for k, v in entries.items()}
-    origin = dj.io.provenance(runtime.command_line.get(None))
-    output.json(name, {"format": FORMAT, **origin, "frame": "world RAS+, mm", **plain})
+def record(output: "dj.io.Output", name: str, **entries: Any) -> None:
+    from diffjax.tracts.analysis.records import tract_record
+
+    output.json(name, tract_record(runtime.command_line.get(), **entries))
 
 
 def rewrite(
     source: Path,
     target: Path,
-    change: "Callable[[Streamlines, int], Streamlines]",
+    change: "Callable[[dj.Streamlines, int], dj.Streamlines]",
     force: bool = False,
 ) -> None:
     """Copy a file a piece at a time, through a function of the piece and its first number."""

@@ -5,8 +5,11 @@ from pathlib import Path
 from typing import Any, Literal
 
 import diffjax as dj
-from diffjax.cli.tracts.output import Dialect, Files, Target, begin, done, table
+from diffjax.cli.options import Files, Force
+from diffjax.cli.output import ANY, check_output
+from diffjax.cli.tracts.output import CsvFile, TensorDialect, done, table
 from diffjax.core.errors import InputError, listing
+from diffjax.core.options import given, refuse
 
 
 def profile(
@@ -14,9 +17,9 @@ def profile(
     images: list[Path] | None = None,
     /,
     *,
-    output: Target,
+    output: CsvFile,
     tensors: Path | None = None,
-    dialect: Dialect | None = None,
+    dialect: TensorDialect = None,
     points: int | None = None,
     reference: Path | None = None,
     weights: Path | None = None,
@@ -24,7 +27,7 @@ def profile(
     spacing: float | None = None,
     mask: Path | None = None,
     subject: str = "",
-    force: bool = False,
+    force: Force = False,
 ) -> None:
     """Write maps' profiles along a tract as tidy CSV, by arc length or by level.
 
@@ -34,12 +37,8 @@ def profile(
         The streamlines of one bundle.
     images
         The maps, in the streamlines' space.
-    output
-        The CSV file to write.
     tensors
         A fit's folder or a tensor image, for fibre-directed diffusion (fdd and nfdd).
-    dialect
-        Of a tensor image that is not in a fit's folder.
     points
         Along the arc; by default 100.
     reference
@@ -54,19 +53,14 @@ def profile(
         The tract's voxels at levels that the streamlines do not reach.
     subject
         The text of the subject column.
-    force
-        Replace the file if it exists.
     """
-    begin(output.parent, [output.name], force)
-    arc = {"points": points, "reference": reference, "weights": weights, "tensors": tensors}
-    level = {"spacing": spacing, "mask": mask}
-    for name, value in (arc if levels else level).items():
-        if value is not None:
-            raise InputError(f"--{name} {'does not go' if levels else 'goes only'} with --levels")
+    check_output(output, force, ANY)
+    arc = given(points=points, reference=reference, weights=weights)
+    level = given(spacing=spacing, mask=mask)
+    options, others = (level, arc | given(tensors=tensors)) if levels else (arc, level)
+    refuse(others, f"a profile {'with' if levels else 'without'} --levels")
     if not images and tensors is None:
         raise InputError("name an image to sample after the streamlines, or give --tensors")
-    given = (level if levels else arc).items()
-    options: dict[str, Any] = {k: v for k, v in given if v is not None and k != "tensors"}
     paths, measures = images or [], ("fdd", "nfdd") if tensors else ()
     names = [re.sub(r"(?i)\.\w+(\.gz)?$", "", path.name) for path in paths]
     if len({*names, *measures}) < len(names) + len(measures):
@@ -88,11 +82,11 @@ def compare_profiles(
     *,
     first: Files,
     second: Files,
-    output: Target,
+    output: CsvFile,
     map: str | None = None,
     test: Literal["t", "welch", "mann-whitney", "paired-t", "wilcoxon"] = "t",
     alpha: float = 0.05,
-    force: bool = False,
+    force: Force = False,
 ) -> None:
     """Compare two groups' profiles at each position.
 
@@ -102,18 +96,14 @@ def compare_profiles(
         For each subject, the CSV file that `profile` wrote.
     second
         The other group's files; for a paired test, in the same order.
-    output
-        The CSV file to write.
     map
         Which map to compare, if the files hold several.
     test
         The test at each position.
     alpha
         The false discovery rate.
-    force
-        Replace the file if it exists.
     """
-    place = begin(output.parent, [output.name], force)
+    place = dj.io.Output(output.parent, [output.name], force)
     chosen = [_chosen(path, map) for path in (*first, *second)]
     if len(names := sorted({name for name, _ in chosen})) > 1:
         print(f"note: the maps compared have different names: {listing(names)}")

@@ -4,38 +4,44 @@ from pathlib import Path
 from typing import Any
 
 import diffjax as dj
-from diffjax.cli.tracts.output import Files, Target, begin, done, matrix, record, rewrite, table
+from diffjax.cli.options import File, Files, Folder, Force, TractsFile
+from diffjax.cli.output import ANY, check_output
+from diffjax.cli.tracts.output import (
+    CsvFile,
+    Curve,
+    Degree,
+    Tracts,
+    done,
+    matrix,
+    record,
+    rewrite,
+    table,
+)
 
 
 def cosine(
-    tracts: Path,
+    tracts: Tracts,
     /,
     *,
-    output: Target,
-    degree: int = 19,
+    output: Folder,
+    degree: Degree = 19,
     choose_degree: bool = False,
     points: int = 100,
-    force: bool = False,
+    force: Force = False,
 ) -> None:
     """Fit cosine series, and find the mean tract and the concentration about it.
 
     Parameters
     ----------
-    tracts
-        The streamlines.
     output
         The folder for series.npz, streamlines.csv, mean.tck, mean.csv and cosine.json.
-    degree
-        The highest term.
     choose_degree
         Also list the degree that a forward F test gives each streamline.
     points
         On the mean tract.
-    force
-        Replace files that exist.
     """
     names = ["series.npz", "streamlines.csv", "mean.tck", "mean.csv", "cosine.json"]
-    place = begin(output, names, force)
+    place = dj.io.Output(output, names, force)
     import numpy as np
 
     series: Any = dj.tracts.fit_cosine(tracts, degree)
@@ -65,9 +71,9 @@ def distance(
     other: Path | None = None,
     /,
     *,
-    output: Target,
-    degree: int = 19,
-    force: bool = False,
+    output: File,
+    degree: Degree = 19,
+    force: Force = False,
 ) -> None:
     """Write the root mean square distances between streamlines, in mm.
 
@@ -79,12 +85,8 @@ def distance(
         Those of the columns; by default the same.
     output
         The CSV file of the matrix.
-    degree
-        The highest term of the series.
-    force
-        Replace the file if it exists.
     """
-    place = begin(output.parent, [output.name], force)
+    place = dj.io.Output(output.parent, [output.name], force)
     rows = dj.tracts.fit_cosine(tracts, degree)
     columns = rows if other is None else dj.tracts.fit_cosine(other, degree)
     if not 0 < len(rows) * len(columns) <= 10**8:
@@ -97,36 +99,28 @@ def distance(
 
 
 def register(
-    tracts: Path,
-    target: Path,
+    tracts: Tracts,
+    target: Curve,
     /,
     *,
-    output: Target,
+    output: File,
     fraction: float = 1.0,
-    degree: int = 19,
+    degree: Degree = 19,
     points: int = 100,
-    force: bool = False,
+    force: Force = False,
 ) -> None:
     """Move each streamline towards a target curve, by the difference of their series.
 
     Parameters
     ----------
-    tracts
-        The streamlines.
-    target
-        One streamline, or a bundle whose mean is taken.
     output
         The .tck or .trx file to write.
     fraction
         How much of the way to move.
-    degree
-        The highest term of the series.
     points
         On each curve written.
-    force
-        Replace the file if it exists.
     """
-    begin(output.parent, [output.name], force)
+    check_output(output, force, ANY)
     series = dj.tracts.fit_cosine(tracts, degree)
     moved = series.register(target, fraction).to_streamlines(points)
     dj.io.save_streamlines(output, moved, force=force)
@@ -134,33 +128,23 @@ def register(
 
 
 def select(
-    tracts: Path,
-    reference: Path,
+    tracts: Tracts,
+    reference: Curve,
     /,
     *,
-    output: Target,
+    output: TractsFile,
     within: float = 10.0,
-    degree: int = 19,
-    force: bool = False,
+    degree: Degree = 19,
+    force: Force = False,
 ) -> None:
     """Keep the streamlines that run close to a reference along their whole length.
 
     Parameters
     ----------
-    tracts
-        The streamlines.
-    reference
-        One streamline, or a bundle whose mean is taken.
-    output
-        The .tck, .trk or .trx file to write.
     within
         The largest root mean square distance, in mm.
-    degree
-        The highest term of the series.
-    force
-        Replace the file if it exists.
     """
-    begin(output.parent, [output.name], force)
+    check_output(output, force, ANY)
     series = dj.tracts.fit_cosine(tracts, degree)
     chosen = series.select(reference, within)
 
@@ -172,7 +156,7 @@ def select(
 
 
 def compare_shapes(
-    *, first: Files, second: Files, output: Target, degree: int = 19, force: bool = False
+    *, first: Files, second: Files, output: CsvFile, degree: Degree = 19, force: Force = False
 ) -> None:
     """Test whether two groups' mean tracts differ, degree by degree.
 
@@ -182,14 +166,8 @@ def compare_shapes(
         A file for each subject. With one file in each group, its streamlines are the observations.
     second
         The other group's files, in the same space.
-    output
-        The CSV file to write.
-    degree
-        The highest term of the series.
-    force
-        Replace the file if it exists.
     """
-    place = begin(output.parent, [output.name], force)
+    place = dj.io.Output(output.parent, [output.name], force)
     groups = (first[0], second[0]) if len(first) == len(second) == 1 else (first, second)
     found = dj.tracts.compare_shapes(groups[0], groups[1], degree)
     columns: dict[str, Any] = {"degree": range(degree + 1)}
