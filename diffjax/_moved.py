@@ -67,13 +67,22 @@ _NAMES = {
     "align.pathways": "FORMAT_VERSION>SAVED.version",
     "align.templates": "FORMAT_VERSION>SAVED.version",
     "align.tissues": "FORMAT_VERSION>SAVED.version",
+    "align.volumes": (
+        "as_mask>io.inputs:as_mask as_reference>io.inputs:as_reference "
+        "as_volume>io.inputs:as_volume named>io.inputs:named"
+    ),
     "cli.design": "Limits>ScannerOptions",
     "cli.options.planning": "Setting>PlanningInput TableOptions>ProtocolOptions",
     "cohort.progress": "FORMAT>SAVED.name FORMAT_VERSION>SAVED.version",
     "cohort.study": "Study>StudyRun",
+    "core.masking": "Volume>Map",
     "core.maths.numerics": "store>materialise",
+    "imaging.filters": "Volume>Intensities",
     "imaging.nonlocal_means": "Search>PatchSearch",
     "io.bids": "Series>ScanFiles",
+    "io.image": "Image>LoadedVolume",
+    "io.images": "reference_of>io.inputs:as_reference",
+    "io.nifti": "to_nibabel>io:to_nibabel write_image>io:write_image",
     "io.settle": "Settled>SettledTable",
     "io.transforms": "FORMAT>SAVED.name FORMAT_VERSION>SAVED.version",
     "models.base.model": "Tie>models.base.parameter_set:Tie",
@@ -81,6 +90,7 @@ _NAMES = {
     "odf.peak_search": "Search>PeakSearch",
     "odf.result": "FORMAT>SAVED.name FORMAT_VERSION>SAVED.version RECORD>SAVED.record",
     "plot.shapes": "Harmonics>HarmonicShapes",
+    "plot.sources": "Volume>Layer",
     "sims.phantoms": (
         "Phantom>sims:Phantom bundle_phantom>sims:bundle_phantom "
         "crossing_phantom>sims:crossing_phantom"
@@ -107,6 +117,10 @@ _NAMES = {
     "stats.result": "FORMAT>SAVED.name FORMAT_VERSION>SAVED.version RECORD>SAVED.record",
     "timing": "Job>TimedJob Timing>JobTime",
     "tracts.analysis.ragged": "Walk>ArcLengths",
+    "tracts.analysis.sources": (
+        "Volume>io.inputs:ImageLike image>io.inputs:as_volume scalar_image>io.inputs:as_map "
+        "mask_on>io.inputs:mask_on name_of>io.inputs:named tensor_image>io.dialects:as_tensors"
+    ),
     "tracts.tracking.path_kernel": "Problem>PathProblem Table>PathTable Voxels>FittedVoxels",
     "tracts.tracking.rule": "Volume>VoxelRows",
     "tracts.tracking.stream": "Plan>SeedBudget",

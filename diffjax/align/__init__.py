@@ -9,8 +9,8 @@ from diffjax.align.registration import RegistrationError, register
 from diffjax.align.templates import Template, first_template, next_template, template, to_template
 from diffjax.align.tissues import Tissues, tissue_classes
 from diffjax.align.transforms import Transform, load_transform
-from diffjax.align.volumes import Volume
 from diffjax.align.warping import warp, warp_odfs, warp_streamlines, warp_tensors
+from diffjax.io.image import Volume
 
 __all__ = [
     "Correction",

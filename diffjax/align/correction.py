@@ -14,16 +14,16 @@ from diffjax.align import epi
 from diffjax.align.motion import Motion, estimate_motion, groups_of, still
 from diffjax.align.registration import Similarity
 from diffjax.align.transforms import Transform
-from diffjax.align.volumes import Volume, finite, indices_of, place, sample
+from diffjax.align.volumes import finite, indices_of, place, sample
 from diffjax.core.errors import DiffjaxWarning, InputError, listing
 from diffjax.core.execution.driver import describe_devices
 from diffjax.core.execution.progress import progress_bar
 from diffjax.core.masking import brain_mask
 from diffjax.core.scan import Scan
-from diffjax.io import load
 from diffjax.io.files import PathLike, choose, option
 from diffjax.io.folders import Format
-from diffjax.io.scans import scan_files
+from diffjax.io.image import Volume
+from diffjax.io.scans import as_scan, scan_files
 
 SAVED = Format("correction", "correction.json")
 
@@ -121,7 +121,7 @@ def correct(
         raise InputError(
             "without motion correction, give a field map or a structural image, and no eddy"
         )
-    scan = scan if isinstance(scan, Scan) else load(scan)
+    scan = as_scan(scan)
     if scan.acq.grid:
         raise InputError("a table that varies from voxel to voxel cannot be corrected for motion")
     fields = epi.sidecar_fields(sidecar, scan.files.get("image"))

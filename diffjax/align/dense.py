@@ -20,9 +20,10 @@ from nibabel.affines import voxel_sizes
 from diffjax.align.descent import minimise
 from diffjax.align.linear import grown
 from diffjax.align.similarity import look_up, loss_of
-from diffjax.align.volumes import Volume, flattened, place, sample, smoothed, within
+from diffjax.align.volumes import flattened, place, sample, smoothed, within
 from diffjax.core.maths.interpolation import value_and_slope
 from diffjax.core.maths.numerics import as_float, float_dtype, materialise, matmul
+from diffjax.io.image import Volume
 
 LEAST_JACOBIAN = 0.05
 _EVALUATIONS = 20
@@ -132,7 +133,7 @@ class _Level(NamedTuple):
     fixed: Any
     bases: Any
     moves: Any
-    """For a parameter of 1, in this level's samples."""
+    """The displacement that a parameter of 1 gives, in this level's samples."""
     finer: Any
     """How many samples the moving image has along each axis for one of the fixed."""
     limit: Any
@@ -140,7 +141,7 @@ class _Level(NamedTuple):
 
 
 def _padded(amounts: np.ndarray, finer: np.ndarray) -> np.ndarray:
-    """At the moving image's samples: with a margin, and linear between this level's own."""
+    """The displacements at the moving image's samples, interpolated linearly, with a margin."""
     padded = np.pad(amounts, [(0, 0), *[(_MARGIN, _MARGIN)] * 3], "edge")
     for axis in np.flatnonzero(finer > 1):
         lines, shares = np.moveaxis(padded, axis + 1, -1), np.arange(finer[axis]) / finer[axis]
@@ -162,7 +163,7 @@ def _basis(size: int, gap: float) -> Float[np.ndarray, "voxel knot"]:
 
 
 def _floats(values: Any) -> np.ndarray:
-    """In the working precision. To convert on the device would compile a kernel for each shape."""
+    """Cast on the host, as a cast on the device would compile a kernel for each shape."""
     return np.asarray(values, float_dtype())
 
 
@@ -212,7 +213,7 @@ def _roughness(knots: Array) -> Array:
 
 
 def _field_roughness(knots: Array) -> Array:
-    """For a magnetic field: |∇∇²u|² in place of bending, which would round off its peaks."""
+    """The penalty |∇∇²u|² for a magnetic field, whose peaks bending energy would round off."""
 
     def laplacian(values: Array) -> Any:
         steps = {axis: np.diff(np.eye(values.shape[axis]), axis=0) for axis in (1, 2, 3)}

@@ -6,7 +6,6 @@ in voxels, is undone by corrected(x) = distorted(x + s e) (1 + ∂s/∂e), with 
 """
 
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,13 +18,10 @@ from diffjax.align.dense import LEAST_JACOBIAN
 from diffjax.align.registration import Kind, Similarity, register
 from diffjax.align.transforms import Transform
 from diffjax.align.volumes import (
-    Volume,
-    as_mask,
-    as_reference,
     as_scalar,
+    finite,
     foreground,
     indices_of,
-    named,
     place,
     sample,
     smoothed,
@@ -34,8 +30,11 @@ from diffjax.align.volumes import (
 )
 from diffjax.core.errors import InputError
 from diffjax.io.bids import read_sidecars
-from diffjax.io.files import choose, existing, is_path, option
+from diffjax.io.files import choose, existing, option
 from diffjax.io.gradients import stem
+from diffjax.io.image import Volume
+from diffjax.io.images import image_path
+from diffjax.io.inputs import as_mask, as_reference, named, volume_on
 
 Shift = Float[np.ndarray, "x y z"]
 
@@ -49,12 +48,12 @@ class PhaseEncoding(NamedTuple):
 
 
 def sidecar_fields(sidecar: Any, image: Any) -> Mapping[str, Any]:
-    """Those given, those in a file, or those beside an image."""
+    """BIDS fields: a mapping that is given, a file that is named, or the image's own sidecar."""
     if isinstance(sidecar, Mapping):
         return sidecar
     if sidecar is not None:
         return read_sidecars((existing(sidecar),))
-    beside = Path(image).with_name(stem(Path(image)) + ".json") if is_path(image) else None
+    beside = path.with_name(stem(path) + ".json") if (path := image_path(image)) else None
     return read_sidecars((beside,)) if beside and beside.is_file() else {}
 
 
@@ -73,7 +72,7 @@ def _number(fields: Mapping[str, Any], *names: str) -> float | None:
 def encoding_of(
     fields: Mapping[str, Any], direction: str | None, readout: float | None, grid: tuple[int, ...]
 ) -> PhaseEncoding:
-    """From the options where given, and otherwise from BIDS fields."""
+    """The phase encoding from the options where given, and otherwise from BIDS fields."""
     signed = direction or fields.get("PhaseEncodingDirection")
     word = signed or fields.get("PhaseEncodingAxis")
     if not word:
@@ -110,10 +109,9 @@ def field_map(
     sources = phase if isinstance(phase, list) else [phase]
     if len(sources) not in (1, 2):
         raise InputError(f"give one phase difference or two phase images, not {len(sources)}")
-    images = [as_scalar(source, "the phase") for source in sources]
-    home = as_reference(images[0])
-    if images[-1].data.shape != home.grid:
-        raise InputError("the two phase images are on different grids")
+    home = as_reference(first := as_scalar(sources[0], "the phase"))
+    others = (volume_on(one, home, "the second phase", "the first phase") for one in sources[1:])
+    phases = [first.data, *map(finite, others)]
     times: Any = echo_times
     if times is None:
         names = ["EchoTime1", "EchoTime2"] if len(sources) == 1 else ["EchoTime"]
@@ -128,7 +126,7 @@ def field_map(
         strength = as_scalar(magnitude, "the magnitude", home)
         mask = ndimage.binary_fill_holes(foreground(strength.data)), strength.affine
     inside = as_mask(mask, home, "the field map's mask", "the phase")
-    angles = [_radians(image.data, named(one, "the phase")) for image, one in zip(images, sources)]
+    angles = [_radians(data, named(one, "the phase")) for data, one in zip(phases, sources)]
     turns = unwrap(angles[-1] - (angles[0] if len(angles) == 2 else 0), inside) / (2 * np.pi)
     hertz = turns / ((times[1] - times[0]) * 1e-3)
     return Volume(_continued(hertz, inside, home.affine).astype(np.float32), home.affine)
@@ -228,7 +226,7 @@ def shift_from_field(
     folded = stretch(shift, axis) < LEAST_JACOBIAN
     if folded.any():
         notes.append(f"The field map folded the image in {folded.sum():,} voxels, and was eased.")
-        # The midpoint of the nearest unfolded maps above and below leaves all else unchanged.
+        # Averaging the nearest fold-free shifts above and below changes only the folded parts.
         lines = np.moveaxis(shift, axis, -1).astype(np.float64)
         ramp = (1 - LEAST_JACOBIAN) * np.arange(lines.shape[-1])
         above = np.maximum.accumulate(lines + ramp, axis=-1)

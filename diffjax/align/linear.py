@@ -16,9 +16,10 @@ from scipy import ndimage
 
 from diffjax.align.descent import minimise
 from diffjax.align.similarity import block_correlation, look_up, loss_of
-from diffjax.align.volumes import Volume, flattened, place, sample
+from diffjax.align.volumes import flattened, place, sample
 from diffjax.core.execution.driver import run_blocks
 from diffjax.core.maths.numerics import materialise, matmul
+from diffjax.io.image import Volume
 
 _SIDE, _BLOCKS = 4, 1024
 _SIZE = 12
@@ -57,7 +58,7 @@ _CROSS = np.cross(np.eye(3)[None], np.eye(3)[:, None]).transpose(2, 0, 1).astype
 
 
 def free_axes(grid: tuple[int, ...]) -> Bool[np.ndarray, "3"]:
-    """All but one of under six slices: a move through so few cannot be seen, and would run away."""
+    """The axes along which to move. Motion through fewer than six slices cannot be estimated."""
     return (np.arange(3) != np.argmin(grid)) | (min(grid) >= 6)
 
 
@@ -152,7 +153,7 @@ def fit_linear(
     grid = np.array(moving[0].shape, np.int32)
     shared = (np.moveaxis(blocks.points, -1, 0), blocks.weights, grid, shape, settings, similarity)
     parts = []
-    batch = max(2**26 // moving[0].size // 2 * 2, 2)  # bounds the padded copies
+    batch = max(2**26 // moving[0].size // 2 * 2, 2)  # This bounds the copies' memory.
     for first in range(0, len(moving), batch):
         some = slice(first, first + batch)
         flat = np.stack([flattened(volume) for volume in moving[some]])

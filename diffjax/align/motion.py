@@ -21,7 +21,6 @@ from diffjax.align import linear
 from diffjax.align.registration import Pair, pyramid, scaled
 from diffjax.align.transforms import Transform
 from diffjax.align.volumes import (
-    Volume,
     finite,
     indices_of,
     intensity_range,
@@ -36,6 +35,7 @@ from diffjax.core.masking import brain_mask
 from diffjax.core.scan import Scan
 from diffjax.io.csv import write_csv
 from diffjax.io.files import PathLike
+from diffjax.io.image import Volume
 
 _LEAST_GROUP = 6
 _LEAST_AGREEMENT = 0.1
@@ -64,7 +64,7 @@ class Motion:
 
     @property
     def translations(self) -> Float[np.ndarray, "n 3"]:
-        """Of the centre, in mm along world x, y and z."""
+        """The translations of the centre, in mm along world x, y and z."""
         return self.rigid[:, :3, :3] @ self.centre + self.rigid[:, :3, 3] - self.centre
 
     @property
@@ -120,7 +120,7 @@ def groups_of(acq: Acquisition) -> list[Int[np.ndarray, " some"]]:
 def estimate_motion(
     scan: Scan, axis: Float[np.ndarray, "3"] | None, advance: Callable[[int], None]
 ) -> Motion:
-    """With a phase-encode axis, the eddy currents too. `advance` counts volumes."""
+    """Each volume's motion, and with a phase-encode axis its eddy-current distortion too."""
     count = len(scan.acq)
     mask = brain_mask(scan.data, scan.acq, scan.voxel_size) if scan.mask is None else scan.mask
     usable = np.array([np.ptp(finite(scan.data[..., k])) > 0 for k in range(count)])
@@ -139,7 +139,7 @@ def estimate_motion(
             continue
         weighted = not scan.acq.is_b0[group[0]]
         kind = linear.family("eddy", region, axis) if weighted and axis is not None else shape
-        # Too few to predict each other are matched to the anchor one by one.
+        # Under three volumes cannot predict each other, so each is registered on its own.
         for some in np.split(group, len(group) if weighted and len(group) < 3 else 1):
             found, scores[some] = _align_group(scan, some, region, spacings, kind, weighted)
             mean = _mean(scan, some, np.array([kind.whole(one) for one in found]))
@@ -235,7 +235,7 @@ def _align_group(
                 mixing = np.array([[1.0, 0], [1, 0]])
             filled = _filled(found)
             targets = _mixed(mixing, filled)
-            # Until the eddy currents are gone, the spread would outline those instead.
+            # Until eddy currents are corrected, the volumes' spread shows them, not anatomy.
             settled = last and (turn > 0 or not shape.basis[:, 6:].any())
             second = _spread(filled) if settled and weighted and count > 3 else None
             found = fit(targets, second=second, evaluations=40)

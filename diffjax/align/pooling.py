@@ -17,27 +17,17 @@ import numpy as np
 
 from diffjax.align.reorientation import rotation_of
 from diffjax.align.transforms import as_transform
-from diffjax.align.volumes import (
-    as_mask,
-    as_reference,
-    as_scalar,
-    foreground,
-    named,
-    place,
-    sample,
-    sample_all,
-    within,
-)
+from diffjax.align.volumes import as_scalar, foreground, place, sample, sample_all, within
 from diffjax.core.acquisition import Acquisition
 from diffjax.core.errors import InputError
 from diffjax.core.execution.driver import describe_devices, local_devices, map_items, run_blocks
 from diffjax.core.execution.progress import progress_bar
 from diffjax.core.execution.tiles import tile_width
 from diffjax.core.noise import Gaussian
-from diffjax.core.scan import Scan
 from diffjax.core.status import NO_ESTIMATE, summarise
 from diffjax.core.streamlines import Reference
-from diffjax.io import load
+from diffjax.io.inputs import as_mask, as_reference, named
+from diffjax.io.scans import as_scan
 from diffjax.models import DualTensor, Model
 from diffjax.solvers.estimation.kernels import Estimate, FitPlan, Solver, likelihood_kernel
 from diffjax.solvers.estimation.sigma import Sigma
@@ -73,8 +63,7 @@ class _Pool:
 
     def add(self, source: Any, transform: Any) -> None:
         name = named(source, f"scan {len(self.tables)}")
-        scan = source() if callable(source) else source
-        scan = scan if isinstance(scan, Scan) else load(scan)
+        scan = as_scan(source() if callable(source) else source)
         is_b0, transform = scan.acq.is_b0, as_transform(transform)
         if scan.acq.grid or is_b0.all() or not is_b0.any():
             raise InputError(f"{name} needs one table, with both reference and weighted volumes")
@@ -198,7 +187,7 @@ def _fit(pool: _Pool, model: Model, width: int, select: bool, progress: bool) ->
         return run_blocks(likelihood_kernel, (shared, plan), own)
 
     total, slab = len(pool.points), max(_SLAB // width, 64)
-    # One sigma, from voxels all over the mask, so that no slab's edge shows.
+    # One sigma is taken from voxels all over the mask, so that no slab's edge shows.
     picks = np.unique(np.linspace(0, total - 1, 256).astype(int))
     some = pool.read([(pick, pick + 1) for pick in picks])
     trial = run(some, 0.1)

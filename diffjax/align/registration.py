@@ -12,14 +12,10 @@ from diffjax.align import dense, linear
 from diffjax.align.similarity import SIMILARITIES
 from diffjax.align.transforms import Step, Transform, as_transform
 from diffjax.align.volumes import (
-    Volume,
-    as_mask,
-    as_reference,
     as_scalar,
     centre_of,
     foreground,
     intensity_range,
-    named,
     place,
     require_contrast,
     smoothed,
@@ -29,6 +25,8 @@ from diffjax.align.volumes import (
 from diffjax.core.errors import InputError
 from diffjax.core.execution.progress import progress_bar
 from diffjax.io.files import choose, option
+from diffjax.io.image import Volume
+from diffjax.io.inputs import as_mask, as_reference, named
 
 Kind = Literal["rigid", "affine", "bspline", "diffeomorphic"]
 Similarity = Literal["correlation", "information", "squares"]
@@ -61,8 +59,8 @@ def register(
     """The transform that brings `moving` onto `fixed`.
 
     Args:
-        moving, fixed: One volume each: a path, a nibabel image, (array, affine), or a scan, which
-            stands for its mean b=0 image. A bare array has voxels of 1 mm. NaN counts as 0.
+        moving, fixed: An image of one volume each, or a scan, which stands for its mean b=0 image.
+            A bare array has voxels of 1 mm. NaN counts as 0.
         kind: "bspline" and "diffeomorphic" begin with an affine registration, unless `initial` is
             a transform or there is an `axis`.
         similarity: Local "correlation", mutual "information", or "squares" of the difference. The
@@ -159,7 +157,7 @@ def world_axis(axis: Any, affine: Float[np.ndarray, "4 4"]) -> Float[np.ndarray,
 
 
 def scaled(volume: Volume, limits: tuple[float, float] | None = None) -> Volume:
-    """With intensities from about 0 to 1, and outliers cut off."""
+    """The image with intensities from about 0 to 1, and outliers cut off."""
     low, high = limits or intensity_range(volume.data)
     data = (volume.data - np.float32(low)) / np.float32(high - low or 1)
     return Volume(data if limits else data.clip(-1, 2), volume.affine)

@@ -17,13 +17,10 @@ import numpy as np
 from diffjax.align.registration import KINDS, Kind, RegistrationError, Similarity, register
 from diffjax.align.transforms import Step, Transform, as_transform
 from diffjax.align.volumes import (
-    Volume,
-    as_reference,
     as_scalar,
     centre_of,
     foreground,
     indices_of,
-    named,
     place,
     require_contrast,
     sample,
@@ -36,6 +33,9 @@ from diffjax.core.execution.progress import progress_bar
 from diffjax.core.streamlines import Reference
 from diffjax.io.files import PathLike, choose, is_path
 from diffjax.io.folders import Format
+from diffjax.io.image import Volume
+from diffjax.io.images import is_image
+from diffjax.io.inputs import as_reference, named
 
 ROUNDS = 5
 """One rigid, one affine and three nonlinear."""
@@ -80,7 +80,7 @@ def _read(images: Sequence[Any], number: int) -> Volume:
 
 
 def _mean(values: Any) -> np.ndarray:
-    """Sorted first, so that the order of the subjects does not even change the rounding."""
+    """The mean of the sorted values, so that the subjects' order does not change its rounding."""
     return np.sort(values, axis=0).mean(axis=0)
 
 
@@ -93,7 +93,7 @@ def first_template(
         images: Each as for `register`, or a function that returns one. One is read at a time.
         voxel_size: In mm; by default the median of the images'.
     """
-    if is_path(images) or not len(images):
+    if is_image(images) or not len(images):
         raise InputError("a template needs a list of images")
     if voxel_size is not None and not voxel_size > 0:
         raise InputError(f"the voxel size must be above 0, not {voxel_size}")
@@ -108,7 +108,7 @@ def first_template(
     half = np.where(reach > 1e-3, np.ceil(reach / size) + 3, 0).astype(int)
     affine = np.diag([size, size, size, 1.0])
     affine[:3, 3] = centre - half * size
-    # As NIfTI will hold it, so that a template read back gives the same results.
+    # The affine is rounded as NIfTI rounds it, so that a saved template gives the same results.
     home = Reference(affine.astype(np.float32).astype(np.float64), tuple(map(int, 2 * half + 1)))
     shifts = np.tile(np.eye(4), (len(images), 1, 1))
     shifts[:, :3, 3] = centres - centre
@@ -168,7 +168,7 @@ def next_template(
 
 
 def _exact(moves: np.ndarray) -> np.ndarray:
-    """Rounded to a nanometre's binary fraction, so that their sum is the same in any order."""
+    """Displacements rounded to a binary fraction, so that their sum is the same in any order."""
     return np.round(moves * 2**20) / 2**20
 
 

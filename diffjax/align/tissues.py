@@ -16,13 +16,13 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 from scipy import ndimage
 
-from diffjax.align.volumes import as_mask, as_reference, as_scalar, foreground, named
+from diffjax.align.volumes import as_scalar, foreground
 from diffjax.core.errors import InputError
 from diffjax.core.execution.driver import run_blocks
 from diffjax.core.maths.numerics import float_dtype, matmul
 from diffjax.io.files import PathLike
 from diffjax.io.folders import Format
-from diffjax.io.image import Image, on_grid
+from diffjax.io.inputs import as_mask, as_reference, named, volume_on
 
 SAVED = Format("tissues", "tissues.json")
 FILES = ["labels.nii.gz", "probabilities.nii.gz", "bias.nii.gz", "corrected.nii.gz", SAVED.record]
@@ -85,8 +85,7 @@ def tissue_classes(
     home = as_reference(first)
 
     def beside(source: Any, role: str) -> np.ndarray:
-        image = Image(*as_scalar(source, role, home))
-        return on_grid(image, named(source, role), home.grid, home.affine, owner)[0]
+        return volume_on(as_scalar(source, role, home), home, named(source, role), owner)
 
     data = np.stack([first.data, *(beside(one, "another image") for one in sources[1:])], -1)
     if mask is None:
@@ -101,7 +100,7 @@ def tissue_classes(
     logs, voxels = logs - offset, np.argwhere(inside)
     chosen = np.resize(np.random.default_rng(0).permutation(len(logs)), _SAMPLES)
 
-    # Legendre polynomials, made orthonormal over the mask, without the constant.
+    # The bias is a sum of Legendre polynomials, made orthonormal over the mask, with no constant.
     extent, most = np.ptp(voxels, axis=0), max(degree, 3)  # low degrees share one kernel
     scaled = 2 * (voxels - voxels.min(axis=0)) / np.maximum(extent, 1) - 1
     axes = [np.polynomial.legendre.legvander(column, most) for column in scaled.T]
@@ -126,7 +125,7 @@ def tissue_classes(
         chances = np.stack([beside(one, "a prior")[inside] for one in priors], 1).clip(0) + 1e-4
         chances /= chances.sum(axis=1, keepdims=True)
         start = chances[chosen]
-    # One more degree at a time, so that the bias cannot take up the anatomy at the start.
+    # The degree rises gradually, so that the bias cannot take up the anatomy at the start.
     reach = np.minimum(1 + 2 * degree * np.arange(_STEPS) // _STEPS, degree)
     free = np.array([[0 < sum(p) <= limit for p in powers] for limit in reach])
     arguments = logs[chosen], design @ to_unit, chances[chosen], start, free, priors is None

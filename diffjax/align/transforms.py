@@ -11,21 +11,15 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 from nibabel.affines import voxel_sizes
 
-from diffjax.align.volumes import (
-    Volume,
-    as_reference,
-    as_volume,
-    flattened,
-    indices_of,
-    place,
-)
+from diffjax.align.volumes import flattened, indices_of, place
 from diffjax.core.errors import InputError, dims
 from diffjax.core.execution.driver import run_blocks
 from diffjax.core.maths.interpolation import value_and_slope
 from diffjax.core.streamlines import Reference
 from diffjax.io import transforms as files
 from diffjax.io.files import PathLike, is_path
-from diffjax.io.image import checked_affine
+from diffjax.io.image import Volume, checked_affine
+from diffjax.io.inputs import as_reference, as_volume
 
 
 class Step(NamedTuple):
@@ -87,7 +81,7 @@ def _undo(shared: Any, points: Array, count: Array) -> Array:
     return jax.lax.while_loop(lambda s: (s[0] < 60) & jnp.any(s[2] > _SOLVED), improve, start)[1]
 
 
-_SOLVED = 1e-8  # squared voxels
+_SOLVED = 1e-8  # The squared error, in voxels, at which a point counts as inverted.
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -122,6 +116,7 @@ class Transform:
     def from_field(cls, displacement: Any, source: Any = None) -> "Transform":
         """From an image or (array, affine) of world displacements in mm on the target's grid."""
         field, affine = as_volume(displacement, "the displacement")
+        field = field.astype(np.float32, copy=False)
         if field.shape[3:] != (3,) or not np.isfinite(field).all():
             raise InputError(f"a displacement must be finite and XxYxZx3, not {dims(field.shape)}")
         origin = None if source is None else as_reference(source)
@@ -137,7 +132,7 @@ class Transform:
         return moved.reshape(given.shape)
 
     def inverse(self) -> "Transform":
-        """From the target back to the source."""
+        """The transform from the target back to the source."""
         steps = tuple(step.inverse() for step in reversed(self.steps))
         return Transform(steps, self.source, self.target)
 

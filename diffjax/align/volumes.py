@@ -1,109 +1,40 @@
 """Images as registration takes them, and their values between voxels."""
 
-from pathlib import Path
-from typing import Any, NamedTuple
-
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 from nibabel.affines import voxel_sizes
 from scipy import ndimage
 
-from diffjax.core.errors import InputError, dims
+from diffjax.core.errors import InputError
 from diffjax.core.execution.driver import run_blocks
 from diffjax.core.execution.tiles import tile_width
 from diffjax.core.masking import shell_means
 from diffjax.core.maths import interpolation
 from diffjax.core.maths.numerics import float_dtype
-from diffjax.core.maths.tensor import to_six
 from diffjax.core.scan import Scan
 from diffjax.core.streamlines import Reference
-from diffjax.io import read_image
-from diffjax.io.files import PathLike, choose, is_path
-from diffjax.io.folders import save_file
-from diffjax.io.image import Image, checked_affine, on_grid
-from diffjax.io.scans import nifti_name
+from diffjax.io.files import choose
+from diffjax.io.image import Volume
+from diffjax.io.inputs import ImageLike, as_map
 
 place = interpolation.transform
 """Points under an affine, by a name that leaves `transform` to mean a `Transform`."""
 
 
-class Volume(NamedTuple):
-    """An image and its affine, from voxel indices to world RAS+ in mm."""
-
-    data: Float[np.ndarray, "x y z *values"]
-    affine: Float[np.ndarray, "4 4"]
-
-    def save(self, path: PathLike, *, force: bool = False) -> Path:
-        """Write NIfTI; tensors go in MRtrix's order."""
-        data = to_six(self.data) if self.data.shape[3:] == (3, 3) else self.data
-        return save_file(nifti_name(path), data, force, self.affine)
-
-    def __repr__(self) -> str:
-        size = "x".join(f"{length:.3g}" for length in voxel_sizes(self.affine))
-        return f"Volume({dims(self.data.shape)}, voxels of {size} mm)"
-
-
-def named(source: Any, role: str) -> str:
-    return f"{role} {source}" if is_path(source) else role
-
-
-def as_volume(source: Any, role: str, home: Reference | None = None) -> Volume:
-    """A path, nibabel image, scan, (array, affine), or an array on the grid `home`."""
-    if isinstance(source, Scan):
-        data, affine = source.data, source.affine
-    elif isinstance(source, tuple) and len(source) >= 2 and np.shape(source[1]) == (4, 4):
-        data, affine = np.asarray(source[0]), checked_affine(role, source[1])
-    elif is_path(source) or hasattr(source, "dataobj"):
-        data, affine = read_image(source)[:2]
-    elif hasattr(source, "__array__"):
-        data, affine = np.asarray(source), np.eye(4) if home is None else home.affine
-        if home is not None and (*data.shape, 1)[:3] != tuple(home.grid):
-            raise InputError(
-                f"{role} is {dims(data.shape)}, not {dims(home.grid)}; on another grid, give an "
-                "image or (array, affine)"
-            )
-    else:
-        raise InputError(f"{role} must be a path, an image or (array, affine), not {source!r:.60}")
-    if data.dtype.kind not in "fiub" or data.ndim < 2 or not data.size:
-        raise InputError(f"{role} must hold real numbers on a grid; it is {dims(data.shape)}")
-    data = data[..., None] if data.ndim == 2 else data
-    return Volume(data.astype(np.float32, copy=False), np.asarray(affine, np.float64))
-
-
-def as_scalar(source: Any, role: str, home: Reference | None = None) -> Volume:
-    """One finite volume in C order, so that sums do not depend on how it was stored.
+def as_scalar(source: ImageLike, role: str, home: Reference | None = None) -> Volume:
+    """`as_map` in float32 and C order, so that sums do not depend on how the image was stored.
 
     A scan stands for the mean of its least weighted shell, and NaN for zero.
     """
     if isinstance(source, Scan):
         source = shell_means(source.data, source.acq)[0], source.affine
-    data, affine = as_volume(source, role, home)
-    if data.size != np.prod(data.shape[:3]):
-        raise InputError(
-            f"{named(source, role)} must be one volume, but it is {dims(data.shape)}; for a scan, "
-            "give its b=0 image or a map such as FA"
-        )
-    return Volume(finite(data.reshape(data.shape[:3])), affine)
+    data, affine = as_map(source, role, home)
+    return Volume(finite(data), affine)
 
 
 def finite(data: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(np.where(np.isfinite(data), data, 0), np.float32)
-
-
-def as_reference(source: Any, role: str = "the reference") -> Reference:
-    if isinstance(source, Reference):
-        return Reference(np.asarray(source.affine, np.float64), tuple(map(int, source.grid)))
-    data, affine = as_volume(source, role)
-    return Reference(affine, data.shape[:3])
-
-
-def as_mask(source: Any, home: Reference, role: str, owner: str) -> Bool[np.ndarray, "x y z"]:
-    name = named(source, role)
-    mask = on_grid(Image(*as_scalar(source, role, home)), name, home.grid, home.affine, owner)[0]
-    if not (mask > 0).any():
-        raise InputError(f"{name} is empty: no voxel is above zero")
-    return mask > 0
 
 
 def typical_size(volume: Volume) -> float:
@@ -113,7 +44,7 @@ def typical_size(volume: Volume) -> float:
 
 
 def smoothed(volume: Volume, width: float) -> Volume:
-    """By a Gaussian with a standard deviation of `width` mm."""
+    """The image smoothed by a Gaussian with a standard deviation of `width` mm."""
     widths = width / voxel_sizes(volume.affine)
     return Volume(ndimage.gaussian_filter(volume.data, widths, mode="nearest"), volume.affine)
 
@@ -153,7 +84,7 @@ def within(grid: tuple[int, ...], indices: np.ndarray) -> np.ndarray:
 
 
 def flattened(data: np.ndarray) -> Float[np.ndarray, " padded"]:
-    """In C order, padded to a power of two so that images of about one size share a kernel."""
+    """The values in C order, padded to a power of two so that similar sizes share a kernel."""
     flat = np.zeros(1 << max((data.size - 1).bit_length(), 17), float_dtype())
     flat[: data.size] = data.ravel()
     return flat
@@ -194,7 +125,7 @@ def sample_all(
     data: Float[np.ndarray, "x y z *values"], indices: Float[np.ndarray, "point 3"]
 ) -> Float[np.ndarray, "point *values"]:
     """Every volume at once, by linear interpolation. A NaN spoils the points that weigh it."""
-    # The results, not the points, fill the device.
+    # The block is sized by the values at each point, which take more memory than the points.
     size = max(tile_width(data[0, 0, 0].size), 2048)
     return run_blocks(_sample_all, np.asarray(data, float_dtype()), indices, block_size=size)
 

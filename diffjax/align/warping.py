@@ -11,28 +11,19 @@ from jaxtyping import Float
 from diffjax.align import reorientation
 from diffjax.align.registration import RegistrationError
 from diffjax.align.transforms import Transform, as_transform
-from diffjax.align.volumes import (
-    Volume,
-    as_volume,
-    finite,
-    indices_of,
-    named,
-    place,
-    sample,
-    sample_all,
-    within,
-)
+from diffjax.align.volumes import finite, indices_of, place, sample, sample_all, within
 from diffjax.core.aliases import also_called
-from diffjax.core.errors import InputError, dims
+from diffjax.core.errors import InputError
 from diffjax.core.execution.driver import map_items
 from diffjax.core.execution.progress import progress_bar
 from diffjax.core.maths import harmonics
 from diffjax.core.maths.sphere import quadrature
-from diffjax.core.maths.tensor import from_six
 from diffjax.core.streamlines import Streamlines
 from diffjax.imaging import interpolate_tensors
-from diffjax.io import load_streamlines, load_tensors
+from diffjax.io import dialects, load_streamlines
 from diffjax.io.files import choose, is_path
+from diffjax.io.image import Volume
+from diffjax.io.inputs import as_volume, named
 from diffjax.solvers.results.loading import load_fit
 
 _CHUNK = 2**20
@@ -46,7 +37,7 @@ def _resample(
     name: str,
     progress: bool,
 ) -> Volume:
-    """`values_at`(the source's indices, a function for the derivatives), where it is in view."""
+    """Fill the target grid by `values_at`(source indices, a function for the Jacobians there)."""
     affine, grid = transform.grid(reference)
     points = place(affine, indices_of(grid)).reshape(-1, 3)
     result, count = np.zeros((len(points), *source.data.shape[3:]), np.float32), 0
@@ -100,7 +91,7 @@ def warp(
             "warping a scan would leave its gradients behind: warp its tensors or ODFs"
         )
     transform = as_transform(transform)
-    source = _on_source(image, transform, "the image")
+    source = _float32(as_volume(image, "the image", transform.source, placed=True))
 
     def values_at(indices: np.ndarray, derivatives: Callable[[], np.ndarray]) -> np.ndarray:
         values = _channels(source.data, indices, interpolation)
@@ -109,27 +100,13 @@ def warp(
     return _resample(source, transform, reference, values_at, named(image, "the image"), progress)
 
 
-def _on_source(image: Any, transform: Transform, role: str) -> Volume:
-    if isinstance(image, np.ndarray) and transform.source is None:
-        raise InputError(f"the transform does not say where {role} lies: give (array, affine)")
-    return as_volume(image, role, transform.source)
+def _float32(image: Volume) -> Volume:
+    return Volume(image.data.astype(np.float32, copy=False), image.affine)
 
 
 def as_tensors(source: Any, transform: Transform, dialect: str = "mrtrix") -> Volume:
-    if is_path(source) and Path(source).is_dir():
-        source = load_fit(source)
-    if hasattr(source, "maps"):
-        if "tensor" not in source.maps:
-            raise InputError("this fit has no map called tensor")
-        tensors = source.maps["tensor"]
-        source = tensors if source.affine is None else (tensors, source.affine)
-    elif is_path(source) or hasattr(source, "dataobj"):
-        source = load_tensors(source, dialect)
-    data, affine = _on_source(source, transform, "the tensors")
-    data = from_six(data) if data.shape[3:] == (6,) else data
-    if data.shape[3:] != (3, 3):
-        raise InputError(f"tensors must be XxYxZx3x3 or XxYxZx6, not {dims(data.shape)}")
-    return Volume(data, affine)
+    source = load_fit(source) if is_path(source) and Path(source).is_dir() else source
+    return _float32(dialects.as_tensors(source, dialect, transform.source))
 
 
 def warp_tensors(
@@ -180,13 +157,7 @@ def warp_odfs(
     """
     choose("reorient", reorient, ["affine", "ppd", "finite-strain"])
     transform, name = as_transform(transform), named(odfs, "the ODFs")
-    if is_path(odfs) and Path(odfs).is_dir():
-        odfs = Path(odfs) / "fod.nii.gz"
-    elif hasattr(odfs, "sh"):
-        odfs = odfs.sh if odfs.affine is None else (odfs.sh, odfs.affine)
-    source = _on_source(odfs, transform, "the ODFs")
-    if source.data.ndim != 4:
-        raise InputError(f"{name} must be XxYxZxN coefficients, not {dims(source.data.shape)}")
+    source = _float32(dialects.as_harmonics(odfs, transform.source, placed=True))
     lmax = harmonics.lmax_of(source.data.shape[3])
     points, weights = quadrature((3 if reorient == "affine" else 2) * lmax + 2)
     shared = reorient, lmax, points, weights[:, None] * harmonics.basis(points, lmax)

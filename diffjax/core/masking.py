@@ -6,7 +6,7 @@ from scipy import ndimage
 
 from diffjax.core.acquisition import Acquisition
 
-Volume = Float[np.ndarray, "x y z"]
+Map = Float[np.ndarray, "x y z"]
 Mask = Bool[np.ndarray, "x y z"]
 
 # Tissue loses more than this share of its signal to the weighting; pure noise loses none.
@@ -15,14 +15,14 @@ _TISSUE_RATIO = 0.85
 _BRIDGE_MM = 5.0
 
 
-def shell_means(data: Float[np.ndarray, "x y z n"], acq: Acquisition) -> tuple[Volume, Volume]:
+def shell_means(data: Float[np.ndarray, "x y z n"], acq: Acquisition) -> tuple[Map, Map]:
     """The mean image of the least weighted shell and of some clearly weighted volumes."""
     b, first = acq.nominal_bvals, acq.shells[0].volumes
     rest = np.setdiff1d(np.arange(len(b)), first)
     # Near b = 1000 the brain stands out best, and 32 volumes average away the direction.
     rest = rest[np.argsort(np.abs(np.log(b[rest] / 1000)), kind="stable")[:32]]
 
-    def mean(volumes: np.ndarray) -> Volume:
+    def mean(volumes: np.ndarray) -> Map:
         total = np.zeros_like(data[..., 0], np.float32)
         count = np.zeros_like(total)
         for volume in volumes:

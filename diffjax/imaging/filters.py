@@ -16,7 +16,7 @@ from diffjax.core.maths.numerics import materialise, safe_divide, safe_sqrt
 from diffjax.imaging.level import estimate_sigma
 from diffjax.imaging.series import Series, Source, fill
 
-Volume = Float[Array, "x y z"]
+Intensities = Float[Array, "x y z"]
 
 
 def lmmse(
@@ -46,13 +46,13 @@ def lmmse(
     return series.result(each_volume(lmmse_volume, (radii, level), series, progress), note)
 
 
-def lmmse_volume(settings: tuple[tuple[int, ...], Volume], image: Volume) -> Volume:
+def lmmse_volume(settings: tuple[tuple[int, ...], Intensities], image: Intensities) -> Intensities:
     """`lmmse` for one volume, as a pure function of (radii, sigma)."""
     radii, sigma = settings
     unit = jnp.max(sigma)
     mean = square = mend(image / unit) ** 2
     variance, noise = jnp.zeros_like(square), (sigma / unit) ** 2
-    # Axis by axis, and from differences, as ⟨M⁴⟩ − ⟨M²⟩² would cancel at a high SNR.
+    # The variance is summed from differences, as ⟨M⁴⟩ − ⟨M²⟩² would cancel at a high SNR.
     for axis, radius in enumerate(radii):
         means = _shifts(mean, axis, radius)
         mean = materialise(_total(means) / len(means))
@@ -90,7 +90,7 @@ def median(
     return series.result(values, note + ", weighted towards the middle" * bool(weighted) + ".")
 
 
-def median_volume(settings: tuple[tuple[int, ...], bool], image: Volume) -> Volume:
+def median_volume(settings: tuple[tuple[int, ...], bool], image: Intensities) -> Intensities:
     """`median` for one finite volume, as a pure function of (radii, weighted).
 
     Each median is found a bit at a time, by counting the values below a trial. Unlike a sort, that
@@ -111,7 +111,7 @@ def median_volume(settings: tuple[tuple[int, ...], bool], image: Volume) -> Volu
     padded = materialise(jnp.pad(keys, [(r, r) for r in radii], "symmetric"))
 
     def narrow(bit: Array, low: Array) -> Array:
-        trial = low + (1 << (size - 1 - bit).astype(integers))  # the first wraps round to 0
+        trial = low + (1 << (size - 1 - bit).astype(integers))  # The first trial overflows to 0.
 
         def add(i: Array, below: Array) -> Array:
             slab = lax.dynamic_slice_in_dim(padded, i, nx)
@@ -130,7 +130,10 @@ def median_volume(settings: tuple[tuple[int, ...], bool], image: Volume) -> Volu
 
 
 def each_volume(
-    function: Callable[[Any, Volume], Volume], settings: Any, series: Series, progress: bool
+    function: Callable[[Any, Intensities], Intensities],
+    settings: Any,
+    series: Series,
+    progress: bool,
 ) -> Float[np.ndarray, "x y z n"]:
     """Run a module-level function (settings, volume) on every volume, on all devices."""
     volumes, label = np.moveaxis(series.data, -1, 0), "Denoising" if progress else None
@@ -142,7 +145,7 @@ def _volume_kernel(shared: Any, block: Float[Array, "x y z 1"], count: Array) ->
     return shared[0](shared[1], block[..., 0])[..., None]
 
 
-def _shifts(image: Volume, axis: int, radius: int) -> list[Volume]:
+def _shifts(image: Intensities, axis: int, radius: int) -> list[Intensities]:
     """The image moved by −radius to radius along an axis, mirrored at its ends."""
     margins = [(radius * (a == axis),) * 2 for a in range(image.ndim)]
     padded, size = materialise(jnp.pad(image, margins, "symmetric")), image.shape[axis]
@@ -153,7 +156,7 @@ def _total(parts: Sequence[Array]) -> Array:
     return functools.reduce(jnp.add, parts)
 
 
-def gaussian(image: Volume, width: float) -> Volume:
+def gaussian(image: Intensities, width: float) -> Intensities:
     """The image smoothed with this standard deviation, in voxels."""
     radius = int(4 * width + 0.5)
     taps = np.exp(-0.5 * (np.arange(-radius, radius + 1) / width) ** 2)
@@ -163,7 +166,7 @@ def gaussian(image: Volume, width: float) -> Volume:
     return image
 
 
-def mend(image: Volume) -> Volume:
+def mend(image: Intensities) -> Intensities:
     """The image with each sample that is not finite set to the mean of its face neighbours."""
     known = jnp.isfinite(image)
     values = jnp.where(known, image, 0)

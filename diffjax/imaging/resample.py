@@ -18,13 +18,15 @@ from diffjax.core.maths.tensor import eigh
 from diffjax.imaging import clear
 from diffjax.imaging.series import positive
 from diffjax.imaging.subdivision import subdivide
-from diffjax.io.image import is_placed
-from diffjax.io.images import reference_of
+from diffjax.io.dialects import as_tensors
+from diffjax.io.image import checked_affine
+from diffjax.io.images import is_image
+from diffjax.io.inputs import as_reference
 
 Method = Literal["log-euclidean", "euclidean", "clear", "subdivision"]
 METHODS = ("log-euclidean", "euclidean", "clear", "subdivision")
 
-# Points placed at once, and the most nodes to which a field is subdivided.
+# These are the points interpolated at once, and the most nodes to which a field is subdivided.
 _CHUNK, _MOST_NODES = 2**20, 2**25
 
 
@@ -43,32 +45,33 @@ def resample_tensors(
     voxel_size: float | Sequence[float] | None = None,
     reference: Any = None,
     method: Method = "log-euclidean",
+    dialect: str | None = None,
 ) -> TensorField:
     """The same field on another grid. Tensors are in the world frame, so none is turned.
 
     Args:
-        tensors: An array (x, y, z, 3, 3) with `affine`; or the pair, as `io.load_tensors` gives.
+        tensors: A tensor fit or its folder, an image, or an array (x, y, z, 3, 3) with `affine`.
         voxel_size: New sides in mm, for a grid with the same axes, centre and field of view.
         reference: In place of that, any grid in the same world: an image, a scan, a fit, or
             (shape, affine).
         method: See `interpolate_tensors`.
+        dialect: Of a tensor file that is not in a fit's folder; see `io.load_tensors`.
     """
-    if is_placed(tensors):
-        tensors, affine = tensors[0], tensors[1] if affine is None else affine
-    if affine is None:
-        raise InputError("the tensors do not say where they lie: give (array, affine)")
-    field, source = _field(tensors), _affine(affine)
+    if is_image(tensors) or affine is None:
+        tensors, own = as_tensors(tensors, dialect)
+        affine = own if affine is None else affine
+    field, source = _field(tensors), checked_affine("the tensors", affine)
     if field.ndim != 5:
         raise InputError(f"the tensors must have shape (x, y, z, 3, 3), not {dims(field.shape)}")
     if (voxel_size is None) == (reference is None):
         raise InputError("give either voxel_size or reference")
     if isinstance(reference, tuple | list) and len(reference) == 2 and np.ndim(reference[0]) < 2:
-        shape, target = np.asarray(reference[0]), _affine(reference[1])
+        shape, target = np.asarray(reference[0]), checked_affine("the reference", reference[1])
         if shape.shape != (3,) or shape.dtype.kind not in "iu" or (shape < 1).any():
             raise InputError(f"the new grid's shape is three whole numbers, not {reference[0]!r}")
     elif reference is not None:
-        grid = reference_of(reference)
-        shape, target = np.asarray(grid.grid), _affine(grid.affine)
+        target, grid = as_reference(reference, placed=True)
+        shape = np.asarray(grid)
     else:
         if np.asarray(voxel_size).shape not in ((), (3,)):
             raise InputError(f"voxel_size is one length or three, not {voxel_size!r}")
@@ -146,16 +149,9 @@ def _field(tensors: ArrayLike) -> np.ndarray:
     return field
 
 
-def _affine(affine: ArrayLike) -> np.ndarray:
-    matrix = np.asarray(affine, float)
-    if matrix.shape != (4, 4) or not np.isfinite(matrix).all() or not np.linalg.det(matrix):
-        raise InputError("an affine must be a finite, invertible 4x4 matrix")
-    return matrix
-
-
 def _refine(field: np.ndarray, affine: Any, steps: int) -> np.ndarray:
     """`subdivide`, which needs the components along the grid's own axes."""
-    matrix = np.eye(3) if affine is None else _affine(affine)[:3, :3]
+    matrix = np.eye(3) if affine is None else checked_affine("the tensors", affine)[:3, :3]
     sides = np.linalg.norm(matrix, axis=0)
     left, _, right = np.linalg.svd(matrix / sides)
     turn = np.kron(left @ right, left @ right).astype(field.dtype)

@@ -11,8 +11,8 @@ from scipy import ndimage
 from diffjax.core.errors import InputError, dims
 from diffjax.core.maths.numerics import float_dtype
 from diffjax.core.scan import Scan
-from diffjax.io.image import on_grid
-from diffjax.io.images import image_path, is_image, load_image
+from diffjax.io.images import is_image, load_image
+from diffjax.io.inputs import as_mask, home_of, unpack, volume_on
 
 Source = TypeVar("Source", Scan, np.ndarray, Any)
 """A scan; an array, either one image of up to three axes or a series (x, y, z, n); or an image.
@@ -35,55 +35,30 @@ class Series:
     @classmethod
     def of(cls, source: Any, mask: Any = None, *, always_series: bool = False) -> "Series":
         """With `always_series`, the last axis holds volumes however few axes there are."""
-        affine = None
         if isinstance(source, Scan):
-            data, affine, mask = source.data, source.affine, source.mask if mask is None else mask
-        elif is_image(source):
-            data, affine = load_image(source)[:2]
-            source = data = data[..., None] if always_series and data.ndim == 3 else data
-        else:
-            source = data = np.asarray(source)
-        if data.dtype.kind == "c":
-            raise InputError("the image is complex: denoise its magnitude, or each part alone")
-        if data.dtype.kind not in "fiub" or not 1 + always_series <= data.ndim <= 4:
-            raise InputError(
-                "a denoiser takes a scan, an image, or an array of numbers such as "
-                f"(x, y, z, n), not {data.dtype.name} of shape {dims(data.shape)}"
-            )
-        if not data.size:
-            raise InputError(f"the image ({dims(data.shape)}) holds no voxel")
+            mask = source.mask if mask is None else mask
+        data, affine = unpack(load_image(source) if is_image(source) else source)
+        if not isinstance(source, Scan):
+            is_one = always_series and affine is not None and data.ndim == 3
+            source = data = data[..., None] if is_one else data
+        if not 1 + always_series <= data.ndim <= 4:
+            raise InputError(f"a denoiser takes an image such as XxYxZxN, not {dims(data.shape)}")
         shape = data.shape[:-1] if always_series or data.ndim == 4 else data.shape
         grid = (*shape, 1, 1)[:3]
         values = data.astype(float_dtype(), copy=False).reshape(*grid, -1)
-        series = cls(values, None, shape, source, affine)
-        if mask is None:
-            return series
-        if not (mask := series.on_grid("the mask", mask) > 0).any():
-            raise InputError("the mask is empty")
-        return dataclasses.replace(series, mask=mask)
+        mask = None if mask is None else as_mask(mask, home_of(grid, affine))
+        return cls(values, mask, shape, source, affine)
 
     @property
     def grid(self) -> tuple[int, ...]:
         return self.data.shape[:3]
 
-    def on_grid(self, name: str, image: Any) -> np.ndarray:
-        if is_image(image):
-            found, name = load_image(image), str(image_path(image) or name)
-            image = found.data
-            if self.affine is not None:
-                image = on_grid(found, name, self.grid, self.affine, "the image")[0]
-        image = np.asarray(image)
-        if image.dtype.kind not in "bfiu":
-            raise InputError(f"{name} must be an image, or an array of numbers")
-        if np.squeeze(image).shape != tuple(size for size in self.grid if size != 1):
-            raise InputError(f"{name} is {dims(image.shape)} but the grid is {dims(self.shape)}")
-        return image.reshape(self.grid)
-
     def sigma(self, sigma: Any) -> Float[np.ndarray, "x y z"]:
         """A number or a map, as a map that is positive everywhere."""
         if not is_image(sigma) and np.ndim(sigma) == 0:
             return np.full(self.grid, positive("sigma", sigma), self.data.dtype)
-        sigma = self.on_grid("the sigma map", sigma).astype(self.data.dtype)
+        home = home_of(self.grid, self.affine)
+        sigma = volume_on(sigma, home, "the sigma map").astype(self.data.dtype)
         good = np.isfinite(sigma) & (sigma > 0)
         needed = ~good if self.mask is None else ~good & self.mask
         if (wrong := (self.data[needed] > 0).any(axis=1).sum()) or not good.any():

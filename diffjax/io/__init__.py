@@ -4,8 +4,7 @@ from diffjax.io.dialects import load_sh, load_tensors, save_sh, save_tensors
 from diffjax.io.dipy import from_dipy, to_dipy
 from diffjax.io.gradients import load_table, save_table
 from diffjax.io.images import load_image, read_image
-from diffjax.io.nifti import to_nibabel, write_image
-from diffjax.io.output import Output, provenance
+from diffjax.io.output import Output, provenance, to_nibabel, write_image
 from diffjax.io.scans import load, load_map, save_image, save_scan
 from diffjax.io.settle import TableOptions
 from diffjax.io.streamlines import (

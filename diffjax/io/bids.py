@@ -1,4 +1,8 @@
-"""The scans of a study: those in a BIDS folder, or those that a subjects table lists."""
+"""The scans of a study: those in a BIDS folder, or those that a subjects table lists.
+
+Only the diffusion images and the files that they inherit are needed. pybids would bring pandas,
+SQLAlchemy and seven more packages for that.
+"""
 
 import contextlib
 import json

@@ -1,7 +1,8 @@
 """CSV tables with named columns: the one writer, and a reader for what spreadsheets make of them.
 
 Text that a spreadsheet would run as a formula is written behind an apostrophe, which the reader
-takes off again.
+takes off again. The csv module splits the rows. Neither it nor pandas guards formulas or finds a
+header below a title, and by default pandas reads the subject 01 as 1 and NA as missing.
 """
 
 import csv

@@ -13,9 +13,11 @@ from jaxtyping import Float
 from diffjax.core.errors import InputError, dims, listing
 from diffjax.core.maths import harmonics
 from diffjax.core.maths.tensor import from_six
-from diffjax.io.files import PathLike, choose
+from diffjax.io.files import PathLike, choose, is_path
 from diffjax.io.frames import to_world
-from diffjax.io.images import image_path, read_image
+from diffjax.io.image import Volume, is_placed
+from diffjax.io.images import image_path, is_image, read_image
+from diffjax.io.inputs import Home, as_volume, named
 from diffjax.io.scans import save_image
 
 Affine = Float[np.ndarray, "4 4"]
@@ -88,6 +90,35 @@ def load_tensors(
     return _turned(tensors, to_world(form.frame, image.affine)), image.affine
 
 
+def as_tensors(
+    source: Any, dialect: str | None = None, home: Home | None = None, *, placed: bool = True
+) -> Volume:
+    """World-frame tensors (x, y, z, 3, 3) from a fit, its folder, or what `as_volume` takes.
+
+    Six volumes in memory, or in a fit's folder, are in MRtrix's dialect unless another is named.
+    """
+    if hasattr(source, "maps"):
+        if "tensor" not in source.maps:
+            raise InputError("this fit has no map called tensor")
+        tensors = source.maps["tensor"]
+        source = tensors if source.affine is None else (tensors, source.affine)
+    elif is_path(source):
+        source = Path(source) / "tensor.nii.gz" if Path(source).is_dir() else Path(source)
+        if source.name == "tensor.nii.gz" and source.with_name("fit.json").exists():
+            dialect = dialect or "mrtrix"
+    is_file = is_image(source) and not is_placed(source)
+    if is_file or getattr(source, "tensor_frame", None) is not None:
+        return Volume(*load_tensors(source, dialect))
+    data, affine = image = as_volume(source, "the tensor field", home, placed=placed)
+    if data.shape[3:] == (3, 3):
+        return image
+    if data.shape[3:] not in ((6,), (1, 6)):
+        raise InputError(f"tensors must be XxYxZx3x3 or XxYxZx6, not {dims(data.shape)}")
+    if dialect in (None, "mrtrix") and data.ndim == 4:
+        return Volume(from_six(data), affine)
+    return Volume(*load_tensors(image, dialect))
+
+
 def _turned(tensors: Any, matrix: np.ndarray) -> np.ndarray:
     """M D Mᵀ."""
     flat = np.reshape(tensors, (-1, 9)) @ np.kron(matrix, matrix).T.astype(np.float32)
@@ -125,8 +156,21 @@ def load_sh(
     return data @ matrix.T.astype(np.float32), image.affine
 
 
+def as_harmonics(source: Any, home: Home | None = None, *, placed: bool = False) -> Volume:
+    """Coefficients in our basis from an `Odf`, its folder, or what `as_volume` takes."""
+    if is_path(source) and Path(source).is_dir():
+        source = Path(source) / "fod.nii.gz"
+    elif hasattr(source, "sh"):
+        source = source.sh if source.affine is None else (source.sh, source.affine)
+    image = as_volume(source, "the ODF", home, placed=placed)
+    if len(shape := image.data.shape) != 4:
+        raise InputError(f"{named(source, 'the ODF')} must be XxYxZxN harmonics, not {dims(shape)}")
+    harmonics.lmax_of(shape[3])
+    return image
+
+
 def _sh_matrix(size: int, affine: Affine, basis: str, frame: str | None) -> np.ndarray:
-    """From our coefficients to theirs."""
+    """The matrix that takes our coefficients to this basis and frame."""
     choose("the basis", basis, SH_BASES)
     lmax = harmonics.lmax_of(size)
     _, m = harmonics.orders(lmax)

@@ -54,6 +54,13 @@ def either_order(thing: str) -> Callable[[Callable[..., Written]], Callable[...,
     return decorate
 
 
+def nifti_name(path: PathLike) -> Path:
+    path = Path(path)
+    if not path.name.lower().endswith((".nii", ".nii.gz")):
+        raise InputError(f"{path} must end in .nii or .nii.gz")
+    return path
+
+
 def existing(path: PathLike) -> Path:
     """The path of a file that exists and holds something."""
     path = Path(path)
@@ -65,7 +72,7 @@ def existing(path: PathLike) -> Path:
 
 
 def is_gzip(path: Path) -> bool:
-    """By content, as files get renamed and browsers unpack downloads."""
+    """Whether the content is gzip. Names mislead, as browsers unpack downloads."""
     with path.open("rb") as stream:
         return stream.read(2) == b"\x1f\x8b"
 

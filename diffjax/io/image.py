@@ -6,21 +6,40 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 from nibabel import orientations
+from nibabel.affines import voxel_sizes
 
 from diffjax.core.errors import InputError, dims
+from diffjax.core.maths.tensor import to_six
+from diffjax.core.scan import Scan
+from diffjax.io.files import PathLike, nifti_name
+from diffjax.io.output import Output
 from diffjax.io.tables import Table
 
 
-class Image(NamedTuple):
-    """Float32 values, 3-D or 4-D, with the first axis fastest in memory.
+class Volume(NamedTuple):
+    """An image and its affine, from voxel indices to world RAS+ in mm."""
 
-    Attributes:
-        affine: Voxel indices to world RAS+ in mm.
-        table: The gradient table in the header, if there is one.
-        tensor_frame: If the header says that the volumes are a tensor, the matrix that takes its
-            frame to the world (NRRD).
-    """
+    data: Float[np.ndarray, "x y z *values"]
+    affine: Float[np.ndarray, "4 4"]
 
+    @property
+    def grid(self) -> tuple[int, ...]:
+        return self.data.shape[:3]
+
+    def save(self, path: PathLike, *, force: bool = False) -> Path:
+        """Write NIfTI; tensors go in MRtrix's order."""
+        path = nifti_name(path)
+        data = to_six(self.data) if self.data.shape[3:] == (3, 3) else self.data
+        with Output(path.parent, [path.name], force) as output:
+            output.image(path.name, data, self.affine)
+        return path
+
+    def __repr__(self) -> str:
+        size = "x".join(f"{length:.3g}" for length in voxel_sizes(self.affine))
+        return f"Volume({dims(self.data.shape)}, voxels of {size} mm)"
+
+
+class _WithHeader(NamedTuple):
     data: Float[np.ndarray, "x y z *volumes"]
     affine: Float[np.ndarray, "4 4"]
     notes: tuple[str, ...] = ()
@@ -28,16 +47,37 @@ class Image(NamedTuple):
     tensor_frame: Float[np.ndarray, "3 3"] | None = None
 
 
+class LoadedVolume(_WithHeader, Volume):  # type: ignore[misc]
+    """A `Volume` of float32 values, 3-D or 4-D, followed by three fields from its file's header.
+
+    Attributes:
+        notes: The choices that were made in reading it.
+        table: The gradient table in the header, if there is one.
+        tensor_frame: If the header says that the volumes are a tensor, the matrix that takes its
+            frame to the world (NRRD).
+    """
+
+
+def check_real(name: object, dtype: np.dtype) -> None:
+    if dtype.kind == "c":
+        raise InputError(f"{name} holds complex values: use their magnitude, or each part alone")
+    if dtype.kind not in "fiub":
+        raise InputError(f"{name} must be real numbers in an image, an array or (array, affine)")
+
+
 def checked_affine(name: object, affine: Any) -> Float[np.ndarray, "4 4"]:
     affine = np.array(affine, np.float64)
-    if not (np.abs(affine) < 1e9).all() or np.linalg.matrix_rank(affine[:3, :3], rtol=1e-6) < 3:
-        raise InputError(f"the affine of {name} is singular or not finite")
+    is_finite = affine.shape == (4, 4) and (np.abs(affine) < 1e9).all()
+    if not is_finite or np.linalg.matrix_rank(affine[:3, :3], rtol=1e-6) < 3:
+        raise InputError(f"the affine of {name} must be a finite, invertible 4x4 matrix")
     return affine
 
 
 def is_placed(source: Any) -> bool:
-    """Whether this is (array, affine), rather than two of some other thing."""
-    return isinstance(source, tuple) and len(source) == 2 and np.shape(source[1]) == (4, 4)
+    """Whether this is a tuple that begins (array, affine), as a `Volume` does."""
+    if not isinstance(source, tuple) or len(source) < 2:
+        return False
+    return not is_placed(source[1]) and np.shape(source[1]) == (4, 4)
 
 
 def finite(data: Any, dtype: Any) -> np.ndarray:
@@ -64,12 +104,12 @@ def read_values(
             if stream.readinto(raw.view(np.uint8)) != raw.nbytes:
                 raise EOFError
             row[:] = raw if (slope, offset) == (1, 0) else raw * np.float64(slope) + offset
-    stream.read(1)  # reaches a gzip file's checksum
+    stream.read(1)  # Reading past the end makes gzip verify its checksum.
     return data
 
 
 def on_grid(
-    image: Image, name: Path | str, grid: tuple[int, ...], affine: np.ndarray, owner: str
+    image: Volume | Scan, name: Path | str, grid: tuple[int, ...], affine: np.ndarray, owner: str
 ) -> tuple[np.ndarray, tuple[str, ...]]:
     """An image's values, with its axes flipped and swapped if that alone puts it on the grid."""
     order = orientations.io_orientation(np.linalg.solve(affine, image.affine))

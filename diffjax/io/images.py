@@ -7,14 +7,13 @@ import nibabel as nib
 import numpy as np
 
 from diffjax.core.errors import InputError
-from diffjax.core.streamlines import Reference
 from diffjax.io import mif, nrrd
 from diffjax.io.files import PathLike, choose, existing, is_path, reading
-from diffjax.io.image import Image, checked_affine, is_placed, spatial_shape
+from diffjax.io.image import LoadedVolume, check_real, checked_affine, is_placed, spatial_shape
 from diffjax.io.nifti import ORIENTATIONS, nifti_affine, nifti_header, read_nifti
 
 
-def load_image(source: PathLike | Any, orientation: str | None = None) -> Image:
+def load_image(source: PathLike | Any, orientation: str | None = None) -> LoadedVolume:
     """A NIfTI, MRtrix or NRRD file, a nibabel image or (array, affine), as scaled float32 values.
 
     Args:
@@ -22,6 +21,8 @@ def load_image(source: PathLike | Any, orientation: str | None = None) -> Image:
             take the axes of an image with neither as LAS.
     """
     choose("orientation", orientation, [None, *ORIENTATIONS])
+    if isinstance(source, LoadedVolume):
+        return source
     if isinstance(source, nib.spatialimages.SpatialImage):
         return _from_nibabel(source, orientation)
     if is_placed(source):
@@ -69,36 +70,17 @@ def is_image(source: Any) -> bool:
     )
 
 
-def reference_of(source: Any) -> Reference:
-    """The grid of an image, a scan, a fit or an `Odf`."""
-    if isinstance(source, Reference):
-        return source
-    if isinstance(source, Image):
-        return Reference(source.affine, source.data.shape[:3])
-    if is_placed(source):
-        return Reference(
-            checked_affine("the reference", source[1]), (*np.shape(source[0]), 1, 1)[:3]
-        )
-    if hasattr(source, "mask"):
-        if source.affine is None:
-            raise InputError("the reference was made from a bare array, so it has no affine")
-        return Reference(source.affine, getattr(source, "grid", None) or source.mask.shape)
-    return reference_of(load_image(source))
-
-
-def _from_array(pair: Any) -> Image:
+def _from_array(pair: Any) -> LoadedVolume:
     data, affine = np.asarray(pair[0]), pair[1]
-    if data.dtype.kind not in "fiub":
-        raise InputError(f"the image holds {data.dtype} values, not real ones")
+    check_real("the image", data.dtype)
     grid, volumes = spatial_shape("the image", data.shape)
     values = data.astype(np.float32, copy=False).reshape(*grid, *volumes)
-    return Image(values, checked_affine("the image", affine))
+    return LoadedVolume(values, checked_affine("the image", affine))
 
 
-def _from_nibabel(image: Any, orientation: str | None) -> Image:
+def _from_nibabel(image: Any, orientation: str | None) -> LoadedVolume:
     name = image_path(image) or "the image"
-    if image.get_data_dtype().kind not in "fiub":
-        raise InputError(f"{name} holds {image.get_data_dtype()} values, not real ones")
+    check_real(name, image.get_data_dtype())
     grid, volumes = spatial_shape(name, image.shape)
     if isinstance(image.header, nib.Nifti1Header):
         affine, notes = nifti_affine(name, image.header, orientation)
@@ -107,4 +89,5 @@ def _from_nibabel(image: Any, orientation: str | None) -> Image:
         affine = np.array(image.affine, np.float64) if close else affine
     else:
         affine, notes = checked_affine(name, image.affine), ()
-    return Image(np.asarray(image.dataobj, np.float32).reshape(*grid, *volumes), affine, notes)
+    values = np.asarray(image.dataobj, np.float32).reshape(*grid, *volumes)
+    return LoadedVolume(values, affine, notes)

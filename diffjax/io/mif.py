@@ -9,13 +9,13 @@ import numpy as np
 
 from diffjax.core.errors import InputError
 from diffjax.io.files import MOST_TEXT_BYTES, check_size, existing, is_gzip, reading
-from diffjax.io.image import Image, checked_affine, read_values, spatial_shape
+from diffjax.io.image import LoadedVolume, checked_affine, read_values, spatial_shape
 from diffjax.io.tables import Table
 
 MAGIC = b"mrtrix image"
 
 
-def read_mif(path: Path) -> Image:
+def read_mif(path: Path) -> LoadedVolume:
     """The image with its axes as the header numbers them, whatever their order on disk."""
     fields = _fields(path)
 
@@ -69,7 +69,7 @@ def read_mif(path: Path) -> Image:
     if "dw_scheme" in fields:
         scheme = numbers("dw_scheme", 4)
         table = Table(scheme[:, 3], scheme[:, :3], "world", {"grad": path})
-    return Image(data, affine[:, [*order, 3]], table=table)
+    return LoadedVolume(data, affine[:, [*order, 3]], table=table)
 
 
 def _fields(path: Path) -> dict[str, list[str]]:
@@ -87,7 +87,7 @@ def _fields(path: Path) -> dict[str, list[str]]:
 
 
 def _dtype(path: Path, fields: dict[str, Any]) -> np.dtype | None:
-    """None stands for single bits."""
+    """The type of the stored values, or None for single bits."""
     name = fields.get("datatype", ["missing"])[0].lower()
     if name == "bit":
         return None

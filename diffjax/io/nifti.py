@@ -1,4 +1,4 @@
-"""NIfTI-1 and NIfTI-2. nibabel interprets the header; the voxels are streamed."""
+"""Reading NIfTI-1 and NIfTI-2. nibabel interprets the header; the voxels are streamed."""
 
 import contextlib
 import math
@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Float
 
 from diffjax.core.errors import InputError
-from diffjax.io.files import PathLike, check_size, existing, is_gzip, option, reading, writing
-from diffjax.io.image import Image, checked_affine, read_values, spatial_shape
+from diffjax.io.files import check_size, existing, is_gzip, option, reading
+from diffjax.io.image import LoadedVolume, checked_affine, read_values, spatial_shape
 
 ORIENTATIONS = ("sform", "qform", "voxel")
 
@@ -26,7 +26,7 @@ def nifti_header(start: bytes) -> Any:
     return None
 
 
-def read_nifti(path: Path, header: Any, orientation: str | None) -> Image:
+def read_nifti(path: Path, header: Any, orientation: str | None) -> LoadedVolume:
     try:
         if not 1 <= header["dim"][0] <= 7:
             raise ValueError(f"{header['dim'][0]} axes")
@@ -47,7 +47,7 @@ def read_nifti(path: Path, header: Any, orientation: str | None) -> Image:
     with reading(path) as stream:
         stream.seek(abs(start))
         data = read_values(stream, dtype, rows, columns, slope or 1, offset or 0)
-    return Image(data.reshape(*volumes, *grid[::-1]).T, affine, notes)
+    return LoadedVolume(data.reshape(*volumes, *grid[::-1]).T, affine, notes)
 
 
 @np.errstate(all="ignore")
@@ -82,22 +82,3 @@ def nifti_affine(
             f"doubt. Choose with {option('orientation', 'sform', 'qform')}"
         )
     return affine, (f"The sform and qform of {Path(str(name)).name} differ; the sform was used.",)
-
-
-def to_nibabel(data: np.ndarray, affine: Float[np.ndarray, "4 4"]) -> Any:
-    """A float32 nibabel image under a fresh header. A fifth axis of 6 marks a symmetric matrix."""
-    kind = nib.Nifti1Image if max(data.shape) < 2**15 else nib.Nifti2Image
-    image = kind(np.asarray(data, np.float32), affine)
-    image.header.set_xyzt_units("mm")
-    image.set_sform(affine, "scanner")
-    image.set_qform(affine, "scanner")
-    if data.shape[3:] == (1, 6):
-        image.header.set_intent("symmetric matrix", (3,))
-    return image
-
-
-def write_image(path: PathLike, data: np.ndarray, affine: Float[np.ndarray, "4 4"]) -> None:
-    """Write float32 NIfTI. `Output.image` does so atomically."""
-    image = to_nibabel(data, affine)
-    with writing(Path(path)) as stream:
-        image.to_file_map(image.make_file_map({"image": stream}))

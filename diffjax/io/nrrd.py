@@ -13,12 +13,12 @@ from diffjax.core.errors import InputError
 from diffjax.core.extras import require
 from diffjax.core.maths.tensor import COLUMNS, ROWS
 from diffjax.io.files import MOST_TEXT_BYTES, check_size, existing
-from diffjax.io.image import Image, checked_affine
+from diffjax.io.image import LoadedVolume, checked_affine
 from diffjax.io.tables import Table, scaled
 
 MAGIC = b"NRRD"
 _SIGNS = {"ras": (1, 1, 1), "las": (-1, 1, 1), "lps": (-1, -1, 1)}
-# Where each of xx yy zz xy xz yz stands.
+# For each kind of tensor image, these volumes hold xx yy zz xy xz yz.
 _TENSOR_KINDS = {
     "3d-matrix": [0, 4, 8, 1, 2, 5],
     "3d-symmetric-matrix": [0, 3, 5, 1, 2, 4],
@@ -26,7 +26,7 @@ _TENSOR_KINDS = {
 }
 
 
-def read_nrrd(path: Path) -> Image:
+def read_nrrd(path: Path) -> LoadedVolume:
     nrrd = require("nrrd", f"reading {path}", "pynrrd")
     try:
         with np.errstate(all="ignore"), warnings.catch_warnings():
@@ -40,7 +40,7 @@ def read_nrrd(path: Path) -> Image:
         raise InputError(f"{path} {problem} ({str(error)[:120]})") from None
 
 
-def _read(path: Path, nrrd: Any) -> Image:
+def _read(path: Path, nrrd: Any) -> LoadedVolume:
     lines = []
     with path.open("rb") as stream:
         while stream.tell() < MOST_TEXT_BYTES and (line := stream.readline(2**20)).strip():
@@ -84,9 +84,9 @@ def _read(path: Path, nrrd: Any) -> Image:
     affine = checked_affine(path, affine)
     kinds = [str(kind).lower() for kind in header.get("kinds", [])]
     if tensor := next((kind for kind in kinds if kind in _TENSOR_KINDS), None):
-        return Image(data[..., _TENSOR_KINDS[tensor]], affine, tensor_frame=frame)
+        return LoadedVolume(data[..., _TENSOR_KINDS[tensor]], affine, tensor_frame=frame)
     data = data.reshape(data.shape[:3]) if volumes == 1 else data
-    return Image(data, affine, table=_table(path, header, frame, volumes))
+    return LoadedVolume(data, affine, table=_table(path, header, frame, volumes))
 
 
 def _table(path: Path, header: dict[str, Any], frame: np.ndarray, volumes: int) -> Table | None:

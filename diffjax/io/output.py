@@ -13,11 +13,12 @@ from typing import Any, Self
 import jax
 import nibabel
 import numpy as np
+from jaxtyping import Float
 
 from diffjax._version import __version__
 from diffjax.core.errors import InputError, listing
 from diffjax.core.execution.driver import cpu_count
-from diffjax.io.nifti import write_image
+from diffjax.io.files import PathLike, writing
 
 
 class Output:
@@ -64,7 +65,7 @@ class Output:
             self._pool.shutdown(cancel_futures=True)
             shutil.rmtree(self._aside, ignore_errors=True)
             if self._is_new:
-                with contextlib.suppress(OSError):  # it goes only if nothing was moved in
+                with contextlib.suppress(OSError):  # Only an empty folder is removed.
                     self.folder.rmdir()
 
     def path(self, name: str) -> Path:
@@ -82,6 +83,25 @@ class Output:
 
     def json(self, name: str, record: dict[str, Any]) -> None:
         self.text(name, json.dumps(record, indent=2, default=_plain) + "\n")
+
+
+def to_nibabel(data: np.ndarray, affine: Float[np.ndarray, "4 4"]) -> Any:
+    """A float32 nibabel image under a fresh header. A fifth axis of 6 marks a symmetric matrix."""
+    kind = nibabel.Nifti1Image if max(data.shape) < 2**15 else nibabel.Nifti2Image
+    image = kind(np.asarray(data, np.float32), affine)
+    image.header.set_xyzt_units("mm")
+    image.set_sform(affine, "scanner")
+    image.set_qform(affine, "scanner")
+    if data.shape[3:] == (1, 6):
+        image.header.set_intent("symmetric matrix", (3,))
+    return image
+
+
+def write_image(path: PathLike, data: np.ndarray, affine: Float[np.ndarray, "4 4"]) -> None:
+    """Write float32 NIfTI. `Output.image` does so atomically."""
+    image = to_nibabel(data, affine)
+    with writing(Path(path)) as stream:
+        image.to_file_map(image.make_file_map({"image": stream}))
 
 
 def _plain(value: Any) -> Any:

@@ -12,11 +12,12 @@ from jaxtyping import Float
 from diffjax.core.acquisition import Acquisition
 from diffjax.core.errors import DiffjaxWarning, InputError, NoTableError, dims
 from diffjax.core.scan import Scan
-from diffjax.io.files import PathLike, either_order, is_path
+from diffjax.io.files import PathLike, either_order, is_path, nifti_name
 from diffjax.io.folders import save_file, save_files
 from diffjax.io.gradients import find_table, stem, table_texts
-from diffjax.io.image import Image, is_placed, on_grid
-from diffjax.io.images import image_path, read_image
+from diffjax.io.image import is_placed, on_grid
+from diffjax.io.images import image_path, is_image, read_image
+from diffjax.io.inputs import ImageLike, as_map, as_mask, as_reference, named, volume_on
 from diffjax.io.settle import TableOptions, settle
 from diffjax.io.tables import TIMINGS, Table
 
@@ -45,8 +46,8 @@ def load(
     """
     choices = TableOptions(**options)
     if isinstance(dwi, list | tuple) and not is_placed(dwi):
-        named = (("bval", bval), ("bvec", bvec), ("grad", grad))
-        runs = zip(dwi, *(_per_run(name, value, len(dwi)) for name, value in named))
+        tables = (("bval", bval), ("bvec", bvec), ("grad", grad))
+        runs = zip(dwi, *(_per_run(name, value, len(dwi)) for name, value in tables))
         scan = _join([_load_run(run, a, b, c, orientation, choices) for run, a, b, c in runs])
     else:
         scan = _load_run(dwi, bval, bvec, grad, orientation, choices)
@@ -56,11 +57,29 @@ def load(
     return scan if mask is None else _with_mask(scan, mask, orientation)
 
 
+def as_scan(source: Scan | ImageLike, acq: Any = None, mask: ImageLike = None) -> Scan:
+    """A scan, or what `load` reads as one. `acq` and `mask` replace its own."""
+    if isinstance(source, Scan):
+        if not isinstance(acq, Acquisition | None):
+            raise InputError(f"acq must be an Acquisition(bvals, bvecs), not {acq!r:.60}")
+        scan = source if acq is None else dataclasses.replace(source, acq=acq)
+    elif isinstance(acq, Acquisition):
+        # The acquisition is used as it is. `load` would rebuild it under its own options.
+        image, path = read_image(source), image_path(source)
+        files = {"image": str(path)} if path else {}
+        scan = Scan(image.data, acq, image.affine, None, files, image.notes)
+    else:
+        scan = load(source, grad=acq)
+    return scan if mask is None else _with_mask(scan, mask)
+
+
 def load_map(
-    source: PathLike | Any, scan: Scan, orientation: str | None = None
+    source: ImageLike, scan: Scan | ImageLike, orientation: str | None = None
 ) -> Float[np.ndarray, "x y z"]:
     """A 3-D image, such as a sigma map, on the scan's grid and in its axis order."""
-    return _volume(source, scan, orientation)[0]
+    image = read_image(source, orientation) if is_image(source) else source
+    home = as_reference(scan, "the scan", placed=True)
+    return volume_on(image, home, named(source, "the map"), "the scan")
 
 
 def save_image(
@@ -71,9 +90,9 @@ def save_image(
 
 
 @either_order("scan")
-def save_scan(path: PathLike, scan: Scan, *, force: bool = False) -> list[Path]:
+def save_scan(path: PathLike, scan: Scan | PathLike, *, force: bool = False) -> list[Path]:
     """Write a scan as NIfTI, with an FSL table of the same name beside it."""
-    path = nifti_name(path)
+    path, scan = nifti_name(path), as_scan(scan)
     return save_files(path.parent, scan_files(path.name, scan), force, scan.affine)
 
 
@@ -81,13 +100,6 @@ def scan_files(name: str, scan: Scan) -> dict[str, Any]:
     """The image under this name and its FSL table, as `save_files` takes them."""
     texts = table_texts(scan.acq, "fsl", scan.affine)
     return {name: scan.data} | {stem(Path(name)) + end: text for end, text in texts.items()}
-
-
-def nifti_name(path: PathLike) -> Path:
-    path = Path(path)
-    if not path.name.lower().endswith((".nii", ".nii.gz")):
-        raise InputError(f"{path} must end in .nii or .nii.gz")
-    return path
 
 
 def _per_run(name: str, value: Any, runs: int) -> list[Any]:
@@ -126,8 +138,9 @@ def _load_run(
         )
     acq, keep, frame, notes = settle(table, options, image.affine, data)
     if not keep.all():
-        data = data if is_path(source) else data.copy(order="F")  # not the caller's array
-        for place, volume in enumerate(np.flatnonzero(keep)):  # in place: a scan may fill memory
+        # A scan may fill the memory, so volumes move in place, unless the array is the caller's.
+        data = data if is_path(source) else data.copy(order="F")
+        for place, volume in enumerate(np.flatnonzero(keep)):
             data[..., place] = data[..., volume]
         data = data[..., : keep.sum()]
     files = {role: str(file) for role, file in ({"image": path} | table.files).items() if file}
@@ -143,9 +156,7 @@ def _join(runs: list[Scan]) -> Scan:
     data = np.empty((*first.grid, sum(len(run.acq) for run in runs)), np.float32, order="F")
     levels, start = {}, 0
     for name, run in zip(names, runs):
-        values, more = on_grid(
-            Image(run.data, run.affine), name, first.grid, first.affine, names[0]
-        )
+        values, more = on_grid(run, name, first.grid, first.affine, names[0])
         data[..., start : start + len(run.acq)] = values
         start += len(run.acq)
         notes += more
@@ -171,21 +182,14 @@ def _join(runs: list[Scan]) -> Scan:
     )
 
 
-def _volume(source: Any, scan: Scan, orientation: Any) -> tuple[np.ndarray, tuple[str, ...]]:
-    image, name = read_image(source, orientation), image_path(source) or "the map"
-    if image.data.ndim != 3:
-        raise InputError(f"{name} must be one volume, but it is {dims(image.data.shape)}")
-    return on_grid(image, name, scan.grid, scan.affine, scan.files.get("image", "the scan"))
-
-
-def _with_mask(scan: Scan, mask: Any, orientation: Any) -> Scan:
-    files, notes = dict(scan.files), scan.notes
-    if not hasattr(mask, "__array__"):
-        if path := image_path(mask):
-            files["mask"] = str(path)
-        mask, more = _volume(mask, scan, orientation)
+def _with_mask(scan: Scan, mask: ImageLike, orientation: Any = None) -> Scan:
+    """The scan with this mask, and with a record of the mask's file and of any reordering."""
+    files, notes, path = dict(scan.files), scan.notes, image_path(mask)
+    files |= {"mask": str(path)} if path else {}
+    name = str(path or "the mask")
+    if is_image(mask):
+        image = as_map(read_image(mask, orientation), name)
+        mask, more = on_grid(image, name, scan.grid, scan.affine, files.get("image", "the scan"))
         notes += more
-    mask = np.asarray(mask) > 0
-    if not mask.any():
-        raise InputError(f"{files.get('mask', 'the mask')} is empty: no voxel is above zero")
-    return dataclasses.replace(scan, mask=mask, files=files, notes=notes)
+    inside = as_mask(mask, scan, name, "the scan")
+    return dataclasses.replace(scan, mask=inside, files=files, notes=notes)

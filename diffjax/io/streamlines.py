@@ -17,7 +17,7 @@ from diffjax.core.errors import DiffjaxWarning, InputError, listing
 from diffjax.core.streamlines import Reference, Streamlines
 from diffjax.io import tck, trk, trx
 from diffjax.io.files import PathLike, existing, reading
-from diffjax.io.images import reference_of
+from diffjax.io.inputs import as_reference
 from diffjax.io.output import Output
 
 _WRITERS: dict[str, Any] = {".tck": tck.TckWriter, ".trk": trk.TrkWriter, ".trx": trx.TrxWriter}
@@ -104,7 +104,7 @@ class StreamlineWriter:
         self._kind = self.path.suffix.lower()
         if self._kind not in _WRITERS:
             raise InputError(f"{path} must end in .tck, .trk or .trx")
-        self._reference = None if reference is None else reference_of(reference)
+        self._reference = None if reference is None else as_reference(reference, placed=True)
         self._output = Output(self.path.parent, [self.path.name], force)
         self._format: Any = None
         self._names: list[str] | None = None

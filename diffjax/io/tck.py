@@ -1,4 +1,7 @@
-"""TCK: a text header, then points, with a row of NaN after each streamline and of inf last."""
+"""TCK: a text header, then points, with a row of NaN after each streamline and of inf last.
+
+nibabel handles one streamline at a time, which is several times slower, and refuses float64 points.
+"""
 
 import warnings
 from collections.abc import Iterator

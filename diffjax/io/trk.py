@@ -1,4 +1,8 @@
-"""TRK: a fixed header, then for each streamline a count, rows of point and values, and its own."""
+"""TRK: a fixed header, then for each streamline a count, rows of point and values, and its own.
+
+nibabel interprets the header. The points are read and written here in large pieces, as nibabel
+handles one streamline at a time, which is several times slower.
+"""
 
 import math
 import struct

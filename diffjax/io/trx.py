@@ -1,7 +1,8 @@
 """TRX: a zip archive of raw arrays, each named NAME[.COLUMNS].TYPE.
 
 Writers disagree on whether the offsets end with the number of points, and on the count in the
-header, and the reference library refuses some of them. The arrays themselves settle both.
+header, and trx-python refuses offsets that do not. Here the arrays themselves settle both, and the
+format needs no further dependency.
 """
 
 import contextlib

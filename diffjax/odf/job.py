@@ -13,8 +13,6 @@ from diffjax.core.execution.driver import Kernel, block_for, describe_devices, r
 from diffjax.core.grid import Rows
 from diffjax.core.maths import harmonics
 from diffjax.core.status import Status
-from diffjax.io import load
-from diffjax.io.images import is_image
 from diffjax.odf.checks import checked_lmax, distinct, same_shell, supported_lmax
 from diffjax.odf.result import Odf
 from diffjax.odf.screening import Screen, filled, screened
@@ -27,8 +25,6 @@ class OdfJob:
     def __init__(
         self, method: str, data: Any, acq: Acquisition | None, mask: Any, progress: bool = True
     ) -> None:
-        if is_image(data):
-            data, acq, mask = load(data, grad=acq, mask=mask), None, None
         self._started, self.progress = time.perf_counter(), progress
         self.method, self.voxels = method, Voxels.of(data, acq, mask)
         self.acq, self.notes = self.voxels.acq, list(self.voxels.notes)

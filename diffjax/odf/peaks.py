@@ -3,15 +3,17 @@
 import functools
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
-from diffjax.core.errors import InputError, dims
+from diffjax.core.errors import InputError
 from diffjax.core.execution.driver import run_blocks
 from diffjax.core.execution.tiles import tile_width
 from diffjax.core.grid import Grid
 from diffjax.core.maths import harmonics
 from diffjax.core.maths.numerics import float_dtype
 from diffjax.core.maths.sphere import hemisphere
+from diffjax.io.images import is_image
+from diffjax.io.inputs import ImageLike, home_of, mask_on, unpack
 from diffjax.odf.peak_search import MOST_AXES, PeakSearch, peak_kernel
 from diffjax.odf.polynomials import as_series, multiplicities, raised, sh_to_tensor, tensor_powers
 
@@ -19,9 +21,9 @@ _MOST_PEAKS = 12
 
 
 def find_peaks(
-    sh: Float[np.ndarray, "*grid size"],
+    sh: Float[np.ndarray, "*grid size"] | ImageLike,
     *,
-    mask: Bool[np.ndarray, "*grid"] | None = None,
+    mask: ImageLike = None,
     count: int = 3,
     threshold: float = 0.1,
     separation: float = 15.0,
@@ -38,11 +40,11 @@ def find_peaks(
             minimum if that is positive.
         separation: In degrees. A peak nearer than this to a larger one is dropped.
     """
+    sh, affine = unpack(sh, "the ODF") if is_image(sh) else (sh, None)
     sh, lmax = as_series(sh)
     check_peak_options(count, threshold, separation)
-    mask = np.asarray(sh.any(axis=-1) if mask is None else np.asarray(mask) > 0)
-    if mask.shape != sh.shape[:-1]:
-        raise InputError(f"the mask is {dims(mask.shape)} but the grid is {dims(sh.shape[:-1])}")
+    home = home_of(sh.shape[:-1], affine)
+    mask = np.asarray(sh.any(axis=-1) if mask is None else mask_on(mask, home))
     if lmax == 0 or not mask.any():
         return np.zeros((*mask.shape, count, 3), float_dtype())
     grid, tables = Grid.of(sh, mask), _tables(lmax)

@@ -7,12 +7,12 @@ from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
-from diffjax.core.errors import InputError, dims
 from diffjax.core.status import Status, count_flags, summarise
 from diffjax.io.files import PathLike
 from diffjax.io.folders import Format, load_saved_image
+from diffjax.io.inputs import ImageLike, home_of, mask_on
 from diffjax.io.responses import Response
 from diffjax.odf import series
 from diffjax.odf.peaks import check_peak_options, find_peaks
@@ -42,7 +42,7 @@ class Odf:
         sh: Float[np.ndarray, "*grid size"],
         affine: Float[np.ndarray, "4 4"] | None = None,
         *,
-        mask: Bool[np.ndarray, "*grid"] | None = None,
+        mask: ImageLike = None,
         maps: Mapping[str, np.ndarray] | None = None,
         responses: Mapping[str, Response] | None = None,
         record: Mapping[str, Any] | None = None,
@@ -53,11 +53,9 @@ class Odf:
         self.affine = None if affine is None else np.asarray(affine, np.float64)
         if mask is None:
             mask = self.sh.any(axis=-1) & np.isfinite(self.sh).all(axis=-1)
-        self.mask = np.asarray(mask, bool)
-        if self.mask.shape != self.sh.shape[:-1]:
-            raise InputError(
-                f"the mask is {dims(self.mask.shape)} but the grid is {dims(self.sh.shape[:-1])}"
-            )
+        else:
+            mask = mask_on(mask, home_of(self.sh.shape[:-1], self.affine))
+        self.mask = np.asarray(mask)
         self.maps, self.responses = dict(maps or {}), dict(responses or {})
         self.record: dict[str, Any] = {
             "method": "given",

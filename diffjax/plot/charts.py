@@ -13,6 +13,8 @@ from diffjax.core.errors import InputError, dims, listing
 from diffjax.core.maths.sphere import hemisphere
 from diffjax.core.noise import Noise
 from diffjax.io.files import is_path
+from diffjax.io.images import is_image
+from diffjax.io.scans import as_scan
 from diffjax.models import Model
 from diffjax.plot import canvas
 from diffjax.solvers.precision.crlb import Bound, crlb
@@ -68,9 +70,9 @@ def gradients(source: Any, *, ax: Axes | None = None) -> Axes:
     A direction that points down is drawn hollow, at its opposite.
 
     Args:
-        source: An `Acquisition`, or what has one: a scan, a fit or a design.
+        source: An `Acquisition`, or what has one: a scan or its file, a fit or a design.
     """
-    acq = getattr(source, "acq", source)
+    acq = as_scan(source).acq if is_image(source) else getattr(source, "acq", source)
     if not isinstance(acq, Acquisition) or acq.grid:
         raise InputError("this needs one Acquisition; see diffjax.io.load_table")
     ax, g = canvas.axes(ax), np.asarray(acq.bvecs)

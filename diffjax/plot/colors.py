@@ -8,7 +8,7 @@ from jaxtyping import UInt8
 from diffjax.core.errors import InputError, dims
 from diffjax.core.maths.numerics import unit
 from diffjax.plot import sources
-from diffjax.plot.sources import Volume
+from diffjax.plot.sources import Layer
 
 NO_ESTIMATE = "#1b6f6f"
 # What brightens the colours of a fit's main axis, in order of preference.
@@ -52,8 +52,8 @@ def color_limits(values: np.ndarray) -> tuple[float, float]:
     return (-high if np.mean(values < -0.05 * high) > 0.05 else 0.0), high
 
 
-def direction_colors(source: Any) -> Volume:
-    """A result's colour FA. With no FA, its nearest kin sets the brightness."""
+def direction_colors(source: Any) -> Layer:
+    """A result's colour FA. With no FA, another measure of anisotropy sets the brightness."""
     source = sources.opened(source)
     if sources.is_odf(source):
         peaks = sources.volume(source, "peaks")
@@ -69,7 +69,7 @@ def direction_colors(source: Any) -> Volume:
     return colored(sources.volume(source, weight), sources.volume(source, "v1"))
 
 
-def colored(weight: Volume, axes: Volume) -> Volume:
+def colored(weight: Layer, axes: Layer) -> Layer:
     if axes.data.shape != (*weight.data.shape, 3):
         raise InputError(f"v1 is {dims(axes.data.shape)}, but FA is {dims(weight.data.shape)}")
     colors = np.abs(unit(np.nan_to_num(axes.data))) * np.nan_to_num(weight.data)[..., None]

@@ -21,13 +21,13 @@ from diffjax.io.meshes import write_ply
 from diffjax.plot import canvas, raster, sources
 from diffjax.plot.shapes import HarmonicShapes, Shapes, Superquadrics
 from diffjax.plot.shapes import shape_index as shape_index
-from diffjax.plot.sources import Volume
+from diffjax.plot.sources import Layer
 from diffjax.plot.tiles import save_pyramid
 from diffjax.plot.views import Plane, View, bounding_box, shown_on
 
-_SHEET = 2000  # pixels across a picture, unless told
-_LARGEST = 2**29  # pixels in all
-_BLOCK = 2**21  # radii at a time
+_SHEET = 2000  # The default width of a picture, in pixels.
+_LARGEST = 2**29  # The most pixels in a picture.
+_BLOCK = 2**21  # The most radii that are evaluated at once.
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -209,7 +209,7 @@ def odfs(source: Any, *, ax: Axes | None = None, pixels: int | None = None, **op
 
 
 def _chosen(
-    image: Volume, plane: Any, index: Any, mask: Any, region: Any, radiological: Any, over: Any
+    image: Layer, plane: Any, index: Any, mask: Any, region: Any, radiological: Any, over: Any
 ) -> tuple[View, np.ndarray, np.ndarray]:
     """The slice, the voxels of it to draw, and their values."""
     image = sources.restricted(image, mask, region)

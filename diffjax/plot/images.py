@@ -9,9 +9,11 @@ from matplotlib.axes import Axes
 from matplotlib.colors import Colormap
 
 from diffjax.core.errors import InputError
+from diffjax.io.images import is_image
+from diffjax.io.inputs import as_reference, series_on
 from diffjax.plot import canvas, sources
 from diffjax.plot.colors import NO_ESTIMATE, color_limits, colored, direction_colors, scale_of
-from diffjax.plot.sources import Volume
+from diffjax.plot.sources import Layer
 from diffjax.plot.views import Plane, View, cropped_slices, label_sides
 
 COLOUR_FA = "colour_fa"
@@ -104,6 +106,8 @@ def colour_fa(source: Any, v1: Any = None, *, ax: Axes | None = None, **options:
     if v1 is None:
         return slice(source, COLOUR_FA, ax=ax, **options)
     fa = sources.volume(source, affine=options.pop("affine", None))
+    if is_image(source) and is_image(v1):
+        v1 = series_on(v1, as_reference(source), "v1", "the FA map")
     colors = colored(fa, sources.volume(v1, rank=1))
     return slice(colors.data, affine=fa.affine, ax=ax, **options)
 
@@ -114,7 +118,7 @@ def drawable(
     affine: Any = None,
     number: int | None = None,
     label: str | None = None,
-) -> Volume:
+) -> Layer:
     """A map with one value in each voxel, or three for a colour."""
     if name == COLOUR_FA:
         return direction_colors(source)
@@ -136,7 +140,7 @@ def color_map(name: str, limits: tuple[float, float], cmap: Any = None) -> Color
 
 
 def _show(
-    ax: Axes, image: Volume, pixels: np.ndarray, extent: Any, limits: Any, cmap: Any, bar: bool
+    ax: Axes, image: Layer, pixels: np.ndarray, extent: Any, limits: Any, cmap: Any, bar: bool
 ) -> None:
     style: Any = {"origin": "lower", "extent": extent, "interpolation": "nearest"}
     if pixels.ndim == 3:

@@ -14,7 +14,7 @@ from diffjax.core.streamlines import Streamlines
 from diffjax.io.files import is_path
 from diffjax.plot import canvas, sources
 from diffjax.plot.colors import color_limits
-from diffjax.plot.sources import Volume
+from diffjax.plot.sources import Layer
 from diffjax.plot.views import Plane, View, bounding_box, shown_on
 
 _MOST_SEGMENTS = 150_000
@@ -56,8 +56,8 @@ def peaks(
     return ax
 
 
-def _vectors(source: Any, affine: Any) -> Volume:
-    """As (x, y, z, peak, 3)."""
+def _vectors(source: Any, affine: Any) -> Layer:
+    """The fibres of a result or an image, as vectors (x, y, z, peak, 3)."""
     if isinstance(source, odf.Odf):
         return sources.volume(source, "peaks")
     if sources.is_result(source):

@@ -11,7 +11,7 @@ import numpy as np
 from PIL import Image
 
 from diffjax.plot import colors
-from diffjax.plot.sources import Volume
+from diffjax.plot.sources import Layer
 from diffjax.plot.views import View, cropped_slices
 
 if TYPE_CHECKING:
@@ -111,12 +111,12 @@ class Page:
         source = "data:image/svg+xml;base64," + base64.b64encode(svg.encode()).decode()
         self._parts.append(f'<img alt="{_text(alt)}" src="{source}">')
 
-    def maps(self, images: Iterable[Volume]) -> None:
+    def maps(self, images: Iterable[Layer]) -> None:
         """Maps on one grid, which all follow one slider."""
         figures = "".join(self._map(image) for image in images)
         self._parts.append(f'<div class="maps">{figures}</div>')
 
-    def _slider(self, image: Volume) -> tuple[View, list[int]]:
+    def _slider(self, image: Layer) -> tuple[View, list[int]]:
         if self._slices is None:
             view = View.of(image)
             indices = view.spread(image.mask, _MOST_SLICES)
@@ -128,7 +128,7 @@ class Page:
             )
         return self._slices
 
-    def _map(self, image: Volume) -> str:
+    def _map(self, image: Layer) -> str:
         view, indices = self._slider(image)
         tiles = cropped_slices(image.data, image.mask, view, indices).astype(np.float32)
         inside = cropped_slices(image.mask, image.mask, view, indices)

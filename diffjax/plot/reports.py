@@ -18,7 +18,7 @@ from diffjax.io.files import PathLike
 from diffjax.plot import colors, methods, sources
 from diffjax.plot.page import Page
 from diffjax.plot.residuals import residual_chart
-from diffjax.plot.sources import Volume
+from diffjax.plot.sources import Layer
 from diffjax.plot.views import View
 from diffjax.solvers.planning.protocol import Design
 from diffjax.solvers.results.names import axis_names, sd_names
@@ -142,7 +142,7 @@ def _fit_maps(page: Page, fit: Fit, wanted: Sequence[str] | None) -> None:
         chosen = [name for name in wanted if name in (*scalars, "n_fibres")]
         errors = [name for name in wanted if name.endswith("_sd")]
 
-    def volumes() -> Iterator[Volume]:
+    def volumes() -> Iterator[Layer]:
         if wanted is None or "v1" in wanted:
             with contextlib.suppress(InputError):  # the model may have no axis
                 yield colors.direction_colors(fit)
@@ -173,7 +173,7 @@ def _odf(result: "Odf") -> Page:
         page.maps(
             [colors.direction_colors(result), count, *(sources.volume(result, n) for n in names)]
         )
-        # Glyphs are legible only some forty across.
+        # Glyphs are legible only if no more than about forty span the picture.
         middle = np.median(np.argwhere(peaks.mask), axis=0).astype(int)
         region = tuple(slice(max(k - 20, 0), k + 20) for k in middle)
         try:

@@ -6,19 +6,18 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from diffjax import io
 from diffjax.core.errors import InputError, dims, listing
 from diffjax.core.scan import Scan
 from diffjax.io.files import is_path
-from diffjax.io.image import Image, is_placed, on_grid
-from diffjax.io.images import image_path, is_image
+from diffjax.io.image import checked_affine
+from diffjax.io.inputs import home_of, mask_on, unpack
 from diffjax.solvers.precision.tissues import is_fit
 from diffjax.solvers.results.loading import SavedFit, load_fit
 from diffjax.solvers.results.names import axis_names
 
 
-class Volume(NamedTuple):
-    """Values on a grid of three axes."""
+class Layer(NamedTuple):
+    """An image as a picture needs it: with the voxels to draw, and a label."""
 
     data: Float[np.ndarray, "x y z *values"]
     affine: Float[np.ndarray, "4 4"]
@@ -44,7 +43,7 @@ def opened(source: Any) -> Any:
 
 
 def is_odf(source: Any) -> bool:
-    """By its attributes, as a fit's report should not wait for `diffjax.odf` to be imported."""
+    """An `Odf` is told by its attributes, so that a fit's report need not import `diffjax.odf`."""
     return hasattr(source, "sh") and hasattr(source, "responses")
 
 
@@ -55,7 +54,7 @@ def names_of(source: Any) -> list[str]:
     return source.image_names()
 
 
-def volume(source: Any, name: str | None = None, affine: Any = None, rank: int = 0) -> Volume:
+def volume(source: Any, name: str | None = None, affine: Any = None, rank: int = 0) -> Layer:
     """The map `name` of a result; or a scan's mean reference, an image, or an array.
 
     Args:
@@ -71,28 +70,21 @@ def volume(source: Any, name: str | None = None, affine: Any = None, rank: int =
         references = source.acq.is_b0 | (not source.acq.is_b0.any())
         data = source.data[..., np.flatnonzero(references)[:20]].mean(axis=-1)
         own, mask, name = source.affine, source.mask, name or "mean reference"
-    elif is_path(source) or hasattr(source, "affine"):
-        image = io.read_image(source)
-        data, own = image.data, image.affine
-        rank = data.ndim - 3
+    else:
+        # A file always has three spatial axes, and an array may have fewer.
+        is_whole = is_path(source) or hasattr(source, "affine")
+        data, own = unpack(source)
+        rank = max(0 if is_whole else rank, data.ndim - 3)
         if name is None and is_path(source):
             name = Path(source).name.split(".")[0]
-    else:
-        source, own = source if is_placed(source) else (source, None)
-        data = np.asarray(source)
-        if data.dtype.kind not in "biuf":
-            raise InputError(f"cannot draw a {type(source).__name__}: give an image or a result")
-        rank = max(rank, data.ndim - 3)
     grid, tail = data.shape[: data.ndim - rank], data.shape[data.ndim - rank :]
     if len(grid) > 3 or not data.size:
         raise InputError(f"a picture needs a grid of up to 3 axes, not {dims(grid)}")
     data = data.reshape(*grid, *(1,) * (3 - len(grid)), *tail)
     if mask is None:
         mask = ((data != 0) & np.isfinite(data)).any(axis=tuple(range(3, data.ndim)))
-    affine = np.asarray(next(a for a in (affine, own, np.eye(4)) if a is not None), np.float64)
-    if affine.shape != (4, 4) or not abs(np.linalg.det(affine[:3, :3])) > 0:
-        raise InputError("the affine must be an invertible 4x4 matrix")
-    return Volume(data, affine, mask.reshape(data.shape[:3]), name or "", unit)
+    affine = checked_affine("the image", next(a for a in (affine, own, np.eye(4)) if a is not None))
+    return Layer(data, affine, mask.reshape(data.shape[:3]), name or "", unit)
 
 
 def _map_of(result: Any, name: str | None) -> tuple[str, np.ndarray, str]:
@@ -121,16 +113,11 @@ def is_result(source: Any) -> bool:
     return is_fit(source) or is_odf(source)
 
 
-def restricted(image: Volume, mask: Any, region: Any) -> Volume:
-    """With only the voxels of a mask, and of a box such as `np.s_[30:50, 40:60]`."""
+def restricted(image: Layer, mask: Any, region: Any) -> Layer:
+    """The image with only the voxels of a mask, and of a box such as `np.s_[30:50, 40:60]`."""
     kept = image.mask
     if mask is not None:
-        other = volume(mask, affine=None if is_image(mask) else image.affine)
-        name = image_path(mask) or "the mask"
-        if other.data.ndim != 3:
-            raise InputError(f"{name} must be one volume, but it is {dims(other.data.shape)}")
-        values = on_grid(Image(*other[:2]), name, kept.shape, image.affine, "the image")[0]
-        kept = kept & (values > 0)
+        kept = kept & mask_on(mask, home_of(kept.shape, image.affine))
     if region is not None:
         box = np.zeros(kept.shape, bool)
         try:

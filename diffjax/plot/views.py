@@ -14,7 +14,7 @@ from nibabel.orientations import io_orientation
 
 from diffjax.core.errors import InputError
 from diffjax.core.maths.numerics import unit
-from diffjax.plot.sources import Volume
+from diffjax.plot.sources import Layer
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -47,7 +47,7 @@ class View:
     @classmethod
     def of(
         cls,
-        image: Volume,
+        image: Layer,
         plane: str | None = None,
         index: int | None = None,
         radiological: bool | None = None,

@@ -17,12 +17,12 @@ from diffjax.core.execution.progress import progress_bar
 from diffjax.core.execution.threads import one_blas_thread
 from diffjax.core.maths.interpolation import inside, transform
 from diffjax.io.files import is_path
+from diffjax.io.inputs import as_map
 from diffjax.io.subjects import Subjects
 from diffjax.stats import design, linear, relabel
 from diffjax.stats.permutation import tail
 from diffjax.stats.result import Result, Space, warn
 from diffjax.stats.sample import Sample, as_list
-from diffjax.tracts.analysis import sources
 from diffjax.tracts.analysis.matching import Matching, match_tracts
 from diffjax.tracts.analysis.point_sets import PointSet
 
@@ -46,12 +46,13 @@ def weighted_ks(
     a, b = (np.asarray(weights, np.float64) for weights in (first_weights, second_weights))
     m, n = (np.maximum(weights.sum(0), 1e-300) for weights in (a, b))
     order = np.argsort(values, kind="stable")
-    # Higher values make a lower distribution function.
+    # The first sample counts negatively, so the distance is positive if its values are higher.
     gaps = np.cumsum(np.concatenate([-a / m, b / n])[order], axis=0)
     gaps = gaps[np.append(np.diff(values[order]) > 0, True)]
     distance = np.where(gaps.max(0) >= -gaps.min(0), gaps.max(0), gaps.min(0))
     root = np.sqrt(np.maximum(m * n / (m + n), 1))
-    return distance, stats.kstwobign.sf((root + 0.12 + 0.11 / root) * np.abs(distance))  # Stephens
+    # Stephens's correction makes the limiting distribution hold for small samples.
+    return distance, stats.kstwobign.sf((root + 0.12 + 0.11 / root) * np.abs(distance))
 
 
 class _Clusters(NamedTuple):
@@ -115,7 +116,7 @@ def tract_clusters(
 
     notes: list[str] = []
     values = [
-        _values(sources.scalar_image(image), [m.sets[s] for m in matched], table.names[s], notes)
+        _values(as_map(image, placed=True), [m.sets[s] for m in matched], table.names[s], notes)
         for s, image in enumerate(images)
     ]
     found = [_clusters(m, [v[k] for v in values], rows, width) for k, m in enumerate(matched)]
@@ -127,7 +128,7 @@ def tract_clusters(
 
     columns = dict(zip("xyz", np.vstack([own.centres for own in found]).T)) | result.maps
     record = result.record | {"test": test, "pairs": pairs, "covariates": as_list(covariates)}
-    record |= {"matchings": len(found), "width": width, "sigma": width}  # version 1 has both
+    record |= {"matchings": len(found), "width": width, "sigma": width}  # Format 1 has both.
     summary = result.summary().replace("measures", "clusters")
     if pairs:
         signs = relabel.flips(len(rows), permutations, seed).values

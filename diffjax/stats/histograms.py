@@ -9,9 +9,8 @@ from scipy import stats
 from diffjax.core.errors import InputError
 from diffjax.core.execution.progress import progress_bar
 from diffjax.io.csv import column_key, reads_as_number
-from diffjax.io.images import read_image
+from diffjax.io.inputs import as_map, mask_on
 from diffjax.io.subjects import Subjects
-from diffjax.stats.masks import volume_on
 from diffjax.stats.result import Result, Table, warn
 
 Values = Float[ArrayLike, "*voxel"]
@@ -80,9 +79,8 @@ def histogram_table(
         for name, *pair in zip(table.names, *visits):
             samples = []
             for path, mask in pair:
-                image = read_image(path)
-                inside = volume_on(mask, image, "the mask", str(path)) > 0
-                values = volume_on(image, image, str(path))[inside]
+                image = as_map(path)
+                values = image.data[mask_on(mask, image, owner=str(path))]
                 samples.append(_checked(values, f"the region {mask} of {name}"))
                 medians[path] = abs(np.median(samples[-1]))
                 if lost := len(values) - len(samples[-1]):

@@ -10,27 +10,17 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy import ndimage
 
-from diffjax.core.errors import InputError, dims
-from diffjax.io.image import Image, on_grid
-from diffjax.tracts.analysis import sources
+from diffjax.core.errors import InputError
+from diffjax.io.image import Volume
+from diffjax.io.images import is_image
+from diffjax.io.inputs import ImageLike, as_volume, mask_on, volume_on
 
 _FWHM = np.sqrt(8 * np.log(2))
 
 
-def as_image(source: Any, affine: np.ndarray | None = None) -> Image:
-    """An image of any form. A bare array gains axes up to three, and the given affine."""
-    if not isinstance(source, np.ndarray):
-        return sources.image(source)
-    data = source.reshape(source.shape + (1,) * (3 - source.ndim))
-    return Image(data, np.eye(4) if affine is None else affine)
-
-
-def volume_on(source: Any, grid: Image, name: str, owner: str = "the first map") -> np.ndarray:
-    """One volume, in the axis order of the grid."""
-    image, name = as_image(source, grid.affine), sources.name_of(source, name)
-    if image.data.ndim != 3:
-        raise InputError(f"{name} is {dims(image.data.shape)}, but one volume is needed")
-    return on_grid(image, name, grid.data.shape[:3], grid.affine, owner)[0]
+def as_image(source: ImageLike, affine: np.ndarray | None = None) -> Volume:
+    """`as_volume`, with this affine for a bare array."""
+    return as_volume(source if affine is None or is_image(source) else (source, affine))
 
 
 def white_matter_mask(grey: Any, white: Any, csf: Any) -> Bool[np.ndarray, "x y z"]:
@@ -38,37 +28,37 @@ def white_matter_mask(grey: Any, white: Any, csf: Any) -> Bool[np.ndarray, "x y 
 
     The three are maps of probability. The mask lies on the grid of `white`.
     """
-    grid = as_image(white)
-    named = {"grey": grey, "white": grid, "csf": csf}
-    maps = {n: np.nan_to_num(volume_on(s, grid, n, "white")) for n, s in named.items()}
+    grid = as_volume(white)
+    given = {"grey": grey, "white": grid, "csf": csf}
+    maps = {n: np.nan_to_num(volume_on(s, grid, n, "white")) for n, s in given.items()}
     for name, values in maps.items():
         if values.max() > 1.05:
             raise InputError(f"{name} reaches {values.max():g}: scale probabilities to 0 to 1")
     others = np.maximum.reduce([maps["grey"], maps["csf"], 1 - sum(maps.values())])
     mask = maps["white"] > others
-    return mask.reshape(white.shape) if isinstance(white, np.ndarray) else mask
+    return mask if is_image(white) else mask.reshape(np.shape(white))
 
 
 def smooth(image: Any, fwhm: float, *, mask: Any = None) -> Float[np.ndarray, "x y z *volumes"]:
     """G ∗ (m·x) / G ∗ m within the mask m, and 0 outside: a constant stays constant at the edge.
 
     Args:
-        image: A file, a nibabel image or (array, affine). A bare array has voxels of 1 mm.
+        image: A bare array has voxels of 1 mm.
         fwhm: The Gaussian's full width at half maximum in mm, 2.355 σ.
         mask: By default, where the image is not 0. Voxels that are NaN stay so, and spread nothing.
     """
-    grid = as_image(image)
-    inside = has_data(grid.data) if mask is None else volume_on(mask, grid, "the mask", "the image")
-    result = smoothed(grid, fwhm, inside > 0)
-    return result.reshape(image.shape) if isinstance(image, np.ndarray) else result
+    grid = as_volume(image)
+    inside = has_data(grid.data) if mask is None else mask_on(mask, grid)
+    result = smoothed(grid, fwhm, inside)
+    return result if is_image(image) else result.reshape(np.shape(image))
 
 
 def has_data(data: np.ndarray) -> Bool[np.ndarray, "x y z"]:
-    """Maps are 0 outside the brain."""
+    """The voxels with any value other than 0, which is what maps hold outside the brain."""
     return np.any(data != 0, axis=tuple(range(3, data.ndim)))
 
 
-def smoothed(image: Image, fwhm: float, inside: Bool[np.ndarray, "x y z"]) -> np.ndarray:
+def smoothed(image: Volume, fwhm: float, inside: Bool[np.ndarray, "x y z"]) -> np.ndarray:
     if not 0 <= fwhm < np.inf:
         raise InputError(f"fwhm must be 0 or more mm, not {fwhm}")
     data = image.data.astype(np.result_type(image.data, np.float32), copy=False)

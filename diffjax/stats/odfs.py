@@ -4,7 +4,6 @@ A series of harmonics is sampled on a quadrature, cut at 0 and scaled to unit ma
 """
 
 import functools
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -28,10 +27,10 @@ from diffjax.core.maths.numerics import (
     safe_divide,
     safe_sqrt,
 )
-from diffjax.io.files import is_path
-from diffjax.io.image import Image
+from diffjax.io.dialects import as_harmonics
+from diffjax.io.image import Volume
+from diffjax.io.inputs import mask_on
 from diffjax.io.subjects import Subjects
-from diffjax.stats.masks import as_image, volume_on
 from diffjax.stats.result import Result
 from diffjax.stats.sample import gather
 
@@ -100,18 +99,9 @@ def _block(functions: int, angles: np.ndarray) -> int:
     return max(tile_width(functions * len(angles)), 256)
 
 
-def _series(source: Any) -> Image:
-    if is_path(source) and Path(source).is_dir():
-        source = odf.load(source)
-    if isinstance(source, odf.Odf):
-        source = Image(source.sh, np.eye(4) if source.affine is None else source.affine)
-    image = as_image(source)
-    if image.data.ndim != 4:
-        raise InputError(f"harmonics must be XxYxZ by coefficients, not {dims(image.data.shape)}")
-    harmonics.lmax_of(image.data.shape[3])
-    return Image(
-        np.where(np.isfinite(image.data).all(-1, keepdims=True), image.data, 0), image.affine
-    )
+def _series(source: Any) -> Volume:
+    sh, affine = as_harmonics(source)
+    return Volume(np.where(np.isfinite(sh).all(-1, keepdims=True), sh, 0), affine)
 
 
 def _mean_series(sh: Array, weights: Weights, table: Array, angles: Array) -> Array:
@@ -163,7 +153,7 @@ def mean_odf(subjects: Any, *, maps: Any = None, mask: Any = None, progress: boo
 
 @jax.jit
 def _divergence(sh: Float[Array, "size x y z"], table: Array, angles: Array) -> Array:
-    """One direction at a time, so that the sampled functions are never held."""
+    """Each voxel's divergence, summed one direction at a time to save memory."""
 
     def box(image: Array) -> Array:
         for axis in range(3):
@@ -203,8 +193,8 @@ def jensen_shannon_map(
     image = _series(source)
     sh = image.data
     if mask is not None:
-        sh = sh * (volume_on(mask, image, "the mask", "the image") > 0)[..., None]
-    # Slabs of one size, each with a plane of neighbours on both sides. Empty ones do not count.
+        sh = sh * mask_on(mask, image)[..., None]
+    # Slabs have one size, and a plane of neighbours on each side. Zero padding does not count.
     count = -(-sh[..., 0].size // _SLAB)
     step, parts = -(-len(sh) // count), []
     with progress_bar("Comparing" if progress else None, len(sh)) as advance:

@@ -18,14 +18,14 @@ from diffjax.core.execution.threads import one_blas_thread
 from diffjax.core.execution.tiles import tile_width
 from diffjax.core.maths import inference
 from diffjax.io.files import is_path
-from diffjax.io.image import on_grid
+from diffjax.io.image import is_placed
+from diffjax.io.inputs import as_mask, as_volume, named, series_on, volume_on
 from diffjax.io.subjects import read_events
 from diffjax.stats import design
-from diffjax.stats.masks import as_image, has_data, volume_on
+from diffjax.stats.masks import has_data
 from diffjax.stats.response_kernel import Runs, response_kernel
 from diffjax.stats.result import Result, Space
 from diffjax.stats.sample import whole_labels
-from diffjax.tracts.analysis.sources import name_of
 
 _MOST_LAGS = 64
 # The test of activation looks along the directions that hold this much of the prior's signal.
@@ -163,7 +163,7 @@ def response_function(
 def _read(
     runs: Any, mask: Any, regions: Any
 ) -> tuple[list[Float[np.ndarray, "time place"]], Space]:
-    runs = runs if isinstance(runs, list) else [runs] if _is_one(runs) else list(runs)
+    runs = list(runs) if isinstance(runs, list | tuple) and not is_placed(runs) else [runs]
     if not runs:
         raise InputError("the list of runs is empty")
     bare = isinstance(runs[0], np.ndarray)
@@ -172,23 +172,21 @@ def _read(
             raise InputError("runs of places by time need the same places, and no mask or regions")
         series = [np.atleast_2d(np.asarray(run, np.float64)).T for run in runs]
         return series, Space(names=tuple(map(str, range(series[0].shape[1]))))
-    grid, series = as_image(runs[0]), []
-    shape = grid.data.shape[:3]
+    grid, series = as_volume(runs[0], "run 1"), []
+    shape = grid.grid
     inside = np.ones(shape, bool) if bare else has_data(grid.data)
-    inside = inside if mask is None else volume_on(mask, grid, "the mask", "the first run") > 0
+    inside = inside if mask is None else as_mask(mask, grid, owner="the first run")
     if regions is not None:
         labels = whole_labels(volume_on(regions, grid, "the regions", "the first run"))
         inside &= labels > 0
     if not inside.any():
         raise InputError("the mask is empty")
     for number, run in enumerate(runs):
-        image, name = (
-            as_image(run, grid.affine) if number else grid,
-            name_of(run, f"run {number + 1}"),
-        )
-        if image.data.ndim != 4:
-            raise InputError(f"{name} is {dims(image.data.shape)}, but a run is XxYxZ by time")
-        data = on_grid(image, name, shape, grid.affine, "the first run")[0][inside].T
+        name = named(run, f"run {number + 1}")
+        data = series_on(run, grid, f"run {number + 1}", "the first run") if number else grid.data
+        if data.ndim != 4:
+            raise InputError(f"{name} is {dims(data.shape)}, but a run is XxYxZ by time")
+        data = data[inside].T
         series.append(data.astype(np.result_type(data, np.float32), copy=False))
     if regions is None:
         return series, Space(inside, grid.affine)
@@ -200,11 +198,6 @@ def _read(
     painted = np.full(shape, -1)
     painted[inside] = place
     return means, Space(None, grid.affine, tuple(map(str, numbers)), painted)
-
-
-def _is_one(runs: Any) -> bool:
-    """A tuple is several runs, unless it is (array, affine)."""
-    return not isinstance(runs, tuple) or (len(runs) == 2 and np.shape(runs[1]) == (4, 4))
 
 
 def _per_run(events: Any, runs: int) -> Sequence[Any]:

@@ -13,11 +13,12 @@ from diffjax.core.errors import InputError, dims, listing
 from diffjax.core.execution.driver import cpu_count
 from diffjax.core.execution.progress import progress_bar
 from diffjax.io.files import is_path
-from diffjax.io.image import Image, on_grid
+from diffjax.io.image import Volume, is_placed
+from diffjax.io.images import is_image
+from diffjax.io.inputs import as_volume, named, series_on, volume_on
 from diffjax.io.subjects import Subjects
-from diffjax.stats.masks import as_image, has_data, smoothed, volume_on
+from diffjax.stats.masks import as_image, has_data, smoothed
 from diffjax.stats.result import Result, Space, warn
-from diffjax.tracts.analysis.sources import name_of
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -41,7 +42,7 @@ class Sample:
 
 
 def as_list(names: Any) -> list[Any]:
-    return [] if names is None else [names] if is_path(names) else list(names)
+    return [] if names is None else [names] if is_image(names) else list(names)
 
 
 def gather(
@@ -54,11 +55,13 @@ def gather(
     *,
     progress: bool,
 ) -> Sample:
-    """The arguments are those of `linear_model`."""
+    """The subjects' values in each voxel or region. The arguments are those of `linear_model`."""
     maps = table.image_column([mask, regions]) if maps is None else maps
     affine, shape = None, None
-    if isinstance(maps, tuple) and len(maps) == 2 and isinstance(maps[0], np.ndarray):
-        maps, affine = maps
+    # An array has the subjects first and an image has them last. A pair may be either.
+    if is_placed(maps) and len(maps) == 2 and len(maps[0]) == len(table):
+        is_stack = isinstance(maps, Volume) and maps.data.shape[3:] == (len(table),)
+        maps, affine = (maps, None) if is_stack else maps
     if hasattr(maps, "__array__") and np.asarray(maps).dtype.kind in "fiub":
         maps = np.asarray(maps)
         if maps.shape[:1] != (len(table),) or not maps.size:
@@ -66,23 +69,23 @@ def gather(
         maps = maps.astype(np.result_type(maps, np.float32), copy=False)
         if maps.ndim < 3 and mask is None and regions is None and not fwhm:
             return _listed(table, maps.reshape(len(maps), -1), None)
-        given = [s for s in (mask, regions) if not (s is None or isinstance(s, np.ndarray))]
+        given = [s for s in (mask, regions) if is_image(s)]
         if affine is None and given and not table.is_files(given[0]):
-            affine = as_image(given[0]).affine
+            affine = as_volume(given[0]).affine
         files, shape = [[row] for row in maps], maps.shape[1:4]
-    elif not (named := as_list(maps)):
+    elif not (listed := as_list(maps)):
         raise InputError("the list of maps is empty")
-    elif len(named) == len(table) and not any(map(table.is_files, named)):
-        files = [[source] for source in named]
-    elif len(named) == 1 and not table.is_files(named[0]) and Path(named[0]).is_file():
-        stack = as_image(named[0])
-        if stack.data.shape[3:] != (len(table),):
+    elif len(listed) == len(table) and not any(map(table.is_files, listed)):
+        files = [[source] for source in listed]
+    elif len(listed) == 1 and _is_stack(table, listed[0]):
+        data, own = as_volume(listed[0])
+        if data.shape[3:] != (len(table),):
             raise InputError(
-                f"{named[0]} is {dims(stack.data.shape)}, not a volume for {len(table)} subjects"
+                f"{named(listed[0])} is {dims(data.shape)}, not a volume for {len(table)} subjects"
             )
-        files = [[Image(stack.data[..., k], stack.affine)] for k in range(len(table))]
+        files = [[Volume(data[..., k], own)] for k in range(len(table))]
     else:
-        columns = table.matching([str(name) for name in named])
+        columns = table.matching([str(name) for name in listed])
         if all(name in table and table.is_numeric(name) for name in columns):
             if mask is not None or regions is not None or fwhm:
                 raise InputError(f"a mask, regions and fwhm need images; {columns[0]} is numbers")
@@ -94,6 +97,13 @@ def gather(
         space = dataclasses.replace(sample.space, mask=sample.space.mask.reshape(shape))
         return dataclasses.replace(sample, space=space)
     return sample
+
+
+def _is_stack(table: Subjects, source: Any) -> bool:
+    """Whether this is one image, and not the name of a column or a pattern of paths."""
+    if not is_path(source):
+        return is_image(source)
+    return not table.is_files(source) and Path(source).is_file()
 
 
 def _listed(table: Subjects, values: np.ndarray, names: Sequence[str] | None) -> Sample:
@@ -124,26 +134,27 @@ class _Images:
         if mask is not None:
             self.masks = self.volumes(mask, "the mask", lambda data: data > 0)
         elif bare:
-            self.masks = [np.ones(self.grid.data.shape[:3], bool)] * len(table)
+            self.masks = [np.ones(self.grid.grid, bool)] * len(table)
 
     def volumes(self, source: Any, name: str, convert: Callable[[Any], Any]) -> list[np.ndarray]:
         """Each subject's own volume, or one for all."""
-        if not self.table.is_files(source):
-            return [convert(volume_on(source, self.grid, name))] * len(self.table)
-        return [convert(volume_on(f, self.grid, name)) for f in self.table.files(source, False)]
+        is_own = self.table.is_files(source)
+        sources = self.table.files(source, False) if is_own else [source]
+        found = [convert(volume_on(one, self.grid, name, "the first map")) for one in sources]
+        return found if is_own else found * len(self.table)
 
     def read(self, subject: int) -> tuple[np.ndarray, Bool[np.ndarray, "x y z"]]:
         """The smoothed values (x, y, z, component), and where they count."""
-        parts, shape, affine = [], self.grid.data.shape[:3], self.grid.affine
+        parts, shape, affine = [], self.grid.grid, self.grid.affine
         for source in self.files[subject]:
-            name = f"{name_of(source, 'the map')} of {self.table.names[subject]}"
+            name = f"{named(source, 'the map')} of {self.table.names[subject]}"
             owner = f"that of {self.table.names[0]}"
-            data = on_grid(as_image(source, affine), name, shape, affine, owner)[0]
+            data = series_on(as_image(source, affine), self.grid, name, owner)
             parts.append(data.reshape(*shape, -1))
         data = parts[0] if len(parts) == 1 else np.concatenate(parts, axis=-1)
         inside = has_data(data) if self.masks is None else self.masks[subject]
         if self.fwhm:
-            data = smoothed(Image(data, affine), self.fwhm, inside)
+            data = smoothed(Volume(data, affine), self.fwhm, inside)
         return data, inside
 
     def each(self, work: Callable[[int], np.ndarray]) -> np.ndarray:

@@ -10,6 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from diffjax.core.checks import check_whole
 from diffjax.core.errors import InputError
+from diffjax.io.inputs import unpack
 from diffjax.stats import discriminant
 from diffjax.stats.clusters import Neighbours
 from diffjax.stats.discriminant import Labels, lda, midpoint
@@ -82,7 +83,8 @@ class _Selecting(TwoGroups):
     def _prepare(self, x: np.ndarray, y: Labels) -> None:
         check_whole("min_size", self.min_size, 0)
         self.components_ = self._count(x, y, self.components)
-        self._neighbours = None if self.mask is None else Neighbours(np.asarray(self.mask) > 0, 6)
+        mask = None if self.mask is None else unpack(self.mask, "the mask")[0] > 0
+        self._neighbours = None if mask is None else Neighbours(mask, 6)
         if self._neighbours is not None and self._neighbours.size != x.shape[1]:
             raise InputError(f"the mask has {self._neighbours.size:,} voxels, X {x.shape[1]:,}")
 

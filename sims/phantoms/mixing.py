@@ -11,13 +11,15 @@ from scipy.ndimage import binary_erosion
 from diffjax.core.checks import whole
 from diffjax.core.errors import InputError, dims, listing
 from diffjax.core.scan import Scan
+from diffjax.io.files import PathLike
+from diffjax.io.scans import as_scan
 from diffjax.sims.phantoms.bundles import Phantom
 
 _CANDIDATES = 2048
 
 
 def mixed_crossings(
-    scan: Scan,
+    scan: Scan | PathLike,
     tensor: Mapping[str, np.ndarray],
     *,
     count: int = 1000,
@@ -36,6 +38,7 @@ def mixed_crossings(
     Args:
         tensor: The maps of a tensor fit of the scan: `dj.fit(dj.models.Tensor(), scan).maps`.
     """
+    scan = as_scan(scan)
     if missing := [name for name in ("fa", "v1", "s0") if name not in tensor]:
         raise InputError(
             f"mixing needs the maps of a tensor fit, but {listing(missing)} is missing"

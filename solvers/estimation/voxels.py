@@ -14,6 +14,9 @@ from diffjax.core.grid import Grid
 from diffjax.core.masking import brain_mask
 from diffjax.core.noise import Noise
 from diffjax.core.scan import Scan
+from diffjax.io.images import is_image
+from diffjax.io.inputs import as_mask, home_of, unpack
+from diffjax.io.scans import as_scan
 from diffjax.models import Model
 from diffjax.solvers.estimation.likelihood import Problem
 
@@ -30,11 +33,11 @@ class Voxels:
 
     @classmethod
     def of(cls, source: Scan | Any, acq: Acquisition | None, mask: Any) -> "Voxels":
-        """From a scan, which gets a brain mask if it has none, or from an array (..., n)."""
-        scan = source if isinstance(source, Scan) else None
-        if scan is not None:
-            source, acq = scan.data, scan.acq if acq is None else acq
-            mask = scan.mask if mask is None else mask
+        """From a scan or its image, which gets a brain mask if it has none; or an array."""
+        scan = None
+        if isinstance(source, Scan) or is_image(source):
+            scan = as_scan(source, acq, mask)
+            source, acq, mask = scan.data, scan.acq, scan.mask
         data = _signals(source, acq)
         assert acq is not None
         notes = scan.notes if scan is not None else ()
@@ -43,7 +46,8 @@ class Voxels:
             if not mask.any():
                 raise InputError(f"{scan.files.get('image', 'the scan')} has no value above zero")
             notes += (f"No mask was given, so a brain mask of {mask.sum():,} voxels was found.",)
-        mask = np.ones(data.shape[:-1], bool) if mask is None else _mask(mask, data.shape[:-1])
+        home = home_of(data.shape[:-1])
+        mask = np.ones(home.grid, bool) if mask is None else as_mask(mask, home, owner="the data")
         return cls(data, acq, Grid.of(data, mask), scan, notes)
 
     @classmethod
@@ -82,11 +86,9 @@ class Voxels:
 def _signals(source: Any, acq: Any) -> np.ndarray:
     if isinstance(source, jax.core.Tracer):
         raise InputError("fit runs on the host; inside jit, vmap or grad use fit_signals")
-    data = np.asarray(source)
-    if data.dtype.kind == "c":
-        raise InputError("the signals are complex: fit their magnitude, or their real part")
-    if data.dtype.kind not in "fiu" or data.ndim == 0:
-        raise InputError("the data must be a scan (see diffjax.load) or an array of numbers")
+    data = unpack(source, "the signal")[0]
+    if data.dtype.kind == "b" or data.ndim == 0:
+        raise InputError("the data must be a scan, its image, or an array of numbers")
     if not isinstance(acq, Acquisition):
         raise InputError("an array of signals needs an Acquisition(bvals, bvecs)")
     if data.shape[-1] != len(acq):
@@ -94,21 +96,7 @@ def _signals(source: Any, acq: Any) -> np.ndarray:
             f"the signals ({dims(data.shape)}) have {data.shape[-1]} measurements on their last "
             f"axis, but the acquisition has {len(acq)}"
         )
-    if data.size == 0:
-        raise InputError(f"the signals ({dims(data.shape)}) hold no voxel")
     if data.dtype.kind != "f":
         return data.astype(np.float32)
     # A sliced image would otherwise be copied each time that it is flattened.
     return data if data.flags.forc else data.copy(order="K")
-
-
-def _mask(mask: Any, shape: tuple[int, ...]) -> np.ndarray:
-    mask = np.asarray(mask)
-    if mask.dtype.kind not in "bfiu":
-        raise InputError("mask must be an array; to use a file, give it to diffjax.load")
-    if np.squeeze(mask).shape != tuple(size for size in shape if size != 1):
-        raise InputError(f"the mask is {dims(mask.shape)} but the data's grid is {dims(shape)}")
-    mask = np.asarray(mask.reshape(shape) > 0)
-    if not mask.any():
-        raise InputError("the mask is empty")
-    return mask

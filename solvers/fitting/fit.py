@@ -6,7 +6,7 @@ import warnings
 from typing import Any, Literal
 
 import numpy as np
-from jaxtyping import ArrayLike, Bool, Float
+from jaxtyping import ArrayLike, Float
 
 from diffjax.core.acquisition import Acquisition
 from diffjax.core.checks import check_kind
@@ -16,6 +16,7 @@ from diffjax.core.execution.tiles import tile_width
 from diffjax.core.noise import Noise, Rician
 from diffjax.core.scan import Scan
 from diffjax.core.status import Status, summarise
+from diffjax.io.inputs import ImageLike
 from diffjax.models import Model
 from diffjax.solvers.estimation.kernels import (
     Estimate,
@@ -40,13 +41,13 @@ _KERNELS = {"ml": likelihood_kernel, "wls": linear_kernel}
 
 def fit(
     model: Model,
-    data: Scan | Float[ArrayLike, "*grid n"],
+    data: Scan | ImageLike | Float[ArrayLike, "*grid n"],
     acq: Acquisition | None = None,
     *,
     noise: Noise | None = None,
     method: Literal["ml", "wls"] = "ml",
     regularize: Regularizer | float | Literal["auto"] | None = None,
-    mask: Bool[ArrayLike, "*grid"] | None = None,
+    mask: ImageLike = None,
     select: bool = True,
     solver: Solver | None = None,
     block_size: int | None = None,
@@ -55,15 +56,15 @@ def fit(
     """Fit a model in every voxel.
 
     Args:
-        data: A scan, or signals with the measurements on the last axis.
-        acq: The acquisition of an array of signals. A scan brings its own.
+        data: A scan, its file or image, or signals with the measurements on the last axis.
+        acq: The acquisition of an array or image. A scan brings its own, and a file its table.
         noise: By default Rician, with sigma estimated from the data.
         method: "ml" for maximum likelihood, or "wls" for the model's weighted linear fit.
         regularize: Fit all voxels together under an edge-preserving spatial penalty: its weight,
             "auto" to have that chosen from the data, or a `Regularizer`. The leading axes of an
             array are its grid.
-        mask: Where to fit. By default an array is fitted whole and a scan inside its own mask,
-            or else inside a brain mask that is found for it.
+        mask: Where to fit, as an image or an array. By default an array is fitted whole, and a
+            scan or image inside its own mask, or else inside a brain mask that is found for it.
         select: Let each voxel have fewer fibres than the model allows, where the Bayesian
             information criterion prefers that.
         solver: The tolerance, and the limits on steps and restarts.

@@ -12,7 +12,9 @@ from scipy import ndimage
 from diffjax.core.errors import InputError
 from diffjax.core.scan import Scan
 from diffjax.core.status import Status
+from diffjax.io.files import PathLike
 from diffjax.io.frames import parse_axes, to_world
+from diffjax.io.scans import as_scan
 from diffjax.models import Tensor
 from diffjax.solvers.fitting.fit import fit
 from diffjax.solvers.results.result import Fit
@@ -70,8 +72,9 @@ class Quality(NamedTuple):
     coherence: Coherence
 
 
-def check_scan(scan: Scan) -> Quality:
+def check_scan(scan: Scan | PathLike) -> Quality:
     """Fit a tensor to the scan, and see what disagrees with it. Nothing is changed."""
+    scan = as_scan(scan)
     # Beyond this b a tensor's own misfit would pass for noise.
     used = scan.acq.nominal_bvals <= 1600
     used |= not _supports_tensor(scan, used)

@@ -13,6 +13,7 @@ from diffjax.core.maths.numerics import unit
 from diffjax.core.maths.tensor import COLUMNS, ROWS
 from diffjax.core.noise import Noise, Rician
 from diffjax.core.status import Status
+from diffjax.io.inputs import as_mask, home_of
 from diffjax.models import Amplitude, Axis, Model, PositiveTensor, Scalar
 from diffjax.models.base.parameters import Parameter
 from diffjax.solvers.precision.crlb import complete
@@ -180,11 +181,7 @@ def tissues_from_fit(
     params, model = fit.params, fit.model
     usable = fit.mask & (fit.status & ~np.uint8(Status.SKIPPED_SAMPLES) == 0)
     if mask is not None:
-        if np.shape(mask) != np.shape(usable):
-            raise InputError(
-                f"the mask is {dims(np.shape(mask))} but the fit's grid is {dims(np.shape(usable))}"
-            )
-        usable = usable & (np.asarray(mask) > 0)
+        usable = usable & as_mask(mask, home_of(np.shape(usable), fit.affine), owner="the fit")
     for fraction, *_ in model.fibres:
         usable = usable & (params[fraction] > 0)
     voxels = np.flatnonzero(usable)

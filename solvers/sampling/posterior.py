@@ -11,7 +11,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from diffjax.core.acquisition import Acquisition
 from diffjax.core.errors import InputError
@@ -23,6 +23,7 @@ from diffjax.core.maths.tensor import eigh
 from diffjax.core.noise import Noise
 from diffjax.core.scan import Scan
 from diffjax.core.status import NO_ESTIMATE, Status, summarise
+from diffjax.io.inputs import ImageLike
 from diffjax.models import Model
 from diffjax.models.base.parameters import Params
 from diffjax.solvers.estimation.likelihood import Problem
@@ -130,11 +131,11 @@ def posterior_images(model: Model, sample_sigma: bool) -> list[str]:
 
 def sample(
     model: Model,
-    data: Scan | Float[ArrayLike, "*grid n"],
+    data: Scan | ImageLike | Float[ArrayLike, "*grid n"],
     acq: Acquisition | None = None,
     *,
     noise: Noise | None = None,
-    mask: Bool[ArrayLike, "*grid"] | None = None,
+    mask: ImageLike = None,
     priors: Priors | None = None,
     sample_sigma: bool = False,
     sampler: Sampler | None = None,

@@ -24,13 +24,14 @@ from diffjax.core.maths.numerics import (
     solve_positive,
 )
 from diffjax.core.streamlines import Streamlines
+from diffjax.io.inputs import named
 from diffjax.tracts.analysis.curves import Curves, resampled_pieces, runs_backwards
-from diffjax.tracts.analysis.sources import Tracts, name_of
+from diffjax.tracts.analysis.sources import Tracts
 
 POINTS = 20
 MOST_FIXED = 4096
 _MOST_MOVING = 1024
-# The worst pairs are fibres that the other set lacks.
+# Only this share of the pairs is fitted, as the worst are fibres that the other set lacks.
 _KEPT = 0.85
 _ROUNDS = 30
 
@@ -71,7 +72,7 @@ def sample_curves(source: Tracts, most: int, seed: int) -> Curves:
         best = np.argsort(keys)[:most]
         kept, keys = kept[best], keys[best]
     if not len(kept):
-        raise InputError(f"{name_of(source, 'a set')} has no streamline of two points to align")
+        raise InputError(f"{named(source, 'a set')} has no streamline of two points to align")
     return one_way(kept)
 
 
@@ -87,7 +88,7 @@ def moved(streamlines: Streamlines, affine: Float[np.ndarray, "4 4"]) -> Streaml
 
 
 def _padded(curves: Curves) -> Curves:
-    """Repeated up to a power of two, so that few sizes are compiled."""
+    """The curves repeated up to a power of two, so that few sizes are compiled."""
     rows = np.arange(max(256, 1 << (len(curves) - 1).bit_length())) % len(curves)
     return curves[rows].astype(float_dtype())
 
@@ -140,9 +141,9 @@ def _fit(source: Array, target: Array, weights: Array, rigid: Any) -> Float[Arra
     here, there = matmul(weights, source.mean(1)), matmul(weights, target.mean(1))
     weighted = ((source - here) * weights[:, None, None]).reshape(-1, 3)
     square = matmul((source - here).reshape(-1, 3).T, weighted)
-    # It holds still the directions in which a flat or straight set has no extent.
+    # A small ridge holds still the directions in which a flat or straight set has no extent.
     square += (1e-5 * jnp.trace(square) + 1e-9) * jnp.eye(3)
-    # From the differences, so that rounding shrinks with them.
+    # The change is computed from differences, so that its rounding error shrinks with them.
     change = matmul((target - source - (there - here)).reshape(-1, 3).T, weighted)
     u, _, vt = jnp.linalg.svd(square + change)
     turn = matmul(u.at[:, 2].multiply(jnp.linalg.det(matmul(u, vt))), vt)

@@ -18,12 +18,10 @@ from diffjax.core.masking import brain_mask
 from diffjax.core.maths.numerics import float_dtype, materialise, matmul, unit
 from diffjax.core.maths.tensor import COLUMNS, ROWS, eigh, from_six
 from diffjax.core.scan import Scan
-from diffjax.io import load
 from diffjax.io.files import choose
-from diffjax.io.image import Image
-from diffjax.tracts.analysis import sources
+from diffjax.io.scans import as_scan
 
-# Above this the signal leaves the tensor model, and its residuals would pass for noise.
+# Above this b the signal leaves the tensor model, and its residuals would pass for noise.
 _HIGHEST_B = 1500
 
 
@@ -68,12 +66,11 @@ def uncertainty_cone(
     """
     choose("method", method, [None, "pairs", "wild"])
     check_whole("draws", draws, 20, 10_000)
-    scan = scan if isinstance(scan, Scan) else load(scan)
+    scan = as_scan(scan, mask=mask)
     if scan.acq.grid:
         raise InputError("the cone needs one gradient table for all voxels")
     estimators = _estimators(scan, draws, method, np.random.default_rng(seed))
-    inside = scan.mask if mask is None else sources.mask_on(mask, Image(scan.data, scan.affine))
-    inside = brain_mask(scan.data, scan.acq, scan.voxel_size) if inside is None else inside
+    inside = brain_mask(scan.data, scan.acq, scan.voxel_size) if scan.mask is None else scan.mask
     grid = Grid.of(scan.data, inside)
     if not len(grid):
         raise InputError("the mask is empty")

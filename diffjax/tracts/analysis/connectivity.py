@@ -14,9 +14,10 @@ from diffjax.core.execution.driver import cpu_count
 from diffjax.core.maths.interpolation import transform
 from diffjax.core.maths.numerics import unit
 from diffjax.io.files import choose, option
+from diffjax.io.inputs import ImageLike, as_map, named
 from diffjax.tracts.analysis import sources
 from diffjax.tracts.analysis.curves import ends, lengths, nearest_voxels
-from diffjax.tracts.analysis.sources import Census, Tracts, Volume
+from diffjax.tracts.analysis.sources import Census, Tracts
 
 Scale = Literal["length", "inverse-length", "inverse-volume"]
 _MOST_ROWS = 10_000
@@ -49,7 +50,7 @@ class Connectome:
 
 def connectome(
     tracts: Tracts,
-    labels: Volume,
+    labels: ImageLike,
     *,
     radius: float = 4.0,
     scale: Scale | None = None,
@@ -74,8 +75,8 @@ def connectome(
     choose("statistic", statistic, ["sum", "mean"])
     if not 0 <= radius < np.inf:
         raise InputError(f"radius must be 0 or more, not {radius}")
-    weights, image = sources.weights_of(weights), sources.scalar_image(labels)
-    values = _whole_labels(image.data, sources.name_of(labels, "the label image"))
+    weights, image = sources.weights_of(weights), as_map(labels, placed=True)
+    values = _whole_labels(image.data, named(labels, "the label image"))
     volumes = np.bincount(values.ravel("K"))
     present = np.flatnonzero(volumes[1:]) + 1
     if (len(present) if compact else present[-1]) > _MOST_ROWS:

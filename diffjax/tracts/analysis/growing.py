@@ -19,7 +19,8 @@ from diffjax.core.execution.threads import one_blas_thread
 from diffjax.core.maths.measures import fractional_anisotropy, mean_diffusivity
 from diffjax.core.maths.numerics import float_dtype, materialise, matmul
 from diffjax.core.maths.tensor import compose, eigh
-from diffjax.tracts.analysis import sources
+from diffjax.io.dialects import as_tensors
+from diffjax.io.inputs import ImageLike, mask_on
 
 DISTANCES = ("fa", "md", "angle", "frobenius", "affine-invariant", "log-euclidean", "kl")
 _MOST_EXAMPLES, _ANCHORS = 150, 32
@@ -53,10 +54,10 @@ class GrownRegion:
 @one_blas_thread
 def grow_region(
     tensors: Any,
-    seeds: sources.Volume,
+    seeds: ImageLike,
     *,
-    exclude: sources.Volume | None = None,
-    mask: sources.Volume | None = None,
+    exclude: ImageLike | None = None,
+    mask: ImageLike | None = None,
     negatives: int = 200,
     spread: float = 1.0,
     anchor: bool = True,
@@ -78,12 +79,12 @@ def grow_region(
     check_whole("negatives", negatives, 1, 500)
     if not np.isfinite(spread):
         raise InputError(f"spread must be a number, not {spread}")
-    grid, rng = sources.tensor_image(tensors, dialect), np.random.default_rng(seed)
+    grid, rng = as_tensors(tensors, dialect), np.random.default_rng(seed)
     trace = np.einsum("...ii", grid.data)
     usable = np.isfinite(grid.data).all((-2, -1)) & (trace > 0)
-    usable &= True if mask is None else sources.mask_on(mask, grid)
-    barred = np.zeros_like(usable) if exclude is None else sources.mask_on(exclude, grid)
-    region = sources.mask_on(seeds, grid) & usable & ~barred
+    usable &= True if mask is None else mask_on(mask, grid)
+    barred = np.zeros_like(usable) if exclude is None else mask_on(exclude, grid, "exclude")
+    region = mask_on(seeds, grid, "the seed mask") & usable & ~barred
     if region.sum() < 2:
         raise InputError(
             f"the seeds need two voxels or more with a tensor, but have {region.sum()}"

@@ -18,6 +18,7 @@ from diffjax.core.errors import DiffjaxWarning, InputError, listing
 from diffjax.core.extras import require
 from diffjax.core.streamlines import Streamlines
 from diffjax.io.files import PathLike, is_path
+from diffjax.io.inputs import named
 from diffjax.tracts.analysis import sources
 from diffjax.tracts.analysis.alignment import MOST_FIXED, align_to, moved, one_way, sample_curves
 from diffjax.tracts.analysis.archive import load_arrays, save_arrays
@@ -202,7 +203,7 @@ def _numbers(truth: np.ndarray, names: Sequence[str]) -> Int[np.ndarray, " strea
 
 def _labelled(subject: Any) -> tuple[Streamlines, np.ndarray]:
     """A subject's streamlines, and the name of each one's bundle."""
-    where = sources.name_of(subject, "a subject")
+    where = named(subject, "a subject")
     if is_path(subject) and Path(subject).is_dir():
         files = sorted(Path(subject).glob("[!.]*"))
         files = [file for file in files if file.suffix.lower() in (".tck", ".trk", ".trx")]

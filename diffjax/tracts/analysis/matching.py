@@ -20,6 +20,7 @@ from diffjax.core.execution.threads import one_blas_thread
 from diffjax.core.maths.tensor import from_six
 from diffjax.core.streamlines import Streamlines
 from diffjax.io.files import PathLike, is_path
+from diffjax.io.inputs import named
 from diffjax.tracts.analysis import sources
 from diffjax.tracts.analysis.annealing import UNIT, Annealed, Schedule, anneal
 from diffjax.tracts.analysis.archive import load_arrays, save_arrays
@@ -34,7 +35,7 @@ from diffjax.tracts.analysis.point_sets import (
 from diffjax.tracts.analysis.splines import fit_splines
 
 _MOST_CLUSTERS = 4000
-_REPORTS = 6  # of progress, which is all that the host is there for
+_REPORTS = 6  # The kernel returns to the host this many times, only to report progress.
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -210,7 +211,7 @@ def _cluster_count(
     if not sets:
         raise InputError("there is no subject to match")
     for number, (subject, own) in enumerate(zip(subjects, sets)):
-        name = sources.name_of(subject, f"subject {number}")
+        name = named(subject, f"subject {number}")
         if not len(own):
             raise InputError(f"{name} has no streamline with a length")
         if oriented and own.directions is None:

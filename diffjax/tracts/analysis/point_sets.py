@@ -15,6 +15,7 @@ from diffjax.core.errors import InputError, dims
 from diffjax.core.execution.threads import one_blas_thread
 from diffjax.core.maths.numerics import AnyArray, float_dtype, materialise, matmul, unit
 from diffjax.core.maths.tensor import COLUMNS, ROWS, compose, eigh, from_six, to_six
+from diffjax.io.inputs import as_map, named
 from diffjax.tracts.analysis import curves, sources
 from diffjax.tracts.analysis.sources import Census, Tracts
 
@@ -77,12 +78,10 @@ class PointSet:
             sums = np.stack([np.bincount(owner, column, len(cubes)) for column in every], axis=1)
         points = sums[:, 1:4] / sums[:, :1]
         if not isinstance(cone, int | float | np.number):
-            grid = sources.scalar_image(cone)
+            grid = as_map(cone, placed=True)
             index, inside = curves.nearest_voxels(points, grid.affine, grid.data.shape)
             if len(points) and not inside.any():
-                raise InputError(
-                    f"the tracts lie outside {sources.name_of(cone, 'the cone image')}"
-                )
+                raise InputError(f"the tracts lie outside {named(cone, 'the cone image')}")
             angles = grid.data[tuple(index.T)]
             cone = np.where(inside & (angles > 0), angles, 180)
         return cls(points, np.linalg.eigh(from_six(sums[:, 4:]))[1][..., 2], cone, census)

@@ -12,10 +12,12 @@ from diffjax.core.errors import DiffjaxWarning, InputError
 from diffjax.core.execution.driver import run_blocks
 from diffjax.core.execution.threads import one_blas_thread
 from diffjax.core.maths.interpolation import transform
+from diffjax.io.dialects import as_tensors
 from diffjax.io.files import choose
+from diffjax.io.inputs import ImageLike, as_map, mask_on, named
 from diffjax.tracts.analysis import curves, sampling, sources
 from diffjax.tracts.analysis.ragged import run_ragged
-from diffjax.tracts.analysis.sources import Census, Tracts, Volume
+from diffjax.tracts.analysis.sources import Census, Tracts
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -53,7 +55,7 @@ class Profile:
 @one_blas_thread
 def profile(
     tracts: Tracts,
-    image: Volume,
+    image: ImageLike,
     *,
     points: int = 100,
     measure: Literal["fdd", "nfdd"] | None = None,
@@ -75,7 +77,7 @@ def profile(
     """
     check_whole("points", points, 2, 10_000)
     choose("measure", measure, [None, "fdd", "nfdd"])
-    grid = sources.tensor_image(image, dialect) if measure else sources.scalar_image(image)
+    grid = as_tensors(image, dialect) if measure else as_map(image, placed=True)
     shared, weights = (sampling.prepared(grid), int(points), measure), sources.weights_of(weights)
     guide = None if reference is None else centre_line(reference, points)
     # A few points on each streamline are enough to tell which way it runs.
@@ -96,7 +98,7 @@ def profile(
         direction = curves.common_direction(odd[share > 0]) if direction is None else direction
         backwards, known = odd @ direction < 0, np.isfinite(values)
         if offset is None and known.any():
-            offset = values.ravel()[known.argmax()]  # keeps the squares from cancelling
+            offset = values.ravel()[known.argmax()]  # Centred sums of squares do not cancel.
         values = np.subtract(values, offset or 0, dtype=np.float64)
         ways = np.stack([share * ~backwards, share * backwards], axis=1)
         tallies = np.concatenate([ways > 0, ways, ways**2], axis=1)
@@ -129,18 +131,18 @@ def centre_line(source: Tracts, points: int) -> Float[np.ndarray, "points 3"]:
     found = curves.resampled(source, points)
     found = found[np.ptp(found, axis=1).max(1) > 1e-3]
     if not len(found):
-        raise InputError(f"{sources.name_of(source, 'the curve')} has no streamline with a length")
+        raise InputError(f"{named(source, 'the curve')} has no streamline with a length")
     return found[0] if len(found) == 1 else curves.mean_curve(found)
 
 
 @one_blas_thread
 def level_profile(
     tracts: Tracts | None,
-    image: Volume,
+    image: ImageLike,
     *,
     axis: Literal["x", "y", "z"] = "z",
     spacing: float = 4.0,
-    mask: Volume | None = None,
+    mask: ImageLike | None = None,
     progress: bool = True,
 ) -> Profile:
     """The image's mean over a tract's voxels in slabs across a world axis.
@@ -156,12 +158,12 @@ def level_profile(
     check_positive(spacing=spacing)
     if tracts is None and mask is None:
         raise InputError("a profile needs streamlines or a mask")
-    grid = sources.scalar_image(image)
+    grid = as_map(image, placed=True)
     census, own = Census(), np.zeros(grid.data.shape, bool)
     for piece in () if tracts is None else sources.pieces(tracts, "Sampling" if progress else None):
         census = census.including(piece.counts)
         own |= curves.visited(piece, grid.affine, own.shape)
-    index = tuple(np.nonzero(own if mask is None else own | sources.mask_on(mask, grid)))
+    index = tuple(np.nonzero(own if mask is None else own | mask_on(mask, grid)))
     places, values = transform(grid.affine, np.stack(index, axis=1)), grid.data[index]
     # The margin keeps a slice that lies on a slab's face whole, despite rounding.
     level = np.floor(places[:, "xyz".index(axis)] / spacing + 0.5 + 1e-4).astype(int)
@@ -206,7 +208,7 @@ def directed_diffusion(
     Args:
         tensors: A fit, its folder, a tensor file, or (world-frame tensors, affine).
     """
-    shared = sampling.prepared(sources.tensor_image(tensors, dialect)), bool(normalise)
+    shared = sampling.prepared(as_tensors(tensors, dialect)), bool(normalise)
     parts = [
         run_blocks(sampling.directed_kernel, shared, (piece.points, curves.tangents(piece)))
         for piece in sources.pieces(tracts, "Sampling" if progress else None)

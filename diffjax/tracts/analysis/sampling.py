@@ -9,14 +9,14 @@ from jaxtyping import Array, Float
 from diffjax.core.maths.interpolation import inside, stencil
 from diffjax.core.maths.numerics import materialise
 from diffjax.core.maths.tensor import to_six
-from diffjax.io.image import Image
+from diffjax.io.image import Volume
 from diffjax.tracts.analysis.ragged import ArcLengths, gather, padded
 
 # A tangent is the chord from this many mm before a point to as far after it.
 _REACH = 0.5
 
 
-def prepared(image: Image) -> tuple[np.ndarray, np.ndarray]:
+def prepared(image: Volume) -> tuple[np.ndarray, np.ndarray]:
     """The volume and the inverse affine, as the kernels take them. Tensors become six values."""
     data = to_six(image.data) if image.data.ndim == 5 else image.data
     volume = padded(data, data.size).reshape(data.shape)
@@ -26,10 +26,10 @@ def prepared(image: Image) -> tuple[np.ndarray, np.ndarray]:
 def _sample(field: tuple[Array, Array], points: Float[Array, "3 *many"]) -> Array:
     """Trilinear values, with NaN outside the image."""
     volume, inverse = field
-    # Kept axis by axis, the indices are read with unit stride.
+    # Each axis's indices are stored apart, so that they are read with unit stride.
     rows = [sum(inverse[i, k] * points[k] for k in range(3)) + inverse[i, 3] for i in range(3)]
     index = jnp.stack(materialise(rows), axis=-1)
-    # Apart from the look-ups, which do not vectorise, the arithmetic does.
+    # The look-ups do not vectorise, so they are kept apart from the arithmetic, which does.
     numbers, weights = stencil(volume.shape[:3], index)
     values = materialise(gather(volume.reshape(-1, *volume.shape[3:]), materialise(numbers)))
     tail = (..., *(None,) * (volume.ndim - 3))

@@ -1,26 +1,21 @@
-"""What the analyses accept as streamlines, images and tensors, and the count of what they met."""
+"""How the analyses take streamlines and their weights, and count the streamlines that they read."""
 
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from diffjax import io
 from diffjax.core.errors import InputError, dims
 from diffjax.core.execution.progress import progress_bar
-from diffjax.core.maths.tensor import from_six
 from diffjax.core.streamlines import Streamlines
 from diffjax.io.files import existing, is_path
-from diffjax.io.image import Image, checked_affine, on_grid
 from diffjax.io.streamlines import stored_pieces
 from diffjax.io.text import read_numbers
 
 Tracts = Any
 """A .tck, .trk or .trx file, `Streamlines`, one curve (n, 3), or a list of curves."""
-Volume = Any
-"""An image file, a nibabel image, or (array, affine)."""
 
 PIECE_POINTS = 2**20
 _MOST_STREAMLINES = 20_000
@@ -96,53 +91,6 @@ def _cut(parts: Iterator[Streamlines]) -> Iterator[Streamlines]:
         before += len(part)
 
 
-def image(source: Volume) -> Image:
-    if isinstance(source, Image):
-        return source
-    if isinstance(source, np.ndarray):
-        raise InputError("an array does not say where it lies: give (array, affine)")
-    if not isinstance(source, tuple):
-        return io.read_image(source)
-    if len(source) != 2 or np.shape(source[1]) != (4, 4) or np.ndim(source[0]) < 3:
-        raise InputError("an image in memory is (array with three spatial axes, 4x4 affine)")
-    return Image(np.asarray(source[0]), checked_affine("the image", source[1]))
-
-
-def scalar_image(source: Volume) -> Image:
-    found = image(source)
-    if found.data.ndim != 3:
-        raise InputError(f"{name_of(source)} is {dims(found.data.shape)}, but one volume is needed")
-    return found
-
-
-def tensor_image(source: Any, dialect: str | None) -> Image:
-    """World-frame tensors (x, y, z, 3, 3) from a fit, its folder, a file or (array, affine)."""
-    if hasattr(source, "maps"):
-        if "tensor" not in source.maps or source.affine is None:
-            raise InputError("the fit must be of a scan, and its model must have a tensor map")
-        source = (source.maps["tensor"], source.affine)
-    if isinstance(source, tuple | np.ndarray):
-        found = image(source)
-        data = from_six(found.data) if found.data.shape[3:] == (6,) else found.data
-        if data.shape[3:] != (3, 3):
-            raise InputError(f"tensors must be XxYxZx3x3, not {dims(data.shape)}")
-        return Image(data, found.affine)
-    if is_path(source):
-        source = Path(source) / "tensor.nii.gz" if Path(source).is_dir() else Path(source)
-        if source.name == "tensor.nii.gz" and source.with_name("fit.json").exists():
-            dialect = dialect or "mrtrix"
-    return Image(*io.load_tensors(source, dialect))
-
-
-def mask_on(source: Volume, grid: Image) -> Bool[np.ndarray, "x y z"]:
-    """A mask in the grid's axis order. A bare array is taken to lie on the grid."""
-    found = scalar_image((source, grid.affine) if isinstance(source, np.ndarray) else source)
-    data, _ = on_grid(
-        found, name_of(source, "the mask"), grid.data.shape[:3], grid.affine, "the image"
-    )
-    return data > 0
-
-
 def weights_of(weights: Any) -> Float[np.ndarray, " streamline"] | None:
     """A weight for each streamline, from an array or a text file such as tcksift2's."""
     if weights is None:
@@ -159,7 +107,3 @@ def check_weights(weights: np.ndarray | None, read: int, finished: bool = True) 
             f"there are {len(weights):,} weights for {'' if finished else 'at least '}{read:,} "
             "streamlines"
         )
-
-
-def name_of(source: Any, otherwise: str = "the image") -> str:
-    return str(source) if is_path(source) else otherwise

@@ -20,11 +20,12 @@ from diffjax.core.execution.threads import one_blas_thread
 from diffjax.core.maths.interpolation import transform
 from diffjax.core.maths.numerics import as_float, unit
 from diffjax.core.streamlines import Streamlines
+from diffjax.io.dialects import as_tensors
 from diffjax.tracts.analysis import curves, sources
 from diffjax.tracts.analysis.profiles import centre_line
 from diffjax.tracts.analysis.tube_kernels import diffuse_frames, least_surface
 
-# Without noise the estimate has no limit, and the tube would shrink to the line.
+# Without noise the Watson concentration has no limit, and the tube would shrink to the line.
 _MOST_CONCENTRATED = 100.0
 _LINE_POINTS = 1000
 _ROUNDS, _STEPS = 12, 400
@@ -73,7 +74,7 @@ def segment_tube(
     check_positive(radius=radius, weight=weight, concentration=concentration)
     if not 0 <= smoothing < np.inf:
         raise InputError(f"smoothing must be 0 or more, not {smoothing}")
-    grid = sources.tensor_image(tensors, dialect)
+    grid = as_tensors(tensors, dialect)
     line = centre_line(centre, _LINE_POINTS).astype(np.float64)
     line = line[::-1] if curves.runs_backwards(line[-1] - line[0]) else line
     shape, sides = grid.data.shape[:3], voxel_sizes(grid.affine)
@@ -95,7 +96,7 @@ def segment_tube(
 
     if reorient:
         start = as_float(np.moveaxis(line_frames(line, smoothing)[nearest], (3, 4), (0, 1)))
-        # Long enough for heat to spread about half the radius.
+        # These steps let the line's frames diffuse over about half the radius.
         steps = int(np.clip(2 * (radius / sides.min()) ** 2, 10, 500))
         expected = np.moveaxis(np.asarray(diffuse_frames(start, held, scale, steps))[0], 0, -1)
     else:

@@ -10,7 +10,7 @@ from diffjax.core.errors import InputError
 from diffjax.core.streamlines import Reference, Streamlines
 from diffjax.io import iter_streamlines
 from diffjax.io.files import is_path
-from diffjax.io.images import reference_of
+from diffjax.io.inputs import as_reference
 from diffjax.tracts.analysis.curves import steps
 from diffjax.tracts.analysis.sources import Tracts, pieces
 from diffjax.tracts.tracking.regions import voxel_numbers
@@ -59,4 +59,4 @@ def _grid(tracts: Any, reference: Any) -> Reference:
         reference = getattr(first, "reference", None)
         if reference is None or reference.grid == (1, 1, 1):
             raise InputError("these streamlines record no grid: give a reference image")
-    return reference_of(reference)
+    return as_reference(reference, placed=True)

@@ -18,9 +18,10 @@ from diffjax.core.maths.tensor import eigh, from_six
 from diffjax.core.streamlines import Reference
 from diffjax.io import load_tensors
 from diffjax.io.files import choose, is_path
-from diffjax.io.image import Image, checked_affine, finite
+from diffjax.io.image import checked_affine, finite
+from diffjax.io.images import load_image
+from diffjax.io.inputs import as_volume
 from diffjax.solvers.results.loading import load_fit
-from diffjax.tracts.analysis.sources import image
 from diffjax.tracts.tracking.kinds import KINDS, kind_of
 
 CUTOFF = 0.1
@@ -93,18 +94,16 @@ def open_field(source: Any, kind: str | None = None) -> Field:
     name, affine = str(source) if is_path(source) else None, None
     if is_path(source) and (Path(source).is_dir() or Path(source).suffix == ".json"):
         source = _open_folder(Path(source) if Path(source).is_dir() else Path(source).parent, kind)
-    elif isinstance(source, tuple) and len(source) == 2:
+    elif isinstance(source, tuple) and len(source) == 2 and hasattr(source[0], "maps"):
         source, affine = source
     elif not hasattr(source, "maps"):
         return _from_image(source, name or "the image", kind)
     affine = getattr(source, "affine", None) if affine is None else affine
     if affine is None and name is not None:
-        affine = np.eye(4)  # as in the folder's images
-    if affine is None or np.asarray(affine).shape != (4, 4):
+        affine = np.eye(4)  # The images of a bare array's fit are saved with this affine.
+    if affine is None:
         raise InputError("the source does not say where it lies: give (source, 4x4 affine)")
     affine = checked_affine(name or "the source", affine)
-    if not hasattr(source, "maps"):
-        return _from_array(np.asarray(source), affine, "the array", kind)
     if np.ndim(source.mask) != 3:
         raise InputError(f"tracking needs a grid of three axes, not {dims(source.mask.shape)}")
     if isinstance(source, odf.Odf):
@@ -125,13 +124,10 @@ def _open_folder(folder: Path, kind: str | None) -> Any:
 
 
 def _from_image(source: Any, name: str, kind: str | None) -> Field:
-    found: Image = image(source)
-    if found.tensor_frame is not None:
-        return _from_array(*load_tensors(source), name, "tensor")
-    return _from_array(found.data, found.affine, name, kind)
-
-
-def _from_array(data: np.ndarray, affine: np.ndarray, name: str, kind: str | None) -> Field:
+    source = load_image(source) if is_path(source) else source
+    if getattr(source, "tensor_frame", None) is not None:
+        source, kind = load_tensors(source), "tensor"
+    data, affine = as_volume(source, name, placed=True)
     kind, reference = kind_of(data, name, kind), Reference(affine, data.shape[:3])
     data = finite(data, float_dtype())
     mask = _present(data.reshape(*data.shape[:3], -1).any(axis=-1), name)

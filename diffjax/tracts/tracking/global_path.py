@@ -21,8 +21,8 @@ from diffjax.core.maths.numerics import float_dtype
 from diffjax.core.noise import Gaussian
 from diffjax.core.scan import Scan
 from diffjax.core.streamlines import Reference, Streamlines
-from diffjax.io import load
 from diffjax.io.files import is_path
+from diffjax.io.scans import as_scan
 from diffjax.models import BallSticks
 from diffjax.solvers import fit as fit_model
 from diffjax.solvers.results.loading import load_fit
@@ -113,7 +113,7 @@ def bayesian_path(
     check_whole("steps", steps, 20)
     check_whole("seed", seed, 0, 2**64)
     check_positive(diameter=diameter, blur=blur)
-    scan = scan if isinstance(scan, Scan) else load(scan)
+    scan = as_scan(scan)
     reference, rng = Reference(scan.affine, scan.grid), np.random.default_rng(seed)
     side = float(voxel_sizes(scan.affine).min())
     curves = None if training is None else _training(training, reference)
@@ -150,7 +150,7 @@ def bayesian_path(
     with progress_bar("Searching" if progress else None, len(_POWERS)) as advance:
         for stage, power in enumerate(_POWERS):
             points, density, _ = run(points, power, steps // len(_POWERS))
-            # The worse half restarts from the better, except at the end, when the chains must part.
+            # The worse chains restart from the better, but not at the end, so that they diverge.
             if stage < len(_POWERS) - 2:
                 points = np.tile(points[np.argsort(-density)[: _CHAINS // 2]], (2, 1, 1))
             advance(1)

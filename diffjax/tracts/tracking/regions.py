@@ -7,12 +7,11 @@ import numpy as np
 from jaxtyping import Bool, Float, UInt32
 from nibabel import orientations
 
-from diffjax.core.errors import InputError, dims
+from diffjax.core.errors import InputError
 from diffjax.core.maths.interpolation import transform
 from diffjax.core.streamlines import Reference
-from diffjax.io.files import is_path
-from diffjax.io.image import is_placed
-from diffjax.tracts.analysis.sources import image
+from diffjax.io.images import is_image
+from diffjax.io.inputs import as_map, named
 
 
 def voxel_numbers(points: Float[np.ndarray, "point 3"], reference: Reference) -> np.ndarray:
@@ -50,22 +49,12 @@ class Region(NamedTuple):
 def as_region(
     source: Any, reference: Reference, role: str, *, may_be_empty: bool = False
 ) -> Region:
-    """What is above zero in an image, (array, affine), or an array on the reference's grid."""
+    """What is above zero in an image on any grid, or in an array on the reference's grid."""
     if isinstance(source, Region):
         return source
-    if isinstance(source, list) or hasattr(source, "__array__"):
-        data, affine, name = np.asarray(source), reference.affine, f"the {role}"
-        if data.shape != reference.grid:
-            raise InputError(
-                f"{name} is {dims(data.shape)}, but the directions are on a grid of "
-                f"{dims(reference.grid)}; on another grid, give an image or (array, affine)"
-            )
-    else:
-        data, affine = image(source)[:2]
-        name = f"the {role} {source}" if is_path(source) else f"the {role}"
-        if data.ndim != 3:
-            raise InputError(f"{name} must be one volume, but it is {dims(data.shape)}")
-    # One storage order, so that the same seed gives the same points however a mask was saved.
+    name = named(source, f"the {role}")
+    data, affine = as_map(source, f"the {role}", reference)
+    # The mask is put in RAS order, so that a seed gives the same points however it was saved.
     order = orientations.io_orientation(affine)
     affine = affine @ orientations.inv_ornt_aff(order, data.shape)
     mask = np.ascontiguousarray(orientations.apply_orientation(data > 0, order))
@@ -76,9 +65,7 @@ def as_region(
 
 def as_regions(sources: Any, reference: Reference, role: str, **options: bool) -> list[Region]:
     """None, one region or a list of them."""
-    many = isinstance(sources, Sequence) and not (
-        is_placed(sources) or isinstance(sources, str | Region)
-    )
+    many = isinstance(sources, Sequence) and not is_image(sources)
     listed = sources if many else [] if sources is None else [sources]
     return [as_region(source, reference, role, **options) for source in listed]
 
