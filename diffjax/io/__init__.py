@@ -5,8 +5,7 @@ from diffjax.io.dipy import from_dipy, to_dipy
 from diffjax.io.folders import save_files
 from diffjax.io.gradients import load_table, save_table
 from diffjax.io.images import load_image, read_image
-from diffjax.io.nifti import to_nibabel, write_image
-from diffjax.io.output import Output, provenance
+from diffjax.io.output import Output, provenance, to_nibabel, write_image
 from diffjax.io.scans import load, load_map, save_image, save_scan
 from diffjax.io.settle import TableOptions
 from diffjax.io.streamlines import (

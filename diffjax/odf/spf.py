@@ -14,6 +14,7 @@ from diffjax.core.errors import InputError
 from diffjax.core.maths import harmonics
 from diffjax.core.maths.numerics import matmul
 from diffjax.core.noise import Gaussian, Noise
+from diffjax.core.options import refuse
 from diffjax.core.status import NO_ESTIMATE, Status
 from diffjax.models.polar_fourier import Feature, PolarFourier
 from diffjax.odf.job import OdfJob
@@ -67,7 +68,7 @@ def spf(
     if shell is not None and feature != "funk-radon":
         raise InputError("spf uses every shell; shell only places the funk-radon feature")
     if radius is not None and feature in ("odf", "tuch", "funk-radon"):
-        raise InputError(f"a radius does not apply to the feature {feature}")
+        refuse(["radius"], f"the feature {feature}")
     b = job.acq.shells[-1].b if shell is None else shell
     basis.gains(feature, radius, b)  # to refuse a wrong feature before the work
     if noise is not None and not isinstance(noise, Noise):

@@ -108,16 +108,16 @@ class TissueOptions:
         if self.fit is None:
             refuse(given(mask=self.mask), "a plan without --fit")
             values = dj.solvers.with_typical(model, {n: _value(text) for n, text in typed.items()})
-            source, saved, mask = values, None, None
+            source, saved = values, None
             words = (f"{n}={typed.get(n) or _text(value)}" for n, value in values.items())
             origin = "Tissue: " + " ".join(words)
         elif typed:
             raise InputError("give the tissues by --tissue or by --fit, not both")
         else:
             source = saved = dj.load_fit(self.fit, model)
-            mask, origin = self._mask(saved), f"Tissue: voxels of {self.fit}"
+            origin = f"Tissue: voxels of {self.fit}"
         noise = self._noise(saved)
-        _, tissues, noise = gather(model, source, noise, self.count, self.seed, mask)
+        _, tissues, noise = gather(model, source, noise, self.count, self.seed, self.mask)
         amplitudes = [tissues[k.name] for k in model.parameters if isinstance(k, dj.Amplitude)]
         s0 = float(np.median(amplitudes[0])) if amplitudes else 1
         if self.snr is not None:
@@ -127,20 +127,6 @@ class TissueOptions:
         origin += f"; {noise.name} noise, SNR {s0 / np.median(noise.sigma):.3g}"
         origin += f"; known: {', '.join(words_in(self.known))}" if self.known else ""
         return PlanningInput(tissues, options, table_of(saved) if saved else None, origin)
-
-    def _mask(self, saved: Any) -> Any:
-        import numpy as np
-
-        if self.mask is None:
-            return None
-        if saved.affine is None:
-            raise InputError(
-                f"the fit in {self.fit} was not made from an image, so no mask fits it"
-            )
-        one = dj.Acquisition(np.zeros(1), np.zeros((1, 3)))
-        return dj.io.load_map(
-            self.mask, dj.Scan(np.zeros((*saved.mask.shape, 1)), one, saved.affine)
-        )
 
     def _noise(self, saved: Any) -> "dj.Noise":
         """The noise. Its sigma is 1 until `build` sets it from --snr, or None to take the fit's."""

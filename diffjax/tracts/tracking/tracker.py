@@ -10,6 +10,7 @@ from nibabel.affines import voxel_sizes
 from diffjax.core.checks import check_positive, check_whole
 from diffjax.core.errors import InputError, listing
 from diffjax.core.execution.driver import local_devices
+from diffjax.core.options import refuse
 from diffjax.core.streamlines import Streamlines
 from diffjax.io import Output, StreamlineWriter
 from diffjax.io.files import PathLike, choose
@@ -98,7 +99,7 @@ class Tracker:
         # FACT's steps end at voxel faces, but a script may well pass one step to every method.
         for name in sorted(set(own) - {"step", *defaults.options}):
             users = listing(other for other in METHODS if name in METHODS[other].options)
-            raise InputError(f"{name} does not apply to the method {method}, only to {users}")
+            refuse([name], f"the method {method}, only to {users}")
         choose("integrator", integrator, [None, *INTEGRATORS])
         self.reference = affine, grid = field.reference
         side = float(voxel_sizes(affine).min())
