@@ -3,11 +3,10 @@
 Names are imported on first use, so that importing the package, and `diffjax --help`, are instant.
 """
 
-import importlib
 import sys
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-from diffjax import _moved
+from diffjax import _lazy, _moved
 from diffjax._version import __version__ as __version__
 
 if TYPE_CHECKING:
@@ -63,8 +62,8 @@ if TYPE_CHECKING:
 
 sys.meta_path.insert(0, _moved.Finder())
 
-_PACKAGES = "align cohort imaging io models odf plot sims solvers stats tracts"
 _NAMES = {
+    "": "align cohort imaging io models odf plot sims solvers stats tracts",
     "cohort": "sweep",
     "core.maths": "measures",
     "core.acquisition": "Acquisition",
@@ -85,18 +84,4 @@ _NAMES = {
     "solvers.results.loading": "load_fit",
     "timing": "benchmark",
 }
-_HOMES = {name: f"diffjax.{home}" for home, names in _NAMES.items() for name in names.split()}
-
-__all__ = sorted([*_PACKAGES.split(), *_HOMES])
-
-
-def __getattr__(name: str) -> Any:
-    if name in _HOMES:
-        return getattr(__import__(_HOMES[name], fromlist=[name]), name)
-    if name in __all__:
-        return importlib.import_module(f"diffjax.{name}")
-    raise AttributeError(f"module 'diffjax' has no attribute {name!r}")
-
-
-def __dir__() -> list[str]:
-    return [*__all__, "__version__"]
+__getattr__, __dir__, __all__ = _lazy.lazy(__name__, _NAMES)

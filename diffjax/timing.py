@@ -12,7 +12,7 @@ from diffjax import models, sims
 from diffjax.core.acquisition import Acquisition
 from diffjax.core.checks import check_positive
 from diffjax.core.errors import InputError, listing
-from diffjax.core.execution.driver import local_devices
+from diffjax.core.execution import local_devices
 from diffjax.core.maths.numerics import matmul
 from diffjax.core.noise import Rician
 from diffjax.imaging import tensor_distance

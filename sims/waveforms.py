@@ -3,13 +3,13 @@
 from typing import Any, Literal
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from diffjax.core.acquisition import GAMMA, Acquisition
 from diffjax.core.errors import InputError, dims, listing
+from diffjax.core.maths.numerics import is_traced
 
 RADIANS = GAMMA * 1e-12
 """The phase from 1 mT/m over 1 ms at 1 µm."""
@@ -18,11 +18,6 @@ MICRONS = 1e3
 """µm²/ms in one mm²/s, and so s/mm² in one ms/µm²."""
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(3)
-
-
-def is_traced(*values: Any) -> bool:
-    """Whether any of these is under `jit` or `grad`, and so cannot be checked."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
 
 
 def _library(*values: Any) -> Any:

@@ -1,4 +1,8 @@
-"""Registration, the correction of motion and distortion, group templates and atlases."""
+"""Registration, the correction of motion and distortion, group templates and atlases.
+
+Start with registration.py, which fits one of transforms.py under one of similarity.py.
+correction.py puts motion.py and epi.py together for a scan.
+"""
 
 from diffjax.align.correction import Correction, correct
 from diffjax.align.epi import field_map

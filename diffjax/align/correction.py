@@ -16,8 +16,7 @@ from diffjax.align.registration import Similarity
 from diffjax.align.transforms import Transform
 from diffjax.align.volumes import finite, indices_of, place, sample
 from diffjax.core.errors import DiffjaxWarning, InputError, listing
-from diffjax.core.execution.driver import describe_devices
-from diffjax.core.execution.progress import progress_bar
+from diffjax.core.execution import describe_devices, progress_bar
 from diffjax.core.masking import brain_mask
 from diffjax.core.scan import Scan
 from diffjax.io.files import PathLike, choose, option

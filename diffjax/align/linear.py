@@ -17,7 +17,7 @@ from scipy import ndimage
 from diffjax.align.descent import minimise
 from diffjax.align.similarity import block_correlation, look_up, loss_of
 from diffjax.align.volumes import flattened, place, sample
-from diffjax.core.execution.driver import run_blocks
+from diffjax.core.execution import run_blocks
 from diffjax.core.maths.numerics import materialise, matmul
 from diffjax.io.image import Volume
 

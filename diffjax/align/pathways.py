@@ -19,7 +19,7 @@ from jaxtyping import Array, Bool, Float
 from scipy import ndimage
 
 from diffjax.core.errors import InputError
-from diffjax.core.execution.progress import progress_bar
+from diffjax.core.execution import progress_bar
 from diffjax.core.maths.numerics import as_float, materialise, matmul
 from diffjax.core.maths.tensor import COLUMNS, ROWS, to_six
 from diffjax.io.files import PathLike

@@ -20,9 +20,14 @@ from diffjax.align.transforms import as_transform
 from diffjax.align.volumes import as_scalar, foreground, place, sample, sample_all, within
 from diffjax.core.acquisition import Acquisition
 from diffjax.core.errors import InputError
-from diffjax.core.execution.driver import describe_devices, local_devices, map_items, run_blocks
-from diffjax.core.execution.progress import progress_bar
-from diffjax.core.execution.tiles import tile_width
+from diffjax.core.execution import (
+    describe_devices,
+    local_devices,
+    map_items,
+    progress_bar,
+    run_blocks,
+    tile_width,
+)
 from diffjax.core.noise import Gaussian
 from diffjax.core.status import NO_ESTIMATE, summarise
 from diffjax.core.streamlines import Reference

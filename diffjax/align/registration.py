@@ -23,7 +23,7 @@ from diffjax.align.volumes import (
     within,
 )
 from diffjax.core.errors import InputError
-from diffjax.core.execution.progress import progress_bar
+from diffjax.core.execution import progress_bar
 from diffjax.io.files import choose, option
 from diffjax.io.image import Volume
 from diffjax.io.inputs import as_mask, as_reference, named

@@ -29,7 +29,7 @@ from diffjax.align.volumes import (
 )
 from diffjax.core.checks import check_whole
 from diffjax.core.errors import InputError
-from diffjax.core.execution.progress import progress_bar
+from diffjax.core.execution import progress_bar
 from diffjax.core.streamlines import Reference
 from diffjax.io.files import PathLike, choose, is_path
 from diffjax.io.folders import Format

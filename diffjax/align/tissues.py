@@ -18,7 +18,7 @@ from scipy import ndimage
 
 from diffjax.align.volumes import as_scalar, foreground
 from diffjax.core.errors import InputError
-from diffjax.core.execution.driver import run_blocks
+from diffjax.core.execution import run_blocks
 from diffjax.core.maths.numerics import float_dtype, matmul
 from diffjax.io.files import PathLike
 from diffjax.io.folders import Format

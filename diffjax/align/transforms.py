@@ -13,7 +13,7 @@ from nibabel.affines import voxel_sizes
 
 from diffjax.align.volumes import flattened, indices_of, place
 from diffjax.core.errors import InputError, dims
-from diffjax.core.execution.driver import run_blocks
+from diffjax.core.execution import run_blocks
 from diffjax.core.maths.interpolation import value_and_slope
 from diffjax.core.streamlines import Reference
 from diffjax.io import transforms as files

@@ -7,8 +7,7 @@ from nibabel.affines import voxel_sizes
 from scipy import ndimage
 
 from diffjax.core.errors import InputError
-from diffjax.core.execution.driver import run_blocks
-from diffjax.core.execution.tiles import tile_width
+from diffjax.core.execution import run_blocks, tile_width
 from diffjax.core.masking import shell_means
 from diffjax.core.maths import interpolation
 from diffjax.core.maths.numerics import float_dtype

@@ -14,8 +14,7 @@ from diffjax.align.transforms import Transform, as_transform
 from diffjax.align.volumes import finite, indices_of, place, sample, sample_all, within
 from diffjax.core.aliases import also_called
 from diffjax.core.errors import InputError
-from diffjax.core.execution.driver import map_items
-from diffjax.core.execution.progress import progress_bar
+from diffjax.core.execution import map_items, progress_bar
 from diffjax.core.maths import harmonics
 from diffjax.core.maths.sphere import quadrature
 from diffjax.core.streamlines import Streamlines

@@ -104,6 +104,6 @@ def start_jax() -> None:
 
 def devices() -> str:
     """What the work runs on, in words."""
-    from diffjax.core.execution.driver import describe_devices
+    from diffjax.core.execution import describe_devices
 
     return describe_devices()

@@ -5,25 +5,17 @@ group_steps.py do the work, engine.py runs it, store.py keeps each result under 
 and study.py publishes them. sweeps.py runs any function over a grid of settings on that engine.
 """
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-from diffjax.cohort.progress import Progress, status
-from diffjax.cohort.sweeps import Sweep, sweep
+from diffjax._lazy import lazy
 
 if TYPE_CHECKING:
-    from diffjax.cohort.pipeline import run
+    from diffjax.cohort.pipeline import run as run
+    from diffjax.cohort.progress import Progress as Progress
+    from diffjax.cohort.progress import status as status
+    from diffjax.cohort.sweeps import Sweep as Sweep
+    from diffjax.cohort.sweeps import sweep as sweep
 
-__all__ = ["Progress", "Sweep", "run", "status", "sweep"]
-
-
-def __getattr__(name: str) -> Any:
-    # `run` imports the whole library, which each worker of a sweep would have to wait for.
-    if name == "run":
-        from diffjax.cohort.pipeline import run
-
-        return run
-    raise AttributeError(f"module 'diffjax.cohort' has no attribute {name!r}")
-
-
-def __dir__() -> list[str]:
-    return sorted({*globals(), *__all__})
+# `run` imports the whole library, which each worker of a sweep would have to wait for.
+_NAMES = {"pipeline": "run", "progress": "Progress status", "sweeps": "Sweep sweep"}
+__getattr__, __dir__, __all__ = lazy(__name__, _NAMES)

@@ -15,7 +15,7 @@ import jax
 import numpy as np
 
 from diffjax.core.errors import DiffjaxWarning, InputError
-from diffjax.core.execution.driver import describe_devices, local_devices
+from diffjax.core.execution import describe_devices, local_devices
 from diffjax.core.extras import require
 from diffjax.core.maths.numerics import float_dtype
 

@@ -24,7 +24,7 @@ from typing import Any, NamedTuple
 
 from diffjax._version import __version__
 from diffjax.core.errors import InputError
-from diffjax.core.execution.driver import describe_devices
+from diffjax.core.execution import describe_devices
 from diffjax.core.maths.numerics import float_dtype
 
 MANIFEST = "manifest.json"

@@ -19,7 +19,7 @@ from diffjax.cohort.store import (
     stamp,
     write_atomically,
 )
-from diffjax.core.execution.progress import progress_bar
+from diffjax.core.execution import progress_bar
 
 _FILES_AT_ONCE = 16
 

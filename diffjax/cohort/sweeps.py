@@ -15,7 +15,7 @@ from jaxtyping import Float
 from diffjax.cohort.engine import Call, Lost, connect
 from diffjax.cohort.store import key_of, read_json, write_atomically
 from diffjax.core.errors import DiffjaxWarning, InputError, listing
-from diffjax.core.execution.progress import progress_bar
+from diffjax.core.execution import progress_bar
 from diffjax.core.extras import require
 from diffjax.io.csv import write_csv
 from diffjax.io.files import PathLike

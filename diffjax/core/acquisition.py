@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from diffjax.core.errors import InputError, dims, listing
-from diffjax.core.maths.numerics import as_float
+from diffjax.core.maths.numerics import as_float, is_traced
 from diffjax.core.maths.tensor import COLUMNS, ROWS
 
 GAMMA = 2.6751525e8
@@ -181,7 +181,7 @@ def _plain(*arrays: Any) -> bool:
 
 
 def _array(name: str, value: Any) -> Any:
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
+    if is_traced(value):
         return as_float(value)
     try:
         return np.array(value, np.float64)

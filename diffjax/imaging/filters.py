@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from diffjax.core.errors import dims
-from diffjax.core.execution.driver import run_blocks
+from diffjax.core.execution import run_blocks
 from diffjax.core.maths.numerics import materialise, safe_divide, safe_sqrt
 from diffjax.imaging.level import estimate_sigma
 from diffjax.imaging.series import Series, Source, fill

@@ -13,9 +13,7 @@ from jaxtyping import Array, Float, Int
 from scipy import ndimage
 
 from diffjax.core.errors import InputError, dims
-from diffjax.core.execution.driver import local_devices, run_blocks
-from diffjax.core.execution.progress import progress_bar
-from diffjax.core.execution.threads import one_blas_thread
+from diffjax.core.execution import local_devices, one_blas_thread, progress_bar, run_blocks
 from diffjax.core.maths.numerics import matmul
 from diffjax.imaging.series import Series, fill
 

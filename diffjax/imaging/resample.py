@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from diffjax.core.aliases import also_called
 from diffjax.core.errors import DiffjaxWarning, InputError, dims, listing
-from diffjax.core.execution.driver import map_items
+from diffjax.core.execution import map_items
 from diffjax.core.grid import Rows
 from diffjax.core.maths import spd
 from diffjax.core.maths.numerics import float_dtype, materialise, matmul

@@ -1,4 +1,8 @@
-"""Files in and out: the only code that knows a format or converts a frame."""
+"""Files in and out: the only code that knows a format or converts a frame.
+
+Start with scans.py, which loads a scan. inputs.py is how every function takes an image or a mask,
+and folders.py how every result is saved. Most other files are one format each.
+"""
 
 from diffjax.io.dialects import load_sh, load_tensors, save_sh, save_tensors
 from diffjax.io.dipy import from_dipy, to_dipy

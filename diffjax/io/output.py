@@ -17,7 +17,7 @@ from jaxtyping import Float
 
 from diffjax._version import __version__
 from diffjax.core.errors import InputError, listing
-from diffjax.core.execution.driver import cpu_count
+from diffjax.core.execution import cpu_count
 from diffjax.io.files import PathLike, writing
 
 

@@ -1,4 +1,7 @@
-"""Orientation functions and their peaks."""
+"""Orientation functions and their peaks, with a file for each method.
+
+Start with qball.py, the simplest. job.py has what all methods share, and result.py their result.
+"""
 
 from collections.abc import Callable
 

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from diffjax.core.acquisition import Acquisition
-from diffjax.core.execution.tiles import map_tiles, tile_width
+from diffjax.core.execution import map_tiles, tile_width
 from diffjax.core.maths.numerics import matmul
 from diffjax.models.starts.moment_templates import match_template, templates
 from diffjax.odf.cfari import check_diffusivities

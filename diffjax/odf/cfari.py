@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from diffjax.core.acquisition import Acquisition
 from diffjax.core.checks import check_weight, check_whole
 from diffjax.core.errors import InputError
-from diffjax.core.execution.tiles import map_tiles
+from diffjax.core.execution import map_tiles
 from diffjax.core.maths.descent import nesterov
 from diffjax.core.maths.numerics import AnyArray, float_dtype, materialise, matmul, normalise
 from diffjax.core.maths.sphere import hemisphere

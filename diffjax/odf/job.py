@@ -9,7 +9,8 @@ from jaxtyping import Float, Int
 
 from diffjax.core.acquisition import Acquisition, Shell
 from diffjax.core.errors import InputError, listing
-from diffjax.core.execution.driver import Kernel, block_for, describe_devices, run_blocks
+from diffjax.core.execution import block_for, describe_devices, run_blocks
+from diffjax.core.execution.driver import Kernel
 from diffjax.core.grid import Rows
 from diffjax.core.maths import harmonics
 from diffjax.core.status import Status

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from diffjax.core.acquisition import Acquisition
 from diffjax.core.checks import check_positive, check_whole
-from diffjax.core.execution.tiles import iterate_tiles, tile_width
+from diffjax.core.execution import iterate_tiles, tile_width
 from diffjax.core.maths.numerics import AnyArray, gram, materialise, matmul, solve_positive
 from diffjax.core.maths.sphere import hemisphere
 from diffjax.core.status import Status

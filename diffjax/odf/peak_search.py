@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from diffjax.core.execution.tiles import iterate_tiles, map_tiles
+from diffjax.core.execution import iterate_tiles, map_tiles
 from diffjax.core.maths.descent import uphill_step
-from diffjax.core.maths.numerics import AnyArray, materialise, matmul, take
+from diffjax.core.maths.numerics import AnyArray, dot, materialise, matmul, take
 from diffjax.core.maths.sphere import tangents
 from diffjax.odf.polynomials import tensor_powers
 
@@ -76,10 +76,6 @@ def _candidates(search: PeakSearch, sh: Float[Array, " size"]) -> _Voxel:
     return _Voxel(shape, scale, mean, floor, starts, found >= 0)
 
 
-def _dot(a: Any, b: Any) -> Array:
-    return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
-
-
 def _climb(search: PeakSearch, voxel: _Voxel, state: tuple[Array, Array]) -> Any:
     """One Newton step of every candidate, damped so as to go uphill and stay near."""
     x, steps = materialise(state)
@@ -95,26 +91,26 @@ def _climb(search: PeakSearch, voxel: _Voxel, state: tuple[Array, Array]) -> Any
     xx, yy, zz, xy, xz, yz = materialise(functools.reduce(operator.add, products))
 
     def times(v: Any) -> list[Array]:
-        return [_dot(row, v) for row in ((xx, xy, xz), (xy, yy, yz), (xz, yz, zz))]
+        return [dot(row, v) for row in ((xx, xy, xz), (xy, yy, yz), (xz, yz, zz))]
 
     # By Euler's theorem the gradient and the value follow from the second derivatives.
     u, v = materialise(tangents(x))
     gradient = [part / (degree - 1) for part in times(x)]
-    radial = _dot(gradient, x)
+    radial = dot(gradient, x)
     radial, gu, gv, uu, vv, uv = materialise(
         (
             radial,
-            _dot(gradient, u),
-            _dot(gradient, v),
-            radial - _dot(u, times(u)),
-            radial - _dot(v, times(v)),
-            -_dot(u, times(v)),
+            dot(gradient, u),
+            dot(gradient, v),
+            radial - dot(u, times(u)),
+            radial - dot(v, times(v)),
+            -dot(u, times(v)),
         )
     )
     du, dv, softest = uphill_step((gu, gv), (uu, vv, uv), 1 / degree, _FLAT)
     square = du**2 + dv**2
     x = x + du[None] * u + dv[None] * v
-    x = x / jnp.sqrt(_dot(x, x))[None]
+    x = x / jnp.sqrt(dot(x, x))[None]
     is_peak = voxel.present & (square < 1e-4) & (softest > -_FLAT)
     done = ~jnp.any(voxel.present & (square > _SETTLED**2)) | (steps >= _MOST_STEPS)
     return (x, steps + 1), (x, radial / degree, is_peak), done
@@ -128,7 +124,7 @@ def _select(search: PeakSearch, item: Any) -> Float[Array, "peak 3"]:
     beats = (value[:, None] > value[None]) | (
         (value[:, None] == value[None]) & (order[:, None] < order[None])
     )
-    close = jnp.abs(_dot(x[:, :, None], x[:, None])) > search.nearest
+    close = jnp.abs(dot(x[:, :, None], x[:, None])) > search.nearest
     kept = materialise(kept & ~jnp.any(beats & close & kept[:, None], axis=0))
     rank = jnp.sum(beats & kept[:, None], axis=0, dtype=jnp.int32)
     length = (value + voxel.mean) * voxel.scale

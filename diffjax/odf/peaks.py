@@ -6,8 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from diffjax.core.errors import InputError
-from diffjax.core.execution.driver import run_blocks
-from diffjax.core.execution.tiles import tile_width
+from diffjax.core.execution import run_blocks, tile_width
 from diffjax.core.grid import Grid
 from diffjax.core.maths import harmonics
 from diffjax.core.maths.numerics import float_dtype

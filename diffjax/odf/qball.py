@@ -42,9 +42,8 @@ def signal_sh(
     progress: bool = True,
 ) -> Odf:
     """The harmonics of one shell's signal, in image units. Its maxima lie across the fibres."""
-    return _linear(
-        OdfJob("signal", data, acq, mask, progress), lmax, shell, smoothness, smooth, filter
-    )
+    job = OdfJob("signal", data, acq, mask, progress)
+    return _linear(job, lmax, shell, smoothness, smooth, filter)
 
 
 def adc_sh(
@@ -60,9 +59,8 @@ def adc_sh(
     progress: bool = True,
 ) -> Odf:
     """The harmonics of −ln(S/S0)/b, in mm²/s. At a crossing its maxima lie between the fibres."""
-    return _linear(
-        OdfJob("adc", data, acq, mask, progress), lmax, shell, smoothness, smooth, filter
-    )
+    job = OdfJob("adc", data, acq, mask, progress)
+    return _linear(job, lmax, shell, smoothness, smooth, filter)
 
 
 def qball(
@@ -78,9 +76,8 @@ def qball(
     progress: bool = True,
 ) -> Odf:
     """The Funk-Radon transform of the signal, with unit mass (Tuch, "Q-ball imaging", 2004)."""
-    return _linear(
-        OdfJob("qball", data, acq, mask, progress), lmax, shell, smoothness, smooth, filter
-    )
+    job = OdfJob("qball", data, acq, mask, progress)
+    return _linear(job, lmax, shell, smoothness, smooth, filter)
 
 
 def csa(
@@ -100,9 +97,8 @@ def csa(
     Aganj and others, "Reconstruction of the orientation distribution function in single- and
     multiple-shell q-ball imaging within constant solid angle" (2010).
     """
-    return _linear(
-        OdfJob("csa", data, acq, mask, progress), lmax, shell, smoothness, smooth, filter
-    )
+    job = OdfJob("csa", data, acq, mask, progress)
+    return _linear(job, lmax, shell, smoothness, smooth, filter)
 
 
 def fit_matrix(

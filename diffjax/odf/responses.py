@@ -18,7 +18,7 @@ from scipy import ndimage
 
 from diffjax.core.acquisition import Shell
 from diffjax.core.errors import DiffjaxWarning, InputError
-from diffjax.core.execution.driver import block_for, run_blocks
+from diffjax.core.execution import block_for, run_blocks
 from diffjax.core.maths import harmonics
 from diffjax.core.maths.tensor import from_six
 from diffjax.io.responses import Response

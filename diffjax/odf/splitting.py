@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from diffjax.core.execution.tiles import iterate_tiles, tile_width
+from diffjax.core.execution import iterate_tiles, tile_width
 from diffjax.core.maths.numerics import AnyArray, float_dtype, materialise, matmul
 
 BLOCK = 4096 + 16

@@ -11,8 +11,7 @@ from scipy.special import entr
 from diffjax.core.acquisition import Acquisition
 from diffjax.core.checks import check_weight, check_whole
 from diffjax.core.errors import InputError
-from diffjax.core.execution.driver import map_items
-from diffjax.core.execution.tiles import map_tiles, tile_width
+from diffjax.core.execution import map_items, map_tiles, tile_width
 from diffjax.core.maths import harmonics
 from diffjax.core.maths.descent import nesterov
 from diffjax.core.maths.numerics import (

@@ -13,9 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from diffjax.core.execution.driver import run_blocks
-from diffjax.core.execution.programs import compiled
-from diffjax.core.execution.tiles import iterate_tiles, map_tiles, tile_width
+from diffjax.core.execution import compiled, iterate_tiles, map_tiles, run_blocks, tile_width
 from diffjax.core.maths.descent import momentum
 from diffjax.core.maths.numerics import AnyArray, float_dtype, materialise, matmul
 from diffjax.core.noise import Noise

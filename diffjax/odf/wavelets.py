@@ -15,7 +15,7 @@ from scipy.special import ndtri
 from diffjax.core.acquisition import Acquisition
 from diffjax.core.checks import check_positive, check_whole
 from diffjax.core.errors import InputError
-from diffjax.core.execution.tiles import map_tiles, tile_width
+from diffjax.core.execution import map_tiles, tile_width
 from diffjax.core.maths import harmonics
 from diffjax.core.maths.numerics import AnyArray, materialise, matmul
 from diffjax.core.maths.sphere import quadrature

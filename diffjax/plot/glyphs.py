@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 
 from diffjax import io, odf
 from diffjax.core.errors import InputError, dims
-from diffjax.core.execution.driver import cpu_count
+from diffjax.core.execution import cpu_count
 from diffjax.core.maths import harmonics
 from diffjax.core.maths.sphere import hemisphere
 from diffjax.core.maths.tensor import from_six

@@ -12,7 +12,7 @@ import numpy as np
 
 from diffjax import io
 from diffjax.core.errors import InputError, dims, listing
-from diffjax.core.execution.threads import meanwhile
+from diffjax.core.execution import meanwhile
 from diffjax.core.status import MEANINGS, NO_ESTIMATE, Status, count_flags
 from diffjax.io.files import PathLike
 from diffjax.plot import colors, methods, sources

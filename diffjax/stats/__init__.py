@@ -1,5 +1,6 @@
 """Group studies: from a table of subjects and their aligned maps to what differs between them.
 
+Start with linear.py; sample.py reads the table for all analyses.
 The estimators need scikit-learn, and are imported on first use.
 """
 

@@ -13,8 +13,7 @@ from scipy import ndimage, spatial, stats
 from diffjax.core.aliases import also_called
 from diffjax.core.checks import check_positive, check_whole
 from diffjax.core.errors import InputError
-from diffjax.core.execution.progress import progress_bar
-from diffjax.core.execution.threads import one_blas_thread
+from diffjax.core.execution import one_blas_thread, progress_bar
 from diffjax.core.maths.interpolation import inside, transform
 from diffjax.io.files import is_path
 from diffjax.io.inputs import as_map

@@ -7,7 +7,7 @@ from jaxtyping import ArrayLike, Float
 from scipy import stats
 
 from diffjax.core.errors import InputError
-from diffjax.core.execution.progress import progress_bar
+from diffjax.core.execution import progress_bar
 from diffjax.io.csv import column_key, reads_as_number
 from diffjax.io.inputs import as_map, mask_on
 from diffjax.io.subjects import Subjects

@@ -13,7 +13,7 @@ from jaxtyping import Float
 from scipy import stats
 
 from diffjax.core.errors import InputError
-from diffjax.core.execution.threads import one_blas_thread
+from diffjax.core.execution import one_blas_thread
 from diffjax.core.maths import inference
 from diffjax.io.subjects import Subjects
 from diffjax.stats import design, linear

@@ -12,8 +12,7 @@ from scipy import stats
 
 from diffjax.core.checks import check_whole
 from diffjax.core.errors import InputError, listing
-from diffjax.core.execution.progress import progress_bar
-from diffjax.core.execution.threads import one_blas_thread
+from diffjax.core.execution import one_blas_thread, progress_bar
 from diffjax.core.maths import inference
 from diffjax.io.subjects import Subjects
 from diffjax.stats import design, relabel

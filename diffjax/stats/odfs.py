@@ -14,9 +14,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from diffjax import odf
 from diffjax.core.errors import InputError, dims
-from diffjax.core.execution.driver import run_blocks
-from diffjax.core.execution.progress import progress_bar
-from diffjax.core.execution.tiles import tile_width
+from diffjax.core.execution import progress_bar, run_blocks, tile_width
 from diffjax.core.maths import harmonics, sphere
 from diffjax.core.maths.interpolation import inside, stencil
 from diffjax.core.maths.numerics import (

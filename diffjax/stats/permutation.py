@@ -7,8 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
-from diffjax.core.execution.driver import local_devices, run_blocks
-from diffjax.core.execution.progress import progress_bar
+from diffjax.core.execution import local_devices, progress_bar, run_blocks
 from diffjax.stats.clusters import Neighbours
 from diffjax.stats.null_kernel import null_kernel
 from diffjax.stats.result import Space, Table

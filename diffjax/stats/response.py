@@ -13,9 +13,7 @@ from scipy import stats
 from diffjax.core.aliases import also_called
 from diffjax.core.checks import check_positive, check_whole
 from diffjax.core.errors import InputError, dims
-from diffjax.core.execution.driver import run_blocks
-from diffjax.core.execution.threads import one_blas_thread
-from diffjax.core.execution.tiles import tile_width
+from diffjax.core.execution import one_blas_thread, run_blocks, tile_width
 from diffjax.core.maths import inference
 from diffjax.io.files import is_path
 from diffjax.io.image import is_placed

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from diffjax.core.execution.tiles import iterate_tiles
+from diffjax.core.execution import iterate_tiles
 from diffjax.core.maths.numerics import AnyArray, materialise, matmul, solve_positive
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from diffjax.core.errors import DiffjaxWarning, listing
-from diffjax.core.execution.driver import describe_devices
+from diffjax.core.execution import describe_devices
 from diffjax.io.files import PathLike
 from diffjax.io.folders import Format
 

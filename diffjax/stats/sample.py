@@ -10,8 +10,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from diffjax.core.errors import InputError, dims, listing
-from diffjax.core.execution.driver import cpu_count
-from diffjax.core.execution.progress import progress_bar
+from diffjax.core.execution import cpu_count, progress_bar
 from diffjax.io.files import is_path
 from diffjax.io.image import Volume, is_placed
 from diffjax.io.images import is_image

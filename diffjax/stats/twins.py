@@ -16,7 +16,7 @@ from scipy import stats
 
 from diffjax.core.checks import check_whole
 from diffjax.core.errors import InputError
-from diffjax.core.execution.threads import one_blas_thread
+from diffjax.core.execution import one_blas_thread
 from diffjax.core.maths import inference
 from diffjax.core.maths.numerics import float_dtype
 from diffjax.io.files import choose

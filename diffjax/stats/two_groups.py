@@ -10,7 +10,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from diffjax.core.checks import check_whole
 from diffjax.core.errors import InputError
-from diffjax.core.execution.threads import one_blas_thread
+from diffjax.core.execution import one_blas_thread
 from diffjax.stats import discriminant
 from diffjax.stats.discriminant import Labels, Split
 

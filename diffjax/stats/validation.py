@@ -10,8 +10,7 @@ from scipy import stats
 
 from diffjax.core.checks import check_whole
 from diffjax.core.errors import InputError, dims
-from diffjax.core.execution.progress import progress_bar
-from diffjax.core.execution.threads import one_blas_thread
+from diffjax.core.execution import one_blas_thread, progress_bar
 from diffjax.core.extras import require
 from diffjax.stats import discriminant, relabel
 from diffjax.stats.discriminant import Labels

@@ -7,7 +7,7 @@ from jaxtyping import ArrayLike, Float
 from scipy import stats
 
 from diffjax.core.errors import InputError, dims
-from diffjax.core.execution.driver import run_blocks
+from diffjax.core.execution import run_blocks
 from diffjax.core.maths.inference import Outcome
 from diffjax.stats.twin_kernels import FLOOR, MODELS, models_kernel
 

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 
 from diffjax.core.acquisition import Acquisition
 from diffjax.core.errors import InputError, dims, listing
-from diffjax.core.maths.numerics import as_float, quasi_random
+from diffjax.core.maths.numerics import as_float, is_traced, quasi_random
 from diffjax.models.base.chart import Chart, Values
 from diffjax.models.base.parameter_set import ParameterSet
 from diffjax.models.base.parameters import Params
@@ -124,7 +124,7 @@ class Model(ParameterSet):
             return dict(Values(names, rule))
 
         full = self._over_voxels(one, given)
-        _check_fractions({name: full[name] for name in fractions})
+        check_fractions({name: full[name] for name in fractions})
         return full
 
     def __call__(self, tissue: Mapping[str, Any], acq: Acquisition) -> Float[Array, "*batch n"]:
@@ -209,8 +209,8 @@ def _signal(model: Model, p: Params, acq: Acquisition) -> Array:
     return model.signal(p, acq)
 
 
-def _check_fractions(fractions: Params) -> None:
-    if not fractions or any(isinstance(f, jax.core.Tracer) for f in fractions.values()):
+def check_fractions(fractions: Params) -> None:
+    if not fractions or is_traced(fractions):
         return
     shares = np.stack(list(fractions.values()))
     total = np.abs(shares).sum(axis=0)

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array
 
 from diffjax.core.errors import InputError, dims, listing
-from diffjax.core.maths.numerics import as_float, normalise
+from diffjax.core.maths.numerics import as_float, is_traced, normalise
 from diffjax.models.base.parameters import Axis, Fraction, Parameter, Scalar
 
 Tie = Callable[[Mapping[str, Array]], Any]
@@ -102,7 +102,7 @@ class ParameterSet(eqx.Module):
 
     def _checked(self, name: str, value: Any) -> Any:
         kind = self.parameter(name)
-        if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
+        if is_traced(value):
             value = as_float(value)
             return normalise(value) if isinstance(kind, Axis) else value
         value = np.asarray(value, np.float64)

@@ -7,9 +7,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from diffjax.core.maths.numerics import AnyArray, materialise
+from diffjax.core.maths.numerics import AnyArray, dot, materialise
 from diffjax.sims.draws import Vector
-from diffjax.sims.substrates.walls import NEVER, ON_WALL, TINY, Hit, Walls, crossing, dot
+from diffjax.sims.substrates.walls import NEVER, ON_WALL, TINY, Hit, Walls, crossing
 
 
 class Discs(Walls):

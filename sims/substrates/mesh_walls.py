@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from diffjax.core.maths.numerics import AnyArray, materialise
+from diffjax.core.maths.numerics import AnyArray, dot, materialise
 from diffjax.sims.draws import Key, Vector, bits, uniform
-from diffjax.sims.substrates.walls import NEVER, ON_WALL, TINY, Hit, Walls, dot
+from diffjax.sims.substrates.walls import NEVER, ON_WALL, TINY, Hit, Walls
 
 MARGIN = 0.04
 """A cell lists the triangles within this share of its side."""

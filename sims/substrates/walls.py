@@ -6,14 +6,13 @@ largest coordinate, so it holds in float32 at any scale, which a fixed nudge doe
 """
 
 import abc
-import functools
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from diffjax.core.maths.numerics import AnyArray, materialise
+from diffjax.core.maths.numerics import AnyArray, dot, materialise
 from diffjax.sims.draws import Key, Vector, uniform
 
 ON_WALL = -1
@@ -34,11 +33,6 @@ class Hit(NamedTuple):
     """Unit length and pointing into the wall."""
     wall: Bool[Array, " walker"]
     """False where the flight only reaches the end of what was searched, and carries straight on."""
-
-
-def dot(a: Any, b: Any) -> Array:
-    """The scalar product over the coordinates that both have."""
-    return functools.reduce(jnp.add, (p * q for p, q in zip(a, b)))
 
 
 class Walls(eqx.Module):

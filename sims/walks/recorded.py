@@ -16,13 +16,13 @@ from jaxtyping import Array, Float
 from diffjax.core.acquisition import Acquisition
 from diffjax.core.checks import whole
 from diffjax.core.errors import InputError
-from diffjax.core.maths.numerics import AnyArray, as_float, matmul
+from diffjax.core.maths.numerics import AnyArray, as_float, is_traced, matmul
 from diffjax.sims.draws import versine
 from diffjax.sims.substrates.substrate import Substrate
 from diffjax.sims.walks.encoding import Encoding
 from diffjax.sims.walks.setup import PerCompartment, WalkPlan, walker_moments
 from diffjax.sims.walks.spectrum import Spectrum, fit_spectrum
-from diffjax.sims.waveforms import MICRONS, RADIANS, Waveform, as_waveform, is_traced
+from diffjax.sims.waveforms import MICRONS, RADIANS, Waveform, as_waveform
 
 _SPACING = 0.125
 """Between the logarithms of the paces at which the signal is taken."""

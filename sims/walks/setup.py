@@ -12,11 +12,12 @@ from jaxtyping import Float
 
 from diffjax.core.checks import whole
 from diffjax.core.errors import DiffjaxWarning, InputError, listing
-from diffjax.core.execution.driver import local_devices, run_blocks
+from diffjax.core.execution import local_devices, run_blocks
+from diffjax.core.maths.numerics import is_traced
 from diffjax.sims.substrates.substrate import Substrate
 from diffjax.sims.walks.encoding import Encoding
 from diffjax.sims.walks.walker import CHUNK, Walk, WalkOutcome, outcome_kernel
-from diffjax.sims.waveforms import MICRONS, is_traced
+from diffjax.sims.waveforms import MICRONS
 
 PerCompartment = float | Mapping[str, float]
 

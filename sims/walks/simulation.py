@@ -12,8 +12,8 @@ from jaxtyping import Float
 from diffjax.core.acquisition import Acquisition
 from diffjax.core.checks import whole
 from diffjax.core.errors import InputError
-from diffjax.core.execution.driver import cpu_count, describe_devices, local_devices, run_blocks
-from diffjax.core.maths.numerics import float_dtype
+from diffjax.core.execution import cpu_count, describe_devices, local_devices, run_blocks
+from diffjax.core.maths.numerics import float_dtype, is_traced
 from diffjax.io.folders import Format
 from diffjax.sims.substrates.substrate import Substrate
 from diffjax.sims.walks.encoding import Encoding
@@ -27,7 +27,7 @@ from diffjax.sims.walks.setup import (
     report_trouble,
 )
 from diffjax.sims.walks.walker import CHUNK, Walk, WalkerSums, signal_kernel
-from diffjax.sims.waveforms import MICRONS, Waveform, as_waveform, is_traced
+from diffjax.sims.waveforms import MICRONS, Waveform, as_waveform
 
 SAVED = Format("simulation", "simulation.json")
 _MOST_PATH_BYTES = 2**31

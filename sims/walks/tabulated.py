@@ -16,7 +16,7 @@ from numpy.polynomial import chebyshev
 
 from diffjax.core.acquisition import Acquisition
 from diffjax.core.errors import InputError, listing
-from diffjax.core.execution.driver import run_blocks
+from diffjax.core.execution import run_blocks
 from diffjax.core.maths.measures import DIFFUSIVITY
 from diffjax.core.maths.numerics import as_float, materialise, matmul
 from diffjax.models import Amplitude, Axis, Model, Scalar

@@ -15,9 +15,9 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from diffjax.core.execution.tiles import listed
-from diffjax.core.maths.numerics import AnyArray, float_dtype, materialise, matmul
+from diffjax.core.maths.numerics import AnyArray, dot, float_dtype, materialise, matmul
 from diffjax.sims.draws import Key, Vector, direction, substream, uniform, versine, walker_keys
-from diffjax.sims.substrates.walls import ON_WALL, Walls, dot
+from diffjax.sims.substrates.walls import ON_WALL, Walls
 
 CHUNK = 16
 """Steps whose moments are taken in one matrix product."""

@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Float, UInt8
 
 from diffjax.core.acquisition import Acquisition
 from diffjax.core.errors import InputError, dims
-from diffjax.core.execution.tiles import tile_width
+from diffjax.core.execution import tile_width
 from diffjax.core.maths.numerics import as_float
 from diffjax.core.noise import Noise
 from diffjax.core.status import NO_ESTIMATE

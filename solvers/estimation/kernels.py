@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from diffjax.core.errors import InputError
-from diffjax.core.execution.tiles import iterate_tiles, map_tiles
+from diffjax.core.execution import iterate_tiles, map_tiles
 from diffjax.core.maths.numerics import AnyArray, as_float
 from diffjax.core.status import NO_ESTIMATE, Status
 from diffjax.models import Chart

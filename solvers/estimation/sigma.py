@@ -10,6 +10,7 @@ from scipy.special import gammainc, gammaincinv
 from diffjax.core.errors import InputError
 from diffjax.core.masking import background_mask
 from diffjax.core.maths.bessel import mean_magnitude
+from diffjax.core.maths.numerics import scramble
 from diffjax.core.noise import Noise
 from diffjax.solvers.estimation.voxels import Voxels
 
@@ -133,10 +134,7 @@ def _sample(voxels: Voxels) -> tuple[Int[np.ndarray, " some"], float]:
 
 
 def _hash(a: Float[np.ndarray, " n"], b: Float[np.ndarray, " n"]) -> Int[np.ndarray, " n"]:
-    mixed = a.view(np.uint32) * np.uint32(0x9E3779B1) + b.view(np.uint32)
-    for _ in range(2):
-        mixed = (mixed ^ (mixed >> 15)) * np.uint32(0x85EBCA6B)
-    return mixed
+    return scramble(a.view(np.uint32) * np.uint32(0x9E3779B1) + b.view(np.uint32))
 
 
 def _pool(squares: Float[np.ndarray, " n"], freedom: Any) -> float:

@@ -11,8 +11,7 @@ from jaxtyping import ArrayLike, Float
 from diffjax.core.acquisition import Acquisition
 from diffjax.core.checks import check_kind
 from diffjax.core.errors import DiffjaxWarning, InputError
-from diffjax.core.execution.driver import describe_devices, run_blocks
-from diffjax.core.execution.tiles import tile_width
+from diffjax.core.execution import describe_devices, run_blocks, tile_width
 from diffjax.core.noise import Noise, Rician
 from diffjax.core.scan import Scan
 from diffjax.core.status import NO_ESTIMATE, Status, summarise

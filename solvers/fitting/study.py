@@ -11,7 +11,7 @@ import numpy as np
 from diffjax.core.acquisition import Acquisition
 from diffjax.core.aliases import also_called
 from diffjax.core.errors import InputError
-from diffjax.core.execution.driver import map_items
+from diffjax.core.execution import map_items
 from diffjax.core.noise import Noise
 from diffjax.core.status import NO_ESTIMATE, summarise
 from diffjax.core.text_table import text_table

@@ -20,12 +20,7 @@ from diffjax.models.base.parameters import Params
 from diffjax.solvers.planning import search
 from diffjax.solvers.planning.allocation import Budget, allocate
 from diffjax.solvers.planning.protocol import Design, Protocol
-from diffjax.solvers.planning.pulses import (
-    Hardware,
-    best_pulses,
-    needs_timings,
-    pulsed_table,
-)
+from diffjax.solvers.planning.pulses import Hardware, best_pulses, needs_timings, pulsed_table
 from diffjax.solvers.planning.scanner import Scanner
 from diffjax.solvers.planning.search import Goal, Population
 from diffjax.solvers.planning.table_builder import TableBuilder

@@ -16,7 +16,7 @@ from jaxtyping import Array, Float
 
 from diffjax.core.acquisition import Acquisition, pulse_b
 from diffjax.core.directions import whole_numbers
-from diffjax.core.execution.programs import compiled
+from diffjax.core.execution import compiled
 from diffjax.core.maths.numerics import AnyArray, float_dtype, quasi_random
 from diffjax.core.maths.sphere import hemisphere
 from diffjax.models import Model

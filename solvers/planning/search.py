@@ -18,7 +18,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from diffjax.core.acquisition import Acquisition
-from diffjax.core.execution.programs import compiled
+from diffjax.core.execution import compiled
 from diffjax.core.maths.numerics import (
     AnyArray,
     eliminate,

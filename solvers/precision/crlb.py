@@ -14,11 +14,12 @@ from diffjax.core.acquisition import Acquisition
 from diffjax.core.aliases import also_called
 from diffjax.core.checks import check_kind
 from diffjax.core.errors import InputError, dims, listing
-from diffjax.core.execution.driver import block_for, map_items
-from diffjax.core.maths.numerics import AnyArray, as_float, matmul
+from diffjax.core.execution import block_for, map_items
+from diffjax.core.maths.numerics import AnyArray, as_float, is_traced, matmul
 from diffjax.core.noise import Information, Noise
 from diffjax.core.text_table import text_table
 from diffjax.models import Amplitude, Model
+from diffjax.models.base.model import check_fractions
 from diffjax.models.base.parameters import Params
 from diffjax.solvers.precision import information
 from diffjax.solvers.precision.information import Derived
@@ -270,10 +271,6 @@ def ask(
     return BoundSpec(bare, noise.with_sigma(None), names, bool(sigma_known), functions)
 
 
-def is_traced(tree: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
-
-
 def complete(model: Model, tissue: Mapping[str, Any]) -> Params:
     """`Model.complete` as one compiled call, with the amplitude 1 unless it is given."""
     if not isinstance(tissue, Mapping):
@@ -286,12 +283,7 @@ def complete(model: Model, tissue: Mapping[str, Any]) -> Params:
             "a tissue's values must be numbers; draw distributions with solvers.draw_tissues"
         ) from None
     params = _complete(model, checked)
-    if model.fractions and not is_traced(params):
-        total = np.abs([np.asarray(params[name]) for name in model.fractions]).sum(axis=0)
-        if ((np.abs(total - 1) > 1e-3) & (total != 0)).any():
-            raise InputError(
-                f"the fractions {listing(model.fractions)} must not be negative and must sum to 1"
-            )
+    check_fractions({name: params[name] for name in model.fractions})
     return params
 
 

@@ -13,8 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from diffjax.core.execution.driver import block_for, map_items, run_blocks
-from diffjax.core.execution.tiles import map_tiles, tile_width
+from diffjax.core.execution import block_for, map_items, map_tiles, run_blocks, tile_width
 from diffjax.core.grid import Rows
 from diffjax.core.maths import fisher
 from diffjax.core.maths.numerics import materialise, matmul, safe_divide, solve_positive

@@ -15,8 +15,7 @@ from jaxtyping import Bool, Float, Int, UInt8
 
 from diffjax.core.acquisition import Acquisition
 from diffjax.core.errors import InputError, listing
-from diffjax.core.execution.driver import map_items
-from diffjax.core.execution.threads import meanwhile
+from diffjax.core.execution import map_items, meanwhile
 from diffjax.core.grid import Grid
 from diffjax.core.maths.tensor import to_six
 from diffjax.core.noise import Noise

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from diffjax.core.errors import InputError
-from diffjax.core.execution.lanes import across_lanes
+from diffjax.core.execution import across_lanes
 from diffjax.core.maths.numerics import materialise, matmul
 from diffjax.solvers.sampling.density import LogDensity
 

@@ -15,8 +15,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from diffjax.core.acquisition import Acquisition
 from diffjax.core.errors import InputError
-from diffjax.core.execution.driver import local_devices, run_blocks
-from diffjax.core.execution.lanes import across_lanes
+from diffjax.core.execution import across_lanes, local_devices, run_blocks
 from diffjax.core.grid import Rows
 from diffjax.core.maths.numerics import matmul
 from diffjax.core.maths.tensor import eigh

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from diffjax.core.execution.driver import run_blocks
+from diffjax.core.execution import run_blocks
 from diffjax.solvers.estimation.likelihood import Problem
 from diffjax.solvers.estimation.starts import levels
 from diffjax.solvers.spatial.graph import Graph, Springs, VoxelResponse

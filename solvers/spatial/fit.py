@@ -9,10 +9,9 @@ from jaxtyping import Int
 
 from diffjax.core.acquisition import Acquisition
 from diffjax.core.errors import InputError
-from diffjax.core.execution.driver import map_items
-from diffjax.core.execution.progress import progress_bar
+from diffjax.core.execution import map_items, progress_bar
 from diffjax.core.grid import Rows
-from diffjax.core.maths.numerics import float_dtype
+from diffjax.core.maths.numerics import float_dtype, scramble
 from diffjax.core.noise import Noise
 from diffjax.core.status import NO_ESTIMATE
 from diffjax.models import Model
@@ -144,9 +143,7 @@ def _folds(acq: Acquisition) -> Int[np.ndarray, " n"]:
 def _fold_of(signals: Rows) -> Int[np.ndarray, " voxel"]:
     """A random fold for each voxel: a hash of its samples, so storage order does not matter."""
     mixed = signals.read().astype(np.float32).view(np.uint32).sum(axis=1, dtype=np.uint32)
-    for _ in range(2):
-        mixed = (mixed ^ (mixed >> 15)) * np.uint32(0x85EBCA6B)
-    return ((mixed >> 8) % _FOLDS + 1).astype(np.int32)
+    return ((scramble(mixed) >> 8) % _FOLDS + 1).astype(np.int32)
 
 
 def sample_cubes(places: Int[np.ndarray, "voxel axis"]) -> Int[np.ndarray, " some"]:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from diffjax.core.execution.tiles import iterate_tiles, map_tiles
+from diffjax.core.execution import iterate_tiles, map_tiles
 from diffjax.core.maths.numerics import AnyArray, materialise, matmul, solve_positive
 from diffjax.models import Chart
 from diffjax.models.base.parameters import Params

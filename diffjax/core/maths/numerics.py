@@ -1,5 +1,6 @@
 """Small operations that stay finite, with finite derivatives, where the plain ones do not."""
 
+import functools
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -25,6 +26,16 @@ def float_dtype() -> np.dtype:
 def as_float(x: object) -> Array:
     """x as a JAX array of the working precision."""
     return jnp.asarray(x, float_dtype())
+
+
+def is_traced(*trees: Any) -> bool:
+    """Whether any of these values is under `jit` or `grad`, and so cannot be checked."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def dot(a: Any, b: Any) -> Array:
+    """The scalar product over the first axis, written out so that it fuses with its neighbours."""
+    return functools.reduce(jnp.add, (p * q for p, q in zip(a, b)))
 
 
 def matmul(a: ArrayLike, b: ArrayLike) -> Array:
@@ -110,6 +121,13 @@ def quasi_random(count: int, size: int) -> Float[np.ndarray, "count size"]:
     for _ in range(50):
         phi = (1 + phi) ** (1 / (size + 1))
     return (0.5 + np.arange(1, count + 1)[:, None] * phi ** -np.arange(1.0, size + 1)) % 1
+
+
+def scramble(keys: np.ndarray) -> np.ndarray:
+    """32-bit integers mixed so that they pass for random ones, and are the same on every run."""
+    for _ in range(2):
+        keys = (keys ^ (keys >> 15)) * np.uint32(0x85EBCA6B)
+    return keys
 
 
 def gram(

@@ -1,4 +1,7 @@
-"""Shapes, bundles, profiles and networks of streamlines."""
+"""Shapes, bundles, profiles and networks of streamlines.
+
+Start with profiles.py. sources.py takes streamlines in any form, and ragged.py runs their kernels.
+"""
 
 from diffjax.tracts.analysis.alignment import align_fibres
 from diffjax.tracts.analysis.axes import dyadic_coherence, uncertainty_cone

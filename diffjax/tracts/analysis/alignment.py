@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from diffjax.core.errors import InputError
-from diffjax.core.execution.threads import one_blas_thread
+from diffjax.core.execution import one_blas_thread
 from diffjax.core.maths.interpolation import transform
 from diffjax.core.maths.numerics import (
     as_float,

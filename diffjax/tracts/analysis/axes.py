@@ -11,8 +11,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from diffjax.core.checks import check_whole
 from diffjax.core.errors import InputError, dims
-from diffjax.core.execution.driver import map_items
-from diffjax.core.execution.threads import one_blas_thread
+from diffjax.core.execution import map_items, one_blas_thread
 from diffjax.core.grid import Grid
 from diffjax.core.masking import brain_mask
 from diffjax.core.maths.numerics import float_dtype, materialise, matmul, unit

@@ -11,7 +11,7 @@ from jaxtyping import Float, Int
 from scipy.spatial import KDTree
 
 from diffjax.core.errors import DiffjaxWarning, InputError
-from diffjax.core.execution.driver import cpu_count
+from diffjax.core.execution import cpu_count
 from diffjax.core.maths.interpolation import transform
 from diffjax.core.maths.numerics import unit
 from diffjax.io.files import PathLike, choose, option

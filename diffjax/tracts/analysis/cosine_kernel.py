@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from diffjax.core.execution.lanes import across_lanes
+from diffjax.core.execution import across_lanes
 from diffjax.core.maths.numerics import materialise, safe_divide, solve_positive, take
 from diffjax.tracts.analysis.ragged import ArcLengths
 

@@ -14,8 +14,7 @@ from scipy import ndimage, optimize
 
 from diffjax.core.checks import check_whole
 from diffjax.core.errors import InputError, listing
-from diffjax.core.execution.driver import block_for, map_items
-from diffjax.core.execution.threads import one_blas_thread
+from diffjax.core.execution import block_for, map_items, one_blas_thread
 from diffjax.core.maths.measures import fractional_anisotropy, mean_diffusivity
 from diffjax.core.maths.numerics import float_dtype, materialise, matmul
 from diffjax.core.maths.tensor import compose, eigh

@@ -15,8 +15,7 @@ from jaxtyping import Float, Int
 from diffjax.core.aliases import also_called
 from diffjax.core.checks import check_positive
 from diffjax.core.errors import InputError, dims
-from diffjax.core.execution.progress import progress_bar
-from diffjax.core.execution.threads import one_blas_thread
+from diffjax.core.execution import one_blas_thread, progress_bar
 from diffjax.core.maths.tensor import from_six
 from diffjax.core.streamlines import Streamlines
 from diffjax.io.files import PathLike, is_path

@@ -12,7 +12,7 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 from diffjax.core.checks import check_positive
-from diffjax.core.execution.driver import cpu_count
+from diffjax.core.execution import cpu_count
 from diffjax.io.files import PathLike
 from diffjax.io.folders import save_files
 from diffjax.tracts.analysis.curves import ends, lengths, runs_backwards

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from diffjax.core.aliases import also_called
 from diffjax.core.checks import check_positive
 from diffjax.core.errors import InputError, dims
-from diffjax.core.execution.threads import one_blas_thread
+from diffjax.core.execution import one_blas_thread
 from diffjax.core.maths.numerics import AnyArray, float_dtype, materialise, matmul, unit
 from diffjax.core.maths.tensor import COLUMNS, ROWS, compose, eigh, from_six, to_six
 from diffjax.io.inputs import as_map, named

@@ -9,8 +9,7 @@ from jaxtyping import Float, Int
 
 from diffjax.core.checks import check_positive, check_whole
 from diffjax.core.errors import DiffjaxWarning, InputError
-from diffjax.core.execution.driver import run_blocks
-from diffjax.core.execution.threads import one_blas_thread
+from diffjax.core.execution import one_blas_thread, run_blocks
 from diffjax.core.maths.interpolation import transform
 from diffjax.io.dialects import as_tensors
 from diffjax.io.files import choose

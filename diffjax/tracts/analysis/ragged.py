@@ -12,7 +12,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
-from diffjax.core.execution.driver import Kernel, local_devices, run_blocks
+from diffjax.core.execution import local_devices, run_blocks
+from diffjax.core.execution.driver import Kernel
 from diffjax.core.maths.numerics import float_dtype, materialise, safe_divide
 from diffjax.core.streamlines import Streamlines
 from diffjax.tracts.analysis.sources import PIECE_POINTS

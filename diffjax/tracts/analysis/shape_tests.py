@@ -13,7 +13,7 @@ from scipy import stats
 
 from diffjax.core.checks import check_whole
 from diffjax.core.errors import InputError
-from diffjax.core.execution.threads import one_blas_thread
+from diffjax.core.execution import one_blas_thread
 from diffjax.core.maths import inference
 from diffjax.core.streamlines import Streamlines
 from diffjax.io.files import is_path

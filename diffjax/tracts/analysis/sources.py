@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from diffjax import io
 from diffjax.core.errors import InputError, dims
-from diffjax.core.execution.progress import progress_bar
+from diffjax.core.execution import progress_bar
 from diffjax.core.streamlines import Streamlines
 from diffjax.io.files import existing, is_path
 from diffjax.io.streamlines import stored_pieces

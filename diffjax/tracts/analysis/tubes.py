@@ -16,7 +16,7 @@ from scipy.spatial.transform import Rotation
 
 from diffjax.core.checks import check_positive
 from diffjax.core.errors import InputError
-from diffjax.core.execution.threads import one_blas_thread
+from diffjax.core.execution import one_blas_thread
 from diffjax.core.maths.interpolation import transform
 from diffjax.core.maths.numerics import as_float, unit
 from diffjax.core.streamlines import Streamlines

@@ -1,4 +1,7 @@
-"""Streamlines from fits and orientation functions."""
+"""Streamlines from fits and orientation functions.
+
+Start with tracker.py. engine.py steps along a field under any of the direction rules (rule.py).
+"""
 
 from diffjax.tracts.tracking.density import density_map
 from diffjax.tracts.tracking.global_path import PathPosterior, bayesian_path

@@ -14,8 +14,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
-from diffjax.core.maths.numerics import AnyArray, materialise
-from diffjax.tracts.tracking.rule import Probe, Rule, Vectors, VoxelRows, dot, unit
+from diffjax.core.maths.numerics import AnyArray, dot, materialise
+from diffjax.tracts.tracking.rule import Probe, Rule, Vectors, VoxelRows, unit
 
 # The weight of the slope at the start, then the place and weight of each further slope.
 INTEGRATORS: dict[str, tuple[float, tuple[tuple[float, float], ...]]] = {

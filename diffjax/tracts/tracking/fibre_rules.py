@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from diffjax.core.maths.numerics import AnyArray, materialise
+from diffjax.core.maths.numerics import AnyArray, dot, materialise
 from diffjax.sims import draws
 from diffjax.tracts.tracking.rule import (
     START,
@@ -16,7 +16,6 @@ from diffjax.tracts.tracking.rule import (
     Vectors,
     VoxelRows,
     along,
-    dot,
     sideways,
     unit,
 )

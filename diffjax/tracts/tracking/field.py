@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 
 from diffjax import odf
 from diffjax.core.errors import InputError, dims, listing
-from diffjax.core.execution.driver import map_items
+from diffjax.core.execution import map_items
 from diffjax.core.maths.harmonics import basis
 from diffjax.core.maths.numerics import float_dtype
 from diffjax.core.maths.tensor import eigh, from_six

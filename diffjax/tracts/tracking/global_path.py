@@ -14,8 +14,7 @@ from scipy.ndimage import gaussian_filter
 
 from diffjax.core.checks import check_positive, check_whole
 from diffjax.core.errors import InputError, dims
-from diffjax.core.execution.driver import block_for, run_blocks
-from diffjax.core.execution.progress import progress_bar
+from diffjax.core.execution import block_for, progress_bar, run_blocks
 from diffjax.core.maths.interpolation import transform
 from diffjax.core.maths.numerics import float_dtype
 from diffjax.core.noise import Gaussian

@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from diffjax.core.maths import interpolation
-from diffjax.core.maths.numerics import AnyArray, float_dtype, materialise
+from diffjax.core.maths.numerics import AnyArray, dot, float_dtype, materialise
 from diffjax.sims.draws import Key, direction
 
 Vectors = Float[Array, "3 *lanes"]
@@ -22,10 +22,6 @@ Values = Float[Array, "*lanes"]
 
 START = np.uint32(2**32 - 4096)
 """The first counter of the random numbers that are drawn at a seed."""
-
-
-def dot(a: Any, b: Any) -> Any:
-    return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
 
 
 def unit(v: Vectors) -> Vectors:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from diffjax.core.execution.programs import compiled
+from diffjax.core.execution import compiled
 from diffjax.core.maths.interpolation import inside, stencil, transform, value_and_slope
 from diffjax.core.maths.numerics import AnyArray, materialise, normalise
 

@@ -14,8 +14,7 @@ import jax
 import numpy as np
 
 from diffjax.core.errors import DiffjaxWarning, InputError
-from diffjax.core.execution.driver import cpu_count, local_devices
-from diffjax.core.execution.progress import progress_bar
+from diffjax.core.execution import cpu_count, local_devices, progress_bar
 from diffjax.core.maths.numerics import float_dtype
 from diffjax.core.streamlines import Streamlines
 from diffjax.tracts.tracking.engine import Course

@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from diffjax.core.execution.lanes import across_lanes
-from diffjax.core.maths.numerics import AnyArray, materialise
+from diffjax.core.execution import across_lanes
+from diffjax.core.maths.numerics import AnyArray, dot, materialise
 from diffjax.core.maths.tensor import COLUMNS, ROWS, eigh
 from diffjax.sims import draws
 from diffjax.tracts.tracking.rule import (
@@ -16,7 +16,6 @@ from diffjax.tracts.tracking.rule import (
     Vectors,
     VoxelRows,
     along,
-    dot,
     sideways,
     unit,
 )

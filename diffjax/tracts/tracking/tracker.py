@@ -9,7 +9,7 @@ from nibabel.affines import voxel_sizes
 
 from diffjax.core.checks import check_positive, check_whole
 from diffjax.core.errors import InputError, listing
-from diffjax.core.execution.driver import local_devices
+from diffjax.core.execution import local_devices
 from diffjax.core.options import refuse
 from diffjax.core.streamlines import Streamlines
 from diffjax.io import Output, StreamlineWriter

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int, UInt32
 
-from diffjax.core.execution.driver import run_blocks
+from diffjax.core.execution import run_blocks
 from diffjax.core.maths.interpolation import transform
 from diffjax.core.maths.numerics import float_dtype
 from diffjax.core.streamlines import offsets_of

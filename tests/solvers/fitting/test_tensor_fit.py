@@ -4,16 +4,7 @@ import jax
 import numpy as np
 import pytest
 from scipy.optimize import minimize
-from truth import (
-    ONE_SHELL,
-    angle,
-    magnitude,
-    poses,
-    rician_loss,
-    tensor_signal,
-    tensors,
-    zeppelin,
-)
+from truth import ONE_SHELL, angle, magnitude, poses, rician_loss, tensor_signal, tensors, zeppelin
 
 import diffjax as dj
 from diffjax import Status
