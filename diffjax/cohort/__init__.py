@@ -7,7 +7,7 @@ and study.py publishes them. sweeps.py runs any function over a grid of settings
 
 from typing import TYPE_CHECKING
 
-from diffjax._lazy import lazy
+from diffjax import _lazy
 
 if TYPE_CHECKING:
     from diffjax.cohort.pipeline import run as run
@@ -18,4 +18,4 @@ if TYPE_CHECKING:
 
 # `run` imports the whole library, which each worker of a sweep would have to wait for.
 _NAMES = {"pipeline": "run", "progress": "Progress status", "sweeps": "Sweep sweep"}
-__getattr__, __dir__, __all__ = lazy(__name__, _NAMES)
+__getattr__, __dir__, __all__ = _lazy.lazy(__name__, _NAMES)

@@ -7,7 +7,7 @@ images.py, or with reports.py for what a report holds.
 
 from typing import TYPE_CHECKING
 
-from diffjax._lazy import lazy
+from diffjax import _lazy
 
 if TYPE_CHECKING:
     from diffjax.plot.charts import bound_matrix as bound_matrix
@@ -38,4 +38,4 @@ _NAMES = {
     "reports": "report",
     "substrates": "substrate",
 }
-__getattr__, __dir__, __all__ = lazy(__name__, _NAMES)
+__getattr__, __dir__, __all__ = _lazy.lazy(__name__, _NAMES)
