@@ -120,7 +120,7 @@ _NAMES = {
     "solvers.spatial.graph": "Response>VoxelResponse",
     "solvers.spatial.kernels": "Task>VoxelTask",
     "stats.linear": "Question>Hypothesis",
-    "stats.result": "FORMAT>SAVED.name FORMAT_VERSION>SAVED.version RECORD>SAVED.record",
+    "stats.result": "warn>alert FORMAT>SAVED.name FORMAT_VERSION>SAVED.version RECORD>SAVED.record",
     "timing": "Job>TimedJob Timing>JobTime",
     "tracts.analysis.ragged": "Walk>ArcLengths",
     "tracts.analysis.sources": (

@@ -1,6 +1,5 @@
 """How a command checks its output before the work, and saves and announces its result after it."""
 
-import warnings
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -8,7 +7,7 @@ from typing import Any
 import diffjax as dj
 from diffjax.cli.options import REPORT
 from diffjax.cli.runtime import command_line, devices
-from diffjax.core.errors import DiffjaxWarning, InputError, listing
+from diffjax.core.errors import InputError, listing, warn
 from diffjax.core.options import given
 
 IMAGES, ANY = (".nii", ".nii.gz"), ("",)
@@ -33,7 +32,7 @@ def write_report(result: Any, path: Path, force: bool, **options: Any) -> list[P
     try:
         return [dj.plot.report(result, path, force=force, command=command_line.get(), **options)]
     except Exception as error:
-        warnings.warn(f"no report was written: {error}", DiffjaxWarning, stacklevel=2)
+        warn(f"no report was written: {error}")
         return []
 
 

@@ -5,7 +5,6 @@ import logging
 import math
 import os
 import time
-import warnings
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
@@ -14,7 +13,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from diffjax.core.errors import DiffjaxWarning, InputError
+from diffjax.core.errors import InputError, warn
 from diffjax.core.execution import describe_devices, local_devices
 from diffjax.core.extras import require
 from diffjax.core.maths.numerics import float_dtype
@@ -82,7 +81,7 @@ class Cluster(Engine):
 
     def run(self, calls: Sequence[Call]) -> Iterator[tuple[int, Any]]:
         if calls and not self.client.nthreads():
-            warnings.warn("the scheduler has no workers yet; waiting", DiffjaxWarning, stacklevel=2)
+            warn("the scheduler has no workers yet; waiting")
         x64 = float_dtype() == np.float64
         futures: dict[int, Any] = {}
 

@@ -4,7 +4,6 @@ import dataclasses
 import inspect
 import itertools
 import json
-import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -14,7 +13,7 @@ from jaxtyping import Float
 
 from diffjax.cohort.engine import Call, Lost, connect
 from diffjax.cohort.store import key_of, read_json, write_atomically
-from diffjax.core.errors import DiffjaxWarning, InputError, listing
+from diffjax.core.errors import InputError, listing, warn
 from diffjax.core.execution import progress_bar
 from diffjax.core.extras import require
 from diffjax.io.csv import write_csv
@@ -233,7 +232,7 @@ def _gathered(settings: list[dict[str, Any]], trials: int, results: dict[Any, An
         text = f"{len(errors)} of {len(results)} calls failed; with {settings[first]}, {reason}"
         if not values:
             raise InputError(text)
-        warnings.warn(text, DiffjaxWarning, stacklevel=3)
+        warn(text)
     if not values:
         raise InputError("the function must return a number, or a dictionary of numbers")
     return Sweep(tuple(settings), values, errors)

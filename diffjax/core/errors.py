@@ -1,5 +1,7 @@
 """The exceptions and the warning that diffjax raises for a user's input."""
 
+import sys
+import warnings
 from collections.abc import Iterable
 
 
@@ -13,6 +15,14 @@ class NoTableError(InputError):
 
 class DiffjaxWarning(UserWarning):
     """Input that can be used, but probably does not give what was meant."""
+
+
+def warn(message: str) -> None:
+    """Give a `DiffjaxWarning` that points to the line which called diffjax."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("diffjax."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, DiffjaxWarning, stacklevel=level)
 
 
 def listing(items: Iterable[object], most: int = 6) -> str:

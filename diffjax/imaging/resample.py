@@ -1,6 +1,5 @@
 """A tensor field between its voxels, and on another grid."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any, Literal, NamedTuple
 
@@ -9,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from diffjax.core.aliases import also_called
-from diffjax.core.errors import DiffjaxWarning, InputError, dims, listing
+from diffjax.core.errors import InputError, dims, listing, warn
 from diffjax.core.execution import map_items
 from diffjax.core.grid import Rows
 from diffjax.core.maths import spd
@@ -123,8 +122,7 @@ def interpolate_tensors(
     inside = np.isfinite(field).all(axis=(-2, -1)) & (field != 0).any(axis=(-2, -1))
     usable = inside if method == "euclidean" else inside & _is_positive(field)
     if left := int(np.sum(inside & ~usable)):
-        message = f"{left:,} tensors are not positive definite, and were left out"
-        warnings.warn(message, DiffjaxWarning, stacklevel=2)
+        warn(f"{left:,} tensors are not positive definite, and were left out")
     first = "log-euclidean" if method == "subdivision" else method
     values = _sample(field, inside, usable, flat, first)
     if method == "subdivision" and len(flat):

@@ -2,7 +2,6 @@
 
 import contextlib
 import struct
-import warnings
 import zipfile
 import zlib
 from collections.abc import Iterator
@@ -13,7 +12,7 @@ import numpy as np
 from nibabel.streamlines.tractogram_file import DataError, HeaderError
 
 from diffjax.core.aliases import also_called
-from diffjax.core.errors import DiffjaxWarning, InputError, listing
+from diffjax.core.errors import InputError, listing, warn
 from diffjax.core.streamlines import Reference, Streamlines
 from diffjax.io import tck, trk, trx
 from diffjax.io.files import PathLike, existing, reading
@@ -130,7 +129,7 @@ class StreamlineWriter:
         if self._names is None:
             self._names = names
             if lost := {".tck": names + groups, ".trk": groups}.get(self._kind):
-                _warn(
+                warn(
                     f"{self._kind} cannot hold {listing(lost)}, which {self.path} therefore "
                     "lacks; .trx can"
                 )
@@ -147,7 +146,7 @@ class StreamlineWriter:
             self._open(None)
             self._format.finish()
         if self._empty:
-            _warn(f"{self._empty} streamlines with no points were left out")
+            warn(f"{self._empty} streamlines with no points were left out")
 
     def _open(self, own: Reference | None) -> None:
         if self._format is not None:
@@ -159,7 +158,3 @@ class StreamlineWriter:
             )
         self._format = _WRITERS[self._kind](self._output.path(self.path.name), reference)
         self._stack.callback(self._format.close)
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, DiffjaxWarning, stacklevel=3)

@@ -3,14 +3,13 @@
 nibabel handles one streamline at a time, which is several times slower, and refuses float64 points.
 """
 
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from diffjax.core.errors import DiffjaxWarning
+from diffjax.core.errors import warn
 from diffjax.core.streamlines import Reference, Streamlines, offsets_of
 from diffjax.io.files import MOST_TEXT_BYTES
 
@@ -56,8 +55,7 @@ def _read_header(path: Path, stream: Any) -> np.dtype:
         key, _, value = line.decode(errors="replace").partition(":")
         fields[key.strip().lower()] = value.strip()
     for key in sorted({"datatype", "file"} - set(fields)):
-        message = f"{path}: the header has no {key!r}, so the usual one is assumed"
-        warnings.warn(message, DiffjaxWarning, stacklevel=2)
+        warn(f"{path}: the header has no {key!r}, so the usual one is assumed")
     kind = fields.get("datatype", "Float32LE")
     if kind.lower() not in _TYPES:
         raise ValueError(f"its points have the unknown type {kind!r}")

@@ -3,14 +3,13 @@
 import codecs
 import csv
 import re
-import warnings
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from diffjax.core.errors import DiffjaxWarning, InputError
+from diffjax.core.errors import InputError, warn
 from diffjax.io.files import MOST_TEXT_BYTES, PathLike, existing, reading
 
 _NUMBER = re.compile(r"[-+]?((\d+\.?\d*|\.\d+)([ed][-+]?\d+)?|nan|inf|infinity)", re.I | re.A)
@@ -63,11 +62,9 @@ def read_text(path: PathLike, *, only_numbers: bool = False) -> str:
         raise InputError(f"{path} is not a text file; if it is a workbook, save it as CSV")
     if is_guess and not only_numbers and (word := re.search(r"\w*[^\0-\x7f]+\w*", text)):
         line = len(re.findall(r"\r\n|[\r\n]", text[: word.start()])) + 1
-        warnings.warn(
+        warn(
             f"{path} is not UTF-8, and was read as Windows-1252 (Western European), which gives "
-            f"{word[0][:30]!r} on line {line}; if that is wrong, save it as UTF-8",
-            DiffjaxWarning,
-            stacklevel=2,
+            f"{word[0][:30]!r} on line {line}; if that is wrong, save it as UTF-8"
         )
     return text.replace("\0", " ")
 

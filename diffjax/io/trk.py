@@ -15,7 +15,7 @@ import numpy as np
 from nibabel import orientations
 from nibabel.streamlines import Field, TrkFile, trk
 
-from diffjax.core.errors import DiffjaxWarning, InputError
+from diffjax.core.errors import InputError, warn
 from diffjax.core.streamlines import Reference, Streamlines, offsets_of
 
 MAGIC = b"TRACK"
@@ -30,7 +30,7 @@ def read_trk(path: Path, stream: Any) -> Iterator[Streamlines]:
         header = _FILE._read_header(stream)
         to_world = trk.get_affine_trackvis_to_rasmm(header)
     for doubt in dict.fromkeys(str(doubt.message) for doubt in doubts):
-        warnings.warn(f"{path}: {doubt}", DiffjaxWarning, stacklevel=2)
+        warn(f"{path}: {doubt}")
     if not np.isfinite(to_world).all():
         raise ValueError("its voxel sizes or its affine are not usable")
     grid = tuple(int(size) for size in header[Field.DIMENSIONS])
@@ -69,7 +69,7 @@ def read_trk(path: Path, stream: Any) -> Iterator[Streamlines]:
         raise ValueError("it ends inside a streamline")
     if found < declared:
         message = f"it has {found} streamlines with points, and declares {declared}"
-        warnings.warn(f"{path} may be truncated: {message}", DiffjaxWarning, stacklevel=2)
+        warn(f"{path} may be truncated: {message}")
 
 
 def _walk(

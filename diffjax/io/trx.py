@@ -10,7 +10,6 @@ import json
 import re
 import shutil
 import tempfile
-import warnings
 import zipfile
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -18,7 +17,7 @@ from typing import IO
 
 import numpy as np
 
-from diffjax.core.errors import DiffjaxWarning, InputError, listing
+from diffjax.core.errors import InputError, listing, warn
 from diffjax.core.streamlines import Reference, Streamlines
 from diffjax.io.files import MOST_TEXT_BYTES, check_size
 from diffjax.io.image import checked_affine
@@ -70,8 +69,7 @@ def read_trx(path: Path) -> Iterator[Streamlines]:
             if ((members < 0) | (members >= len(offsets) - 1)).any():
                 raise ValueError(f"the group {name!r} has members that do not exist")
         if others := [name for name in archive.namelist() if re.match(r"dpg/.*[^/]$", name)]:
-            message = f"{path}: the values for each group ({listing(others, 3)}) were not read"
-            warnings.warn(message, DiffjaxWarning, stacklevel=2)
+            warn(f"{path}: the values for each group ({listing(others, 3)}) were not read")
 
         cuts = np.searchsorted(offsets, np.arange(_POINTS, offsets[-1], _POINTS))
         for start, stop in zip([0, *cuts], [*cuts, len(offsets) - 1]):

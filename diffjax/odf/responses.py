@@ -8,7 +8,6 @@ estimation from single-shell or multi-shell diffusion MR data without a co-regis
 2016).
 """
 
-import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -17,7 +16,7 @@ from jaxtyping import Bool, Float, Int
 from scipy import ndimage
 
 from diffjax.core.acquisition import Shell
-from diffjax.core.errors import DiffjaxWarning, InputError
+from diffjax.core.errors import InputError, warn
 from diffjax.core.execution import block_for, run_blocks
 from diffjax.core.maths import harmonics
 from diffjax.core.maths.tensor import from_six
@@ -155,11 +154,9 @@ def _single_fibres(
     fa = float(np.median(survey.fa[pool[best]]))
     job.notes.append(f"The fibre response was estimated from {number} voxels of FA {fa:.2f}.")
     if fa < 0.45:
-        warnings.warn(
+        warn(
             f"the voxels most like a single fibre have an FA of only {fa:.2f}, so the response may "
-            "be too broad; check the mask, or give a response",
-            DiffjaxWarning,
-            stacklevel=4,
+            "be too broad; check the mask, or give a response"
         )
     return signals[best], axes[best]
 

@@ -20,7 +20,7 @@ from diffjax.io.inputs import as_map
 from diffjax.io.subjects import Subjects
 from diffjax.stats import design, linear, relabel
 from diffjax.stats.permutation import tail
-from diffjax.stats.result import Result, Space, warn
+from diffjax.stats.result import Result, Space, alert
 from diffjax.stats.sample import Sample, as_list
 from diffjax.tracts.analysis.matching import Matching, match_tracts
 from diffjax.tracts.analysis.point_sets import PointSet
@@ -209,7 +209,7 @@ def _values(image: Any, sets: list[PointSet], name: str, notes: list[str]) -> li
             f"most of the tracts of {name} lie outside the map: are they in one space?"
         )
     if lost := np.sum(~np.isfinite(found[0])):
-        warn(notes, f"The map of {name} has no value at {lost:,} points, which were left out.")
+        alert(notes, f"The map of {name} has no value at {lost:,} points, which were left out.")
     return found
 
 

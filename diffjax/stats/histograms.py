@@ -11,7 +11,7 @@ from diffjax.core.execution import progress_bar
 from diffjax.io.csv import column_key, reads_as_number
 from diffjax.io.inputs import as_map, mask_on
 from diffjax.io.subjects import Subjects
-from diffjax.stats.result import Result, Table, warn
+from diffjax.stats.result import Result, Table, alert
 
 Values = Float[ArrayLike, "*voxel"]
 
@@ -84,7 +84,7 @@ def histogram_table(
                 samples.append(_checked(values, f"the region {mask} of {name}"))
                 medians[path] = abs(np.median(samples[-1]))
                 if lost := len(values) - len(samples[-1]):
-                    warn(notes, f"{lost:,} voxels of {path} are not finite, and were left out.")
+                    alert(notes, f"{lost:,} voxels of {path} are not finite, and were left out.")
             rows.append(histogram_change(*samples))
             advance(1)
     low, high = min(medians, key=medians.__getitem__), max(medians, key=medians.__getitem__)

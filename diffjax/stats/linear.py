@@ -25,7 +25,7 @@ from diffjax.stats import design, relabel
 from diffjax.stats.clusters import Neighbours
 from diffjax.stats.null_kernel import correlation
 from diffjax.stats.permutation import cluster_report, permute
-from diffjax.stats.result import Result, Table, warn
+from diffjax.stats.result import Result, Table, alert
 from diffjax.stats.sample import Sample, as_list, gather
 
 _AT_ONCE = 2**12
@@ -149,7 +149,7 @@ def answer(
     sizes = question.tested.columns.sum(0)
     levels = zip(question.tested.levels, [len(values) - sizes.sum(), *sizes])
     if alone := [level for level, size in levels if size == 1]:
-        warn(notes, f"Only one subject is {listing(alone)}: is that a slip in the table?")
+        alert(notes, f"Only one subject is {listing(alone)}: is that a slip in the table?")
     simple = None
     if rank:
         question, ranks, simple = _ranked(question, sample.scalars())

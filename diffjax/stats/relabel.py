@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from diffjax.core.checks import check_whole
-from diffjax.stats.result import warn
+from diffjax.stats.result import alert
 
 
 class Draws(NamedTuple):
@@ -74,4 +74,4 @@ def warn_if_out_of_reach(notes: list[str], least: float, alpha: float, exact: bo
     """`least` is the smallest p that the test can give, whatever the data."""
     if least > alpha:
         cause = "The sample is too small" if exact else "There are too few permutations or subjects"
-        warn(notes, f"{cause} ever to reach p ≤ {alpha:g}: the least possible is {least:.3g}.")
+        alert(notes, f"{cause} ever to reach p ≤ {alpha:g}: the least possible is {least:.3g}.")

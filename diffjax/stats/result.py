@@ -1,14 +1,14 @@
 """What every analysis returns, and how it is saved."""
 
 import dataclasses
-import warnings
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from diffjax.core.errors import DiffjaxWarning, listing
+from diffjax.core import errors
+from diffjax.core.errors import listing
 from diffjax.core.execution import describe_devices
 from diffjax.io.files import PathLike
 from diffjax.io.folders import Format
@@ -59,10 +59,10 @@ def _outside(name: str) -> int:
     return int(name == "p" or name.startswith("p_"))
 
 
-def warn(notes: list[str], message: str) -> None:
-    """Tell the user now, and keep it for the record."""
+def alert(notes: list[str], message: str) -> None:
+    """Warn the user now, and keep the warning among the result's notes."""
     notes.append(message)
-    warnings.warn(message, DiffjaxWarning, stacklevel=4)
+    errors.warn(message)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)

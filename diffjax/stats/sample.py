@@ -17,7 +17,7 @@ from diffjax.io.images import is_image
 from diffjax.io.inputs import as_volume, named, series_on, volume_on
 from diffjax.io.subjects import Subjects
 from diffjax.stats.masks import as_image, has_data, smoothed
-from diffjax.stats.result import Result, Space, warn
+from diffjax.stats.result import Result, Space, alert
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -189,7 +189,7 @@ class _Images:
             who = listing(names[blank] if mask.any() else names[:1])
             raise InputError(f"the map of {who} holds nothing but 0 or NaN where the others lie")
         if absent.any():
-            warn(
+            alert(
                 self.notes,
                 f"{absent.any(0).sum():,} voxels were left out, as they are not finite in "
                 f"{listing(names[absent.any(1)])}.",
@@ -201,10 +201,10 @@ class _Images:
                 f"With no mask, voxels that are 0 in any map are left out: {zero.any(0).mean():.0%}"
                 f" of those of {names[0]}, most of them for {names[share.argmax()]}."
             )
-            warn(self.notes, message) if zero.any(0).mean() > 0.25 else self.notes.append(message)
+            alert(self.notes, message) if zero.any(0).mean() > 0.25 else self.notes.append(message)
         elif (odd := share > 0.1 + 3 * np.median(share)).any():
             who = listing(names[odd])
-            warn(
+            alert(
                 self.notes, f"Much of the mask is 0 in the map of {who}, and counts as that value."
             )
         kept = ~absent.any(0)
@@ -236,7 +236,7 @@ class _Images:
         if (lost := empty.any(0)).all():
             raise InputError("no region has a value in every subject: are the maps aligned?")
         if lost.any():
-            warn(
+            alert(
                 self.notes,
                 f"Regions {listing(numbers[lost])} were left out, as they hold no value in "
                 f"{listing(np.array(self.table.names)[empty.any(1)])}.",

@@ -23,7 +23,7 @@ from diffjax.io.files import choose
 from diffjax.io.subjects import Subjects
 from diffjax.stats import design, relabel, twin_kernels, variance
 from diffjax.stats.permutation import permute, tail
-from diffjax.stats.result import Result, warn
+from diffjax.stats.result import Result, alert
 from diffjax.stats.sample import as_list, gather
 from diffjax.stats.twin_kernels import MODELS
 
@@ -137,7 +137,7 @@ def twin_model(
                     sizes[k], np.full(sizes[k], 1 / sizes[k]), permutations
                 )
         elif goodness == "permutation":
-            warn(notes, "Shuffled zygosity rejects true models far too often.")
+            alert(notes, "Shuffled zygosity rejects true models far too often.")
     for name, fit in fits.items():
         safe = variance.mixture_p(name, fit.chi2, sizes)
         found[f"p_fit_{name}"] = safe if goodness == "mixture" else fit.p

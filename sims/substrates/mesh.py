@@ -1,14 +1,13 @@
 """A substrate of triangles."""
 
 import dataclasses
-import warnings
 from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
 from jaxtyping import ArrayLike, Float, Int
 
-from diffjax.core.errors import DiffjaxWarning, InputError, dims, listing
+from diffjax.core.errors import InputError, dims, listing, warn
 from diffjax.io.meshes import read_mesh
 from diffjax.sims.substrates.mesh_grid import triangle_grid
 from diffjax.sims.substrates.substrate import Substrate, length, permeability_of
@@ -74,7 +73,7 @@ class Mesh(Substrate):
         if unit is None and self._radius < 0.02:
             raise InputError(_wrong_unit(name, sizes, "mm"))
         if unit is None and self._radius > 100:
-            warnings.warn(_wrong_unit(name, sizes, "nm"), DiffjaxWarning, stacklevel=2)
+            warn(_wrong_unit(name, sizes, "nm"))
 
     @classmethod
     def load(cls, path: str | Path, **options: Any) -> Self:

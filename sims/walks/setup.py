@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import warnings
 from collections.abc import Mapping
 from typing import Any, Self
 
@@ -11,7 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 from diffjax.core.checks import whole
-from diffjax.core.errors import DiffjaxWarning, InputError, listing
+from diffjax.core.errors import InputError, listing, warn
 from diffjax.core.execution import local_devices, run_blocks
 from diffjax.core.maths.numerics import is_traced
 from diffjax.sims.substrates.substrate import Substrate
@@ -29,11 +28,6 @@ _LEAST_STEPS, _FEW_STEPS, _MOST_STEPS = 320, 30, 10**7
 _SHORTFALL, _LARGE_SHORTFALL = 5e-4, 1e-2
 _PASSAGE = 0.2
 _COLLISIONS = 100
-
-
-def warn(message: str) -> None:
-    """Warn at the line that called a public function of this package."""
-    warnings.warn(message, DiffjaxWarning, stacklevel=4)
 
 
 def per_compartment(name: str, value: Any, names: tuple[str, ...]) -> np.ndarray:

@@ -1,5 +1,6 @@
 import pickle
 
+import numpy as np
 import pytest
 
 import diffjax as dj
@@ -30,3 +31,10 @@ def test_zero_counts_as_given_and_words_part_at_commas():
     assert given(a=0, b=None, c=False) == {"a": 0, "c": False}
     assert words_in("fa, md") == words_in(["fa,", "md"]) == ["fa", "md"]
     assert words_in(None) == []
+
+
+def test_a_warning_points_to_the_line_that_called_diffjax(tmp_path):
+    lines = dj.Streamlines.of([np.eye(3), np.zeros((0, 3))])
+    with pytest.warns(dj.DiffjaxWarning, match="no points") as caught:
+        dj.io.save_streamlines(tmp_path / "a.tck", lines)
+    assert caught[0].filename == __file__

@@ -2,7 +2,6 @@
 
 import dataclasses
 import itertools
-import warnings
 from pathlib import Path
 from typing import Any, Literal
 
@@ -10,7 +9,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.spatial import KDTree
 
-from diffjax.core.errors import DiffjaxWarning, InputError
+from diffjax.core.errors import InputError, warn
 from diffjax.core.execution import cpu_count
 from diffjax.core.maths.interpolation import transform
 from diffjax.core.maths.numerics import unit
@@ -127,8 +126,7 @@ def connectome(
 
     joined = (assignments > 0).all(1)
     if census.total and not joined.any():
-        message = "no streamline joins two regions: are the streamlines and labels in one space?"
-        warnings.warn(message, DiffjaxWarning, stacklevel=2)
+        warn("no streamline joins two regions: are the streamlines and labels in one space?")
     pairs, amounts = np.sort(assignments[joined], axis=1), amounts[joined]
     if scale == "inverse-length":
         amounts = 1 / np.where(amounts > 0, amounts, np.inf)

@@ -5,7 +5,6 @@ white matter fiber tracts" (2008).
 """
 
 import dataclasses
-import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -14,7 +13,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from diffjax.core.checks import check_whole
-from diffjax.core.errors import DiffjaxWarning, InputError, listing
+from diffjax.core.errors import InputError, listing, warn
 from diffjax.core.extras import require
 from diffjax.core.streamlines import Streamlines
 from diffjax.io.files import PathLike, is_path
@@ -225,8 +224,5 @@ def _labelled(subject: Any) -> tuple[Streamlines, np.ndarray]:
     if shared := int(
         (np.bincount(np.concatenate([*tracts.groups.values()]).astype(int)) > 1).sum()
     ):
-        message = (
-            f"{where}: {shared:,} streamlines are in several groups, and count as the smallest"
-        )
-        warnings.warn(message, DiffjaxWarning, stacklevel=3)
+        warn(f"{where}: {shared:,} streamlines are in several groups, and count as the smallest")
     return tracts, truth

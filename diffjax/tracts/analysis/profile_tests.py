@@ -1,14 +1,13 @@
 """Profiles of several subjects: their mean, and the comparison of two groups point by point."""
 
 import dataclasses
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from diffjax.core.errors import DiffjaxWarning, InputError, listing
+from diffjax.core.errors import InputError, listing, warn
 from diffjax.core.maths import inference
 from diffjax.tracts.analysis.curves import odd_part
 from diffjax.tracts.analysis.profiles import Profile
@@ -72,11 +71,9 @@ def compare_profiles(
     groups = values[: len(first)], values[len(first) :]
     statistic, p = inference.two_groups(*groups, test)
     if (least := inference.smallest_p(test, len(first), len(second))) >= alpha:
-        warnings.warn(
+        warn(
             f"with {len(first)} and {len(second)} subjects, {test} cannot give a p below "
-            f"{least:.3g}, so nothing can reach {alpha:g}",
-            DiffjaxWarning,
-            stacklevel=2,
+            f"{least:.3g}, so nothing can reach {alpha:g}"
         )
     means, counts = map(np.stack, zip(*map(_mean, groups)))
     return ProfileComparison(position, means, counts, statistic, p, inference.fdr(p), test, alpha)
@@ -121,8 +118,7 @@ def _stacked(profiles: Sequence[Profile]) -> tuple[np.ndarray, Float[np.ndarray,
         odd = np.nan_to_num(odd_part(values[..., 1:]))
         backwards = odd @ odd[odd.any(1).argmax()] < 0
         if backwards.any():
-            message = f"{backwards.sum()} of the profiles ran against the first, and were reversed"
-            warnings.warn(message, DiffjaxWarning, stacklevel=3)
+            warn(f"{backwards.sum()} of the profiles ran against the first, and were reversed")
         return position, np.where(backwards[:, None, None], values[:, ::-1], values)
 
     levels = [np.round(p.position, 4) for p in profiles]

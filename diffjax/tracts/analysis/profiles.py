@@ -1,14 +1,13 @@
 """Profiles of an image along a tract, by arc length or by level, and fibre-directed diffusion."""
 
 import dataclasses
-import warnings
 from typing import Any, Literal
 
 import numpy as np
 from jaxtyping import Float, Int
 
 from diffjax.core.checks import check_positive, check_whole
-from diffjax.core.errors import DiffjaxWarning, InputError
+from diffjax.core.errors import InputError, warn
 from diffjax.core.execution import one_blas_thread, run_blocks
 from diffjax.core.maths.interpolation import transform
 from diffjax.io.dialects import as_tensors
@@ -183,11 +182,7 @@ def level_profile(
 
 def _warn_if_bare(found: Profile) -> None:
     if not found.count.any():
-        warnings.warn(
-            f"the profile of {found.census} has no values: it is empty, or outside the image",
-            DiffjaxWarning,
-            stacklevel=4,
-        )
+        warn(f"the profile of {found.census} has no values: it is empty, or outside the image")
 
 
 def directed_diffusion(

@@ -13,7 +13,7 @@ from nibabel.affines import voxel_sizes
 from scipy.spatial import KDTree
 
 from diffjax.core.checks import check_positive, check_whole
-from diffjax.core.errors import DiffjaxWarning, InputError
+from diffjax.core.errors import InputError, warn
 from diffjax.core.streamlines import Streamlines
 from diffjax.tracts.analysis.curves import mean_curve, resampled
 from diffjax.tracts.analysis.sources import Tracts
@@ -154,8 +154,7 @@ def guided_tracks(
                 field, first, last, deflection=deflection, seed=seed, progress=progress, **options
             )
         if len(guide) < 20:
-            message = f"the search found only {len(guide)} paths, so the guide may be astray"
-            warnings.warn(message, DiffjaxWarning, stacklevel=2)
+            warn(f"the search found only {len(guide)} paths, so the guide may be astray")
     tangents = _tangents(guide, Region(field.mask, affine, field.name), reach)
 
     def rule(tensors: TensorParts, angle: float) -> Rule:

@@ -5,7 +5,6 @@ marching methods and diffusion tensor imaging" (2002), with GTRACT's weight on a
 """
 
 import dataclasses
-import warnings
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,7 @@ from jaxtyping import Float, Int
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import dijkstra
 
-from diffjax.core.errors import DiffjaxWarning, InputError
+from diffjax.core.errors import InputError, warn
 from diffjax.core.maths.interpolation import transform
 from diffjax.core.streamlines import Reference, Streamlines, offsets_of
 from diffjax.tracts.tracking.field import open_field
@@ -52,10 +51,9 @@ class Front:
                 "or check that the regions lie on the scan"
             )
         if lost := np.count_nonzero(wanted & np.isinf(self.cost)):
-            message = (
+            warn(
                 f"the front does not reach {lost:,} of the {wanted.sum():,} voxels of {region.name}"
             )
-            warnings.warn(message, DiffjaxWarning, stacklevel=2)
         chain = [last]
         while (chain[-1] >= 0).any():
             chain.append(np.where(chain[-1] >= 0, self._before[chain[-1]], -1))

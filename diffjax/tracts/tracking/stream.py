@@ -4,7 +4,6 @@ import collections
 import contextlib
 import dataclasses
 import itertools
-import warnings
 from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, NamedTuple
@@ -13,7 +12,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from diffjax.core.errors import DiffjaxWarning, InputError
+from diffjax.core.errors import InputError, warn
 from diffjax.core.execution import cpu_count, local_devices, progress_bar
 from diffjax.core.maths.numerics import float_dtype
 from diffjax.core.streamlines import Streamlines
@@ -105,8 +104,7 @@ def stream(
             "relax the cutoff, angle and minimum length"
         )
     if plan.wanted and tally.streamlines < plan.wanted:
-        message = f"the seeds ran out before the {plan.wanted:,} that were asked for: {tally}"
-        warnings.warn(message, DiffjaxWarning, stacklevel=3)
+        warn(f"the seeds ran out before the {plan.wanted:,} that were asked for: {tally}")
 
 
 def _blocks(course: Course, criteria: Criteria, plan: SeedBudget, tally: Tally) -> Any:
