@@ -119,6 +119,7 @@ _NAMES = {
     "solvers.spatial.fit": "first_thrift>first_bic_scale",
     "solvers.spatial.graph": "Response>VoxelResponse",
     "solvers.spatial.kernels": "Task>VoxelTask",
+    "stats.design": "check_levels>core.checks:check_levels",
     "stats.linear": "Question>Hypothesis",
     "stats.result": "warn>alert FORMAT>SAVED.name FORMAT_VERSION>SAVED.version RECORD>SAVED.record",
     "timing": "Job>TimedJob Timing>JobTime",

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from diffjax.core.acquisition import GAMMA, Acquisition
+from diffjax.core.checks import check_one_table, choose
 from diffjax.core.errors import InputError, dims, listing
 from diffjax.core.maths.numerics import is_traced
 
@@ -164,8 +165,7 @@ def pgse(acq: Acquisition, ramp: Any = 0.0) -> Waveform:
             "a simulation needs the pulse timings: give small_delta and big_delta in ms "
             "(--small-delta and --big-delta), or use a Camino scheme"
         )
-    if acq.grid:
-        raise InputError("a simulation needs one table, not one for each voxel")
+    check_one_table(acq, "a simulation")
     xp = _library(acq, ramp)
     b, g, small, big = (
         xp.asarray(a, float) for a in (acq.bvals, acq.bvecs, acq.small_delta, acq.big_delta)
@@ -195,8 +195,7 @@ def ogse(acq: Acquisition, frequency: Any, shape: Literal["cosine", "sine"] = "c
     Args:
         frequency: In Hz, one value or (n,). small_delta must hold a whole number of periods.
     """
-    if shape not in ("cosine", "sine"):
-        raise InputError(f"the shape is 'cosine' or 'sine', not {shape!r}")
+    choose("the shape", shape, ("cosine", "sine"))
     pulses = pgse(acq)
     weighted = pulses.bvals > 0
     cycles = np.where(weighted, np.asarray(frequency, float) * acq.small_delta / 1e3, 1)

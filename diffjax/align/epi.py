@@ -28,9 +28,10 @@ from diffjax.align.volumes import (
     typical_size,
     within,
 )
+from diffjax.core.checks import choose
 from diffjax.core.errors import InputError
 from diffjax.io.bids import read_sidecars
-from diffjax.io.files import choose, existing, option
+from diffjax.io.files import existing, option
 from diffjax.io.gradients import stem
 from diffjax.io.image import Volume
 from diffjax.io.images import image_path

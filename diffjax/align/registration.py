@@ -22,9 +22,11 @@ from diffjax.align.volumes import (
     typical_size,
     within,
 )
+from diffjax.core.checks import check_positive, choose
 from diffjax.core.errors import InputError
 from diffjax.core.execution import progress_bar
-from diffjax.io.files import choose, option
+from diffjax.core.options import given
+from diffjax.io.files import option
 from diffjax.io.image import Volume
 from diffjax.io.inputs import as_mask, as_reference, named
 
@@ -85,9 +87,7 @@ def register(
     is_warp = kind in ("bspline", "diffeomorphic")
     if modulate and (axis is None or not is_warp):
         raise InputError("modulate applies to a bspline or diffeomorphic warp along an axis")
-    for name, value in (("knots", knots), ("stiffness", stiffness), ("levels", levels)):
-        if value is not None and not 0 < value < np.inf:
-            raise InputError(f"{name} must be above 0, not {value}")
+    check_positive(**given(knots=knots, stiffness=stiffness, levels=levels))
     names = named(moving, "the moving image"), named(fixed, "the fixed image")
     source, target = as_scalar(moving, "the moving image"), as_scalar(fixed, "the fixed image")
     require_contrast(source, names[0])
@@ -187,10 +187,10 @@ def _starts(
             else []
         )
     else:
-        given = as_transform(initial)
-        if not given.is_linear:
+        transform = as_transform(initial)
+        if not transform.is_linear:
             raise InputError("the initial transform must be rigid or affine")
-        starts = [given.matrix]
+        starts = [transform.matrix]
     if _overlap(starts[0], source, Volume(region, target.affine)) < _LEAST_OVERLAP / 5:
         raise RegistrationError(
             f"{names[0]} and {names[1]} do not overlap: their centres are "

@@ -27,11 +27,11 @@ from diffjax.align.volumes import (
     typical_size,
     within,
 )
-from diffjax.core.checks import check_whole
+from diffjax.core.checks import check_whole, choose
 from diffjax.core.errors import InputError
 from diffjax.core.execution import progress_bar
 from diffjax.core.streamlines import Reference
-from diffjax.io.files import PathLike, choose, is_path
+from diffjax.io.files import PathLike, is_path
 from diffjax.io.folders import Format
 from diffjax.io.image import Volume
 from diffjax.io.images import is_image
@@ -210,8 +210,7 @@ def template(
     Args:
         rounds: The first is rigid, the second affine, and the rest of `kind`.
     """
-    if rounds < 1:
-        raise InputError(f"rounds must be at least 1, not {rounds}")
+    check_whole("rounds", rounds, 1)
     mean = first_template(images, voxel_size=voxel_size, progress=False)
     options: dict[str, Any] = {"kind": kind, "similarity": similarity, "progress": False}
     with progress_bar(

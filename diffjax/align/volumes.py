@@ -6,6 +6,7 @@ from jaxtyping import Array, Bool, Float
 from nibabel.affines import voxel_sizes
 from scipy import ndimage
 
+from diffjax.core.checks import choose
 from diffjax.core.errors import InputError
 from diffjax.core.execution import run_blocks, tile_width
 from diffjax.core.masking import shell_means
@@ -13,7 +14,6 @@ from diffjax.core.maths import interpolation
 from diffjax.core.maths.numerics import float_dtype
 from diffjax.core.scan import Scan
 from diffjax.core.streamlines import Reference
-from diffjax.io.files import choose
 from diffjax.io.image import Volume
 from diffjax.io.inputs import ImageLike, as_map
 

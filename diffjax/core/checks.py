@@ -1,17 +1,31 @@
 """Checks of plain options."""
 
 import numbers
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
-from diffjax.core.errors import InputError
+from diffjax.core.errors import InputError, listing
+
+
+def choose(name: str, value: Any, choices: Iterable[Any]) -> None:
+    """Refuse a value of an option that is not among its choices."""
+    if value not in (choices := list(choices)):
+        allowed = listing((repr(choice) for choice in choices if choice is not None), 20)
+        raise InputError(f"{name} must be one of {allowed}, not {value!r}")
+
+
+def positive(name: str, value: Any) -> float:
+    number = value.item() if getattr(value, "size", None) == 1 else value
+    if not (isinstance(number, numbers.Real) and 0 < float(number) < np.inf):
+        raise InputError(f"{name} must be a positive number, not {number!r}")
+    return float(number)
 
 
 def check_positive(**values: float) -> None:
     for name, value in values.items():
-        if not 0 < value < np.inf:
-            raise InputError(f"{name} must be a positive number, not {value}")
+        positive(name, value)
 
 
 def check_weight(**values: float) -> None:
@@ -19,6 +33,18 @@ def check_weight(**values: float) -> None:
     for name, value in values.items():
         if not 0 <= value < np.inf:
             raise InputError(f"{name} must be 0 or more, not {value}")
+
+
+def check_levels(**levels: float | None) -> None:
+    """Levels of significance."""
+    for name, level in levels.items():
+        if level is not None and not 0 < level < 1:
+            raise InputError(f"{name} must lie between 0 and 1, not {level}")
+
+
+def check_one_table(acq: Any, purpose: str) -> None:
+    if acq.grid:
+        raise InputError(f"{purpose} needs one gradient table, not one for each voxel")
 
 
 def check_kind(value: object, kind: type, example: str) -> None:

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Float, Int
 
 from diffjax.core.acquisition import Acquisition
-from diffjax.core.checks import check_whole
+from diffjax.core.checks import check_one_table, check_whole
 from diffjax.core.errors import InputError, dims
 from diffjax.core.maths.numerics import unit
 from diffjax.core.maths.sphere import hemisphere
@@ -165,8 +165,7 @@ def _check_count(count: int, most: int) -> None:
 
 
 def _weighted_shells(acq: Acquisition) -> list[np.ndarray]:
-    if acq.grid:
-        raise InputError("this needs one gradient table, not one for each voxel")
+    check_one_table(acq, "choosing or ordering directions")
     return [shell.volumes for shell in acq.shells if shell.b > acq.b0_threshold]
 
 

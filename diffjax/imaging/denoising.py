@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from diffjax.core.checks import choose
 from diffjax.core.options import check_takes
 from diffjax.imaging.filters import lmmse, median
 from diffjax.imaging.nonlocal_means import nlm
 from diffjax.imaging.pca import mppca
 from diffjax.imaging.series import Series
-from diffjax.io.files import choose
 
 DENOISERS: dict[str, Callable[..., Any]] = {f.__name__: f for f in (mppca, nlm, lmmse, median)}
 

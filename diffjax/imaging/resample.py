@@ -8,14 +8,14 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from diffjax.core.aliases import also_called
-from diffjax.core.errors import InputError, dims, listing, warn
+from diffjax.core.checks import choose, positive
+from diffjax.core.errors import InputError, dims, warn
 from diffjax.core.execution import map_items
 from diffjax.core.grid import Rows
 from diffjax.core.maths import spd
 from diffjax.core.maths.numerics import float_dtype, materialise, matmul
 from diffjax.core.maths.tensor import eigh
 from diffjax.imaging import clear
-from diffjax.imaging.series import positive
 from diffjax.imaging.subdivision import subdivide
 from diffjax.io.dialects import as_tensors
 from diffjax.io.image import checked_affine
@@ -110,8 +110,7 @@ def interpolate_tensors(
         affine: For "subdivision", how the grid lies in the tensors' frame; by default along it.
         steps: For "subdivision", how often to refine, if memory allows.
     """
-    if method not in METHODS:
-        raise InputError(f"the method is one of {listing(METHODS)}, not {method!r}")
+    choose("the method", method, METHODS)
     field, places = _field(tensors), np.asarray(points, float)
     if places.shape[-1:] != (field.ndim - 2,) or not np.isfinite(places).all():
         raise InputError(

@@ -1,13 +1,13 @@
 """Checking a denoiser's input, and giving its result the input's form."""
 
 import dataclasses
-import numbers
 from typing import Any, TypeVar
 
 import numpy as np
 from jaxtyping import Bool, Float
 from scipy import ndimage
 
+from diffjax.core.checks import positive
 from diffjax.core.errors import InputError, dims
 from diffjax.core.maths.numerics import float_dtype
 from diffjax.core.scan import Scan
@@ -88,13 +88,6 @@ class Series:
             return dataclasses.replace(self.source, data=values, notes=(*self.source.notes, note))
         values = values.reshape(self.source.shape)
         return values if self.affine is None else (values, self.affine)
-
-
-def positive(name: str, value: Any) -> float:
-    number = value.item() if getattr(value, "shape", None) == () else value
-    if not (isinstance(number, numbers.Real) and 0 < float(number) < np.inf):
-        raise InputError(f"{name} must be a positive number, not {value!r}")
-    return float(number)
 
 
 def fill(image: np.ndarray, known: Bool[np.ndarray, "*grid"]) -> np.ndarray:

@@ -14,8 +14,8 @@ from jaxtyping import ArrayLike, Float
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from diffjax.core.checks import check_whole, choose, positive
 from diffjax.core.errors import InputError, dims
-from diffjax.imaging.series import positive
 
 # Beyond this a direct solution over the whole grid takes minutes.
 _MOST_UNKNOWNS = 60_000
@@ -57,8 +57,8 @@ def subdivide(
             f"a field of rank {rank} has up to 3 grid axes and then {rank} of length 2 or 3, such "
             f"as (x, y, z{', 3' * rank}), not {dims(values.shape)}"
         )
-    if scope not in ("cell", "grid") or not (isinstance(steps, int | np.integer) and steps >= 0):
-        raise InputError(f"scope is 'cell' or 'grid' and steps from 0 up, not {scope!r}, {steps!r}")
+    choose("scope", scope, ("cell", "grid"))
+    check_whole("steps", steps, 0)
     sides = tuple(
         positive("spacing", side) for side in (np.ones(axes) if spacing is None else spacing)
     )

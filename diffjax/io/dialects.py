@@ -10,10 +10,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from diffjax.core.checks import choose
 from diffjax.core.errors import InputError, dims, listing
 from diffjax.core.maths import harmonics
 from diffjax.core.maths.tensor import from_six
-from diffjax.io.files import PathLike, choose, is_path
+from diffjax.io.files import PathLike, is_path
 from diffjax.io.frames import to_world
 from diffjax.io.image import Volume, is_placed
 from diffjax.io.images import image_path, is_image, read_image

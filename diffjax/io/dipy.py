@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 from diffjax.core.acquisition import Acquisition
+from diffjax.core.checks import check_one_table
 from diffjax.core.errors import InputError
 from diffjax.core.extras import require
 from diffjax.io.frames import to_world
@@ -39,8 +40,7 @@ def from_dipy(gtab: Any, affine: Affine | None, *, frame: str = "fsl") -> Acquis
 def to_dipy(acq: Acquisition, affine: Affine | None, *, frame: str = "fsl") -> Any:
     """A `GradientTable` as DIPY would read it from the files of an image with this affine."""
     gradients = require("dipy.core.gradients", "making a GradientTable", "dipy")
-    if acq.grid:
-        raise InputError("DIPY has no table that varies from voxel to voxel")
+    check_one_table(acq, "DIPY")
 
     def seconds(times: Any) -> Any:
         return None if times is None else times / 1e3 if np.ptp(times) else float(times[0]) / 1e3

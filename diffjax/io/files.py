@@ -6,11 +6,12 @@ import gzip
 import math
 import os
 import zlib
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
 
-from diffjax.core.errors import InputError, dims, listing
+from diffjax.core.checks import choose as choose
+from diffjax.core.errors import InputError, dims
 
 _gzip: Any
 _InflateError: Any
@@ -128,13 +129,6 @@ def _physical_memory() -> float:
         return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
     except (AttributeError, ValueError, OSError):
         return math.inf
-
-
-def choose(name: str, value: Any, choices: Iterable[Any]) -> None:
-    """Refuse a value of an option that is not among its choices."""
-    if value not in (choices := list(choices)):
-        allowed = listing((repr(choice) for choice in choices if choice is not None), 20)
-        raise InputError(f"{name} must be one of {allowed}, not {value!r}")
 
 
 def option(name: str, *values: str) -> str:

@@ -5,8 +5,8 @@ import re
 import numpy as np
 from jaxtyping import Float
 
+from diffjax.core.checks import choose
 from diffjax.core.errors import InputError
-from diffjax.io.files import choose
 
 FRAMES = ("world", "fsl", "voxel")
 

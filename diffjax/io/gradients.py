@@ -9,8 +9,9 @@ import numpy as np
 from jaxtyping import Float
 
 from diffjax.core.acquisition import Acquisition, pulse_strength
+from diffjax.core.checks import check_one_table, choose
 from diffjax.core.errors import InputError, NoTableError
-from diffjax.io.files import PathLike, choose, either_order, existing
+from diffjax.io.files import PathLike, either_order, existing
 from diffjax.io.folders import save_files
 from diffjax.io.frames import to_world
 from diffjax.io.settle import TableOptions, settle
@@ -118,8 +119,7 @@ def find_table(
 def table_texts(acq: Acquisition, kind: str, affine: Affine | None) -> dict[str, str]:
     """The text of each file of a table in one format, by the file's ending."""
     choose("a table's format", kind, _ENDINGS)
-    if acq.grid:
-        raise InputError("a table that varies from voxel to voxel cannot be saved as text")
+    check_one_table(acq, "saving as text")
     b, world = np.asarray(acq.bvals, np.float64), np.asarray(acq.bvecs, np.float64)
 
     def lines(rows: Any) -> str:

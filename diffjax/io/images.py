@@ -6,9 +6,10 @@ from typing import Any
 import nibabel as nib
 import numpy as np
 
+from diffjax.core.checks import choose
 from diffjax.core.errors import InputError
 from diffjax.io import mif, nrrd
-from diffjax.io.files import PathLike, choose, existing, is_path, reading
+from diffjax.io.files import PathLike, existing, is_path, reading
 from diffjax.io.image import LoadedVolume, check_real, checked_affine, is_placed, spatial_shape
 from diffjax.io.nifti import ORIENTATIONS, nifti_affine, nifti_header, read_nifti
 

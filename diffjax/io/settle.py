@@ -7,8 +7,9 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from diffjax.core.acquisition import B0_THRESHOLD, UNIT_TOLERANCE, Acquisition
+from diffjax.core.checks import choose
 from diffjax.core.errors import InputError, listing
-from diffjax.io.files import choose, option
+from diffjax.io.files import option
 from diffjax.io.frames import FRAMES, parse_axes, to_world
 from diffjax.io.tables import TIMINGS, Table
 

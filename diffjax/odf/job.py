@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from diffjax.core.acquisition import Acquisition, Shell
+from diffjax.core.checks import check_one_table
 from diffjax.core.errors import InputError, listing
 from diffjax.core.execution import block_for, describe_devices, run_blocks
 from diffjax.core.execution.driver import Kernel
@@ -29,8 +30,7 @@ class OdfJob:
         self._started, self.progress = time.perf_counter(), progress
         self.method, self.voxels = method, Voxels.of(data, acq, mask)
         self.acq, self.notes = self.voxels.acq, list(self.voxels.notes)
-        if self.acq.grid:
-            raise InputError(f"{method} needs one gradient table for all voxels")
+        check_one_table(self.acq, method)
         self.bvals, self.bvecs = self.acq.nominal_bvals, np.asarray(self.acq.bvecs, np.float64)
         self.weighted = np.flatnonzero(~self.acq.is_b0)
         if not len(self.weighted):

@@ -5,6 +5,7 @@ import functools
 import numpy as np
 from jaxtyping import Float
 
+from diffjax.core.checks import check_whole
 from diffjax.core.errors import InputError
 from diffjax.core.execution import run_blocks, tile_width
 from diffjax.core.grid import Grid
@@ -57,8 +58,7 @@ def find_peaks(
 
 
 def check_peak_options(count: int = 3, threshold: float = 0.1, separation: float = 15.0) -> None:
-    if not isinstance(count, int | np.integer) or not 1 <= count <= _MOST_PEAKS:
-        raise InputError(f"the number of peaks is from 1 to {_MOST_PEAKS}, not {count}")
+    check_whole("the number of peaks", count, 1, _MOST_PEAKS)
     if not 0 <= threshold <= 1:
         raise InputError(f"the peak threshold is a share from 0 to 1, not {threshold}")
     if not 0 <= separation < 90:

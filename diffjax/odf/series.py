@@ -5,7 +5,8 @@ from typing import Literal
 import numpy as np
 from jaxtyping import Float
 
-from diffjax.core.errors import InputError, dims, listing
+from diffjax.core.checks import choose
+from diffjax.core.errors import InputError, dims
 from diffjax.core.maths import harmonics
 from diffjax.odf.polynomials import as_series
 
@@ -40,8 +41,7 @@ def rotate(sh: Series, matrix: Float[np.ndarray, "3 3"]) -> Series:
 
 
 def filter_gains(lmax: int, t: float, filter: Filter = "heat") -> Float[np.ndarray, " size"]:
-    if filter not in _FILTERS:
-        raise InputError(f"the filter is one of {listing(_FILTERS)}, not {filter!r}")
+    choose("the filter", filter, _FILTERS)
     if not 0 <= t < np.inf:
         raise InputError(f"the smoothing scale is a number from 0 up, not {t}")
     degree = harmonics.orders(lmax)[0]

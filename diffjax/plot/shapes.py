@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Float
 from matplotlib import colormaps
 
+from diffjax.core.checks import choose
 from diffjax.core.errors import InputError
 from diffjax.core.maths import harmonics
 from diffjax.core.maths.sphere import hemisphere
@@ -44,8 +45,7 @@ class Superquadrics(NamedTuple):
 
     @classmethod
     def of(cls, tensors: Float[np.ndarray, "glyph 3 3"], shape: str) -> "Superquadrics":
-        if shape not in ("superquadric", "ellipsoid"):
-            raise InputError(f"the shape is superquadric or ellipsoid, not {shape!r}")
+        choose("the shape", shape, ("superquadric", "ellipsoid"))
         values, vectors = np.linalg.eigh(tensors.astype(np.float64))
         values, vectors = np.maximum(values[:, ::-1], 0), vectors[..., ::-1]
         present = values[:, 0] > 0

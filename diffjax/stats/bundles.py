@@ -11,7 +11,7 @@ from jaxtyping import ArrayLike, Float, Int
 from scipy import ndimage, spatial, stats
 
 from diffjax.core.aliases import also_called
-from diffjax.core.checks import check_positive, check_whole
+from diffjax.core.checks import check_levels, check_positive, check_whole
 from diffjax.core.errors import InputError
 from diffjax.core.execution import one_blas_thread, progress_bar
 from diffjax.core.maths.interpolation import inside, transform
@@ -103,7 +103,7 @@ def tract_clusters(
     check_whole("permutations", permutations, 1)
     check_whole("neighbours", neighbours, 1, _CANDIDATES)
     check_positive(width=width)
-    design.check_levels(alpha=alpha)
+    check_levels(alpha=alpha)
     table = Subjects(subjects)
     tested = design.variable(table, test, categorical, reference)
     given = design.covariate_columns(table, covariates, categorical)[1]

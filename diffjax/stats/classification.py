@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from diffjax.core.checks import choose
 from diffjax.core.errors import InputError
 from diffjax.core.options import refuse
 from diffjax.io.csv import column_key
-from diffjax.io.files import choose
 from diffjax.io.subjects import Subjects
 from diffjax.stats import design
 from diffjax.stats.result import Result, Space, Table

@@ -7,7 +7,7 @@ from jaxtyping import Bool, Int, UInt32
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from diffjax.io.files import choose
+from diffjax.core.checks import choose
 
 
 class Neighbours:

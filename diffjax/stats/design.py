@@ -125,11 +125,5 @@ def pair_rows(table: Subjects, column: str) -> Int[np.ndarray, "pair 2"]:
     return np.argsort(codes, kind="stable").reshape(-1, 2)
 
 
-def check_levels(**levels: float | None) -> None:
-    for name, level in levels.items():
-        if level is not None and not 0 < level < 1:
-            raise InputError(f"{name} must lie between 0 and 1, not {level}")
-
-
 def design_table(table: Subjects, names: Sequence[str], columns: np.ndarray) -> dict[str, Any]:
     return {"subject": table.names} | dict(zip(names, columns.T))

@@ -10,9 +10,8 @@ from typing import Any, Literal
 import numpy as np
 from sklearn.base import clone
 
-from diffjax.core.checks import check_positive, check_whole
+from diffjax.core.checks import check_positive, check_whole, choose
 from diffjax.core.errors import InputError
-from diffjax.io.files import choose
 from diffjax.stats import discriminant
 from diffjax.stats.discriminant import Components, Labels
 from diffjax.stats.selection import Shaving, Thresholding

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy import stats
 
-from diffjax.core.checks import check_whole
+from diffjax.core.checks import check_levels, check_whole
 from diffjax.core.errors import InputError, listing
 from diffjax.core.execution import one_blas_thread
 from diffjax.core.maths import inference
@@ -96,7 +96,7 @@ def linear_model(
         alpha: The level for the summary and for warnings.
     """
     check_whole("permutations", permutations, 0)
-    design.check_levels(alpha=alpha, cluster_p=cluster_p)
+    check_levels(alpha=alpha, cluster_p=cluster_p)
     covariates = as_list(covariates)
     table = Subjects(subjects, test if pairs else None)
     if pairs and table.column and column_key(pairs) != column_key(table.column):

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy import ndimage
 
+from diffjax.core.checks import check_weight
 from diffjax.core.errors import InputError
 from diffjax.io.image import Volume
 from diffjax.io.images import is_image
@@ -59,8 +60,7 @@ def has_data(data: np.ndarray) -> Bool[np.ndarray, "x y z"]:
 
 
 def smoothed(image: Volume, fwhm: float, inside: Bool[np.ndarray, "x y z"]) -> np.ndarray:
-    if not 0 <= fwhm < np.inf:
-        raise InputError(f"fwhm must be 0 or more mm, not {fwhm}")
+    check_weight(fwhm=fwhm)
     data = image.data.astype(np.result_type(image.data, np.float32), copy=False)
     inside = inside.reshape(inside.shape + (1,) * (data.ndim - 3))
     known = inside & np.isfinite(data)

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy import stats
 
+from diffjax.core.checks import check_levels
 from diffjax.core.errors import InputError
 from diffjax.core.execution import one_blas_thread
 from diffjax.core.maths import inference
@@ -60,7 +61,7 @@ def pair_regression(
         reml: Restricted maximum likelihood, with Satterthwaite's degrees of freedom. If false,
             Chiang's maximum likelihood and Wilks's Λ (the map `wilks`), which is conservative.
     """
-    design.check_levels(alpha=alpha)
+    check_levels(alpha=alpha)
     table = Subjects(subjects)
     rows, tested = (
         design.pair_rows(table, pairs),

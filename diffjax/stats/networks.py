@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy import stats
 
-from diffjax.core.checks import check_whole
+from diffjax.core.checks import check_levels, check_whole
 from diffjax.core.errors import InputError, listing
 from diffjax.core.execution import one_blas_thread, progress_bar
 from diffjax.core.maths import inference
@@ -51,7 +51,7 @@ def correlation_network(
         test: A column of two groups. `r` is then the correlation within them, and `edges` gains
             each group's own, and a permutation test of the difference of their Fisher z.
     """
-    design.check_levels(alpha=alpha)
+    check_levels(alpha=alpha)
     table = Subjects(subjects)
     given = design.covariate_columns(table, covariates, categorical)[1]
     if test is not None:

@@ -11,7 +11,7 @@ from jaxtyping import Float
 from scipy import stats
 
 from diffjax.core.aliases import also_called
-from diffjax.core.checks import check_positive, check_whole
+from diffjax.core.checks import check_levels, check_positive, check_whole
 from diffjax.core.errors import InputError, dims
 from diffjax.core.execution import one_blas_thread, run_blocks, tile_width
 from diffjax.core.maths import inference
@@ -70,7 +70,7 @@ def response_function(
     check_positive(tr=tr, length=length, tolerance=tolerance)
     check_whole("drift", drift, 0, 20)
     check_whole("steps", steps, 1)
-    design.check_levels(alpha=alpha)
+    check_levels(alpha=alpha)
     if not 3 <= (lags := round(length / tr)) <= _MOST_LAGS:
         raise InputError(
             f"length must span 3 to {_MOST_LAGS} volumes, not {lags}: both it and the "

@@ -14,12 +14,11 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy import stats
 
-from diffjax.core.checks import check_whole
+from diffjax.core.checks import check_levels, check_whole, choose
 from diffjax.core.errors import InputError
 from diffjax.core.execution import one_blas_thread
 from diffjax.core.maths import inference
 from diffjax.core.maths.numerics import float_dtype
-from diffjax.io.files import choose
 from diffjax.io.subjects import Subjects
 from diffjax.stats import design, relabel, twin_kernels, variance
 from diffjax.stats.permutation import permute, tail
@@ -74,7 +73,7 @@ def twin_model(
     choose("goodness", goodness, ("mixture", "chi2", "bootstrap", "permutation"))
     if (resampled := goodness in ("bootstrap", "permutation")) and not permutations:
         raise InputError(f"goodness by {goodness} needs permutations")
-    design.check_levels(alpha=alpha)
+    check_levels(alpha=alpha)
     table = Subjects(subjects)
     rows = design.pair_rows(table, pairs)
     identical = _identical(table, zygosity, rows)

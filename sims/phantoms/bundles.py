@@ -10,6 +10,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from diffjax.core.acquisition import Acquisition
+from diffjax.core.checks import check_one_table
 from diffjax.core.errors import InputError
 from diffjax.core.noise import Rician
 from diffjax.core.scan import Scan
@@ -84,8 +85,7 @@ def bundle_phantom(
         raise InputError("the radius, the voxel size and the SNR must be positive")
     if not all(0 <= d < 0.05 for d in (*ads, *rds, background)) or ads.min() < 1e-7:
         raise InputError("diffusivities are in mm²/s, in which free water has 3e-3")
-    if acq.grid:
-        raise InputError("a phantom needs one table, not one for each voxel")
+    check_one_table(acq, "a phantom")
     lines = [spline(path, min(voxel_size, r) / 8) for path, r in zip(paths, radii)]
     points = np.concatenate([line for line, _ in lines])
     middle, extent = (points.min(axis=0) + points.max(axis=0)) / 2, np.ptp(points, axis=0)

@@ -8,7 +8,7 @@ from collections.abc import Mapping
 import numpy as np
 from scipy.ndimage import binary_erosion
 
-from diffjax.core.checks import whole
+from diffjax.core.checks import check_one_table, whole
 from diffjax.core.errors import InputError, dims, listing
 from diffjax.core.scan import Scan
 from diffjax.io.files import PathLike
@@ -46,8 +46,7 @@ def mixed_crossings(
     fa, v, s0 = (np.asarray(tensor[name], np.float64) for name in ("fa", "v1", "s0"))
     if fa.shape != scan.grid:
         raise InputError(f"the maps are {dims(fa.shape)} but the scan is {dims(scan.grid)}")
-    if scan.acq.grid:
-        raise InputError("voxels can be mixed only if they share one gradient table")
+    check_one_table(scan.acq, "mixing")
     if count < 1 or not 0 < fraction < 1:
         raise InputError("mixing needs a count of 1 or more, and a fraction between 0 and 1")
     # An FA near 1, a dark reference or a place on the brain's rim marks noise and not a fibre.

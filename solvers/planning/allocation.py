@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from diffjax.core.checks import check_whole
 from diffjax.core.directions import whole_numbers
 from diffjax.core.errors import InputError
 from diffjax.core.maths.numerics import float_dtype, quasi_random
@@ -32,11 +33,9 @@ class Budget:
     equal: bool
 
     def __post_init__(self) -> None:
-        for name, least in (("total", 1), ("shells", 1), ("references", 0)):
-            value = getattr(self, name)
-            if value is not None and not (isinstance(value, int | np.integer) and value >= least):
-                what = "measurements" if name == "total" else name
-                raise InputError(f"{what} must be a whole number from {least}, not {value}")
+        check_whole("measurements", self.total, 1)
+        check_whole("shells", 1 if self.shells is None else self.shells, 1)
+        check_whole("references", self.references or 0, 0)
         if self.weighted < LEAST_IN_SHELL * (self.shells or 1):
             raise InputError(
                 f"{self.total} measurements are too few: after the references {self.weighted} are "

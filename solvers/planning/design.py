@@ -10,6 +10,7 @@ from jaxtyping import ArrayLike, Float
 
 from diffjax.core.acquisition import Acquisition
 from diffjax.core.aliases import also_called
+from diffjax.core.checks import check_whole, choose
 from diffjax.core.directions import electrostatic, spacing, spread_order
 from diffjax.core.errors import InputError, listing
 from diffjax.core.maths.numerics import float_dtype
@@ -101,8 +102,7 @@ def design(
         current = table_of(tissues) if current is None else current
     if current is not None and (not isinstance(current, Acquisition) or current.grid):
         raise InputError("current must be one Acquisition; see diffjax.io.load_table")
-    if not isinstance(starts, int) or starts < 1:
-        raise InputError(f"starts must be a whole number above 0, not {starts}")
+    check_whole("starts", starts, 1)
     given, total = _directions(directions), _total(measurements, minutes, repetition_time)
     budget = _budget(given, total, shells, references, equal_shells, current)
     builder = TableBuilder.of(max_b, scanner, current)
@@ -223,8 +223,7 @@ def _hardware(
     model: Model, timings: str, builder: TableBuilder, max_b: float | None
 ) -> Hardware | None:
     """The limits on each shell's pulses, if these are to be sought."""
-    if timings not in ("shared", "free"):
-        raise InputError(f"timings are 'shared' or 'free', not {timings!r}")
+    choose("timings", timings, ("shared", "free"))
     if builder.scanner is None:
         if timings == "free" or (builder.timing.big_delta is None and needs_timings(model)):
             raise InputError(
@@ -239,10 +238,8 @@ def _hardware(
 
 def _goal(spec: BoundSpec, targets: Any, criterion: str, average: str | None) -> Goal:
     model = spec.model
-    if criterion not in ("mean", "A", "D"):
-        raise InputError(f"the criterion is 'mean', 'A' or 'D', not {criterion!r}")
-    if average not in (None, "arithmetic", "geometric"):
-        raise InputError(f"the average is 'arithmetic' or 'geometric', not {average!r}")
+    choose("the criterion", criterion, ("mean", "A", "D"))
+    choose("the average", average, (None, "arithmetic", "geometric"))
     if criterion == "D" and targets is not None:
         raise InputError("the criterion 'D' is about all the parameters, so it takes no targets")
     known = [*model.fixed, *spec.fixed]

@@ -11,7 +11,8 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 from scipy import special, stats
 
-from diffjax.core.errors import InputError, dims, listing
+from diffjax.core.checks import choose
+from diffjax.core.errors import InputError, dims
 
 Method = Literal["t", "welch", "mann-whitney", "paired-t", "wilcoxon"]
 METHODS = ("t", "welch", "mann-whitney", "paired-t", "wilcoxon")
@@ -27,8 +28,7 @@ class Outcome(NamedTuple):
 
 def two_groups(first: Group, second: Group, method: Method = "t") -> Outcome:
     """The named test. Its statistic is positive where the first group is higher."""
-    if method not in METHODS:
-        raise InputError(f"the test must be one of {listing(METHODS)}, not {method!r}")
+    choose("the test", method, METHODS)
     if method in ("t", "welch"):
         return t_test(first, second, equal_variance=method == "t")
     return {"paired-t": paired_t_test, "mann-whitney": mann_whitney, "wilcoxon": wilcoxon}[method](

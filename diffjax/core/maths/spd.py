@@ -8,13 +8,14 @@ not positive definite has no logarithm, and gives NaN.
 """
 
 import functools
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from diffjax.core.checks import choose
 from diffjax.core.errors import InputError, dims
 from diffjax.core.maths.numerics import as_float, materialise, matmul, safe_sqrt, take
 from diffjax.core.maths.tensor import COLUMNS, ROWS, eigh, from_six, to_six
@@ -64,7 +65,8 @@ def tensor_distance(
 
     The first two have no unit. Where A = B the derivative is finite.
     """
-    if _checked(metric) == "affine-invariant":
+    choose("the metric", metric, get_args(Metric))
+    if metric == "affine-invariant":
         difference = tensor_log(_between(_apply("rsqrt", a), b))
     elif metric == "log-euclidean":
         difference = tensor_log(a) - tensor_log(b)
@@ -83,7 +85,7 @@ def tensor_mean(
     The Log-Euclidean mean is exp Σ wᵢ log Dᵢ; the affine-invariant one descends from there. Weights
     are scaled to sum to 1, and a tensor of weight 0 need not be positive.
     """
-    _checked(metric)
+    choose("the metric", metric, get_args(Metric))
     stack = _tensors(tensors)
     if stack.ndim < 3 or (weights is not None and np.shape(weights)[-1:] != stack.shape[-3:-2]):
         raise InputError(
@@ -115,14 +117,6 @@ def _mean(metric: str, stack: Array, shares: Array) -> Array:
         return _between(_apply("sqrt", mean), tensor_exp(step * jnp.sum(shares * logs, -3))), None
 
     return jax.lax.scan(descend, mean, length=_KARCHER_STEPS * stack.dtype.itemsize // 4)[0]
-
-
-def _checked(metric: str) -> str:
-    if metric not in ("log-euclidean", "affine-invariant", "euclidean"):
-        raise InputError(
-            f"the metric is 'log-euclidean', 'affine-invariant' or 'euclidean', not {metric!r}"
-        )
-    return metric
 
 
 def _tensors(tensor: ArrayLike) -> Array:

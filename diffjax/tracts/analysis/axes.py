@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from diffjax.core.checks import check_whole
+from diffjax.core.checks import check_one_table, check_whole, choose
 from diffjax.core.errors import InputError, dims
 from diffjax.core.execution import map_items, one_blas_thread
 from diffjax.core.grid import Grid
@@ -17,7 +17,6 @@ from diffjax.core.masking import brain_mask
 from diffjax.core.maths.numerics import float_dtype, materialise, matmul, unit
 from diffjax.core.maths.tensor import COLUMNS, ROWS, eigh, from_six
 from diffjax.core.scan import Scan
-from diffjax.io.files import choose
 from diffjax.io.scans import as_scan
 
 # Above this b the signal leaves the tensor model, and its residuals would pass for noise.
@@ -66,8 +65,7 @@ def uncertainty_cone(
     choose("method", method, [None, "pairs", "wild"])
     check_whole("draws", draws, 20, 10_000)
     scan = as_scan(scan, mask=mask)
-    if scan.acq.grid:
-        raise InputError("the cone needs one gradient table for all voxels")
+    check_one_table(scan.acq, "the cone")
     estimators = _estimators(scan, draws, method, np.random.default_rng(seed))
     inside = brain_mask(scan.data, scan.acq, scan.voxel_size) if scan.mask is None else scan.mask
     grid = Grid.of(scan.data, inside)

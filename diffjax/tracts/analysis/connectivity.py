@@ -9,11 +9,12 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.spatial import KDTree
 
+from diffjax.core.checks import check_weight, choose
 from diffjax.core.errors import InputError, warn
 from diffjax.core.execution import cpu_count
 from diffjax.core.maths.interpolation import transform
 from diffjax.core.maths.numerics import unit
-from diffjax.io.files import PathLike, choose, option
+from diffjax.io.files import PathLike, option
 from diffjax.io.folders import save_files
 from diffjax.io.inputs import ImageLike, as_map, named
 from diffjax.tracts.analysis import sources
@@ -92,8 +93,7 @@ def connectome(
     """
     choose("scale", scale, [None, "length", "inverse-length", "inverse-volume"])
     choose("statistic", statistic, ["sum", "mean"])
-    if not 0 <= radius < np.inf:
-        raise InputError(f"radius must be 0 or more, not {radius}")
+    check_weight(radius=radius)
     weights, image = sources.weights_of(weights), as_map(labels, placed=True)
     values = _whole_labels(image.data, named(labels, "the label image"))
     volumes = np.bincount(values.ravel("K"))

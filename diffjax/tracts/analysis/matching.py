@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from diffjax.core.aliases import also_called
-from diffjax.core.checks import check_positive
+from diffjax.core.checks import check_positive, check_weight
 from diffjax.core.errors import InputError, dims
 from diffjax.core.execution import one_blas_thread, progress_bar
 from diffjax.core.maths.tensor import from_six
@@ -173,8 +173,7 @@ def match_tracts(
     check_positive(cluster_size=cluster_size, stiffness=stiffness)
     if not (np.shape(width) == (2,) and 0 < width[1] < width[0] < np.inf and 0 < rate < 1):
         raise InputError("width must fall from its first value to its last, and 0 < rate < 1")
-    if not 0 <= rho < np.inf:
-        raise InputError(f"rho must be 0 or more, not {rho}")
+    check_weight(rho=rho)
     size = _cluster_count(subjects, sets, cluster_size, oriented)
 
     rng, middles = np.random.default_rng(seed), np.array([np.mean(s.points, 0) for s in sets])

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from diffjax.core.checks import check_levels
 from diffjax.core.errors import InputError, listing, warn
 from diffjax.core.maths import inference
 from diffjax.tracts.analysis.curves import odd_part
@@ -51,8 +52,7 @@ def compare_profiles(
         test: "t", "welch" or "mann-whitney"; for the same subjects in the same order, "paired-t"
             or "wilcoxon".
     """
-    if not 0 < alpha < 1:
-        raise InputError(f"alpha must lie between 0 and 1, not {alpha}")
+    check_levels(alpha=alpha)
     if (
         isinstance(first, Profile)
         or isinstance(second, Profile)

@@ -6,12 +6,11 @@ from typing import Any, Literal
 import numpy as np
 from jaxtyping import Float, Int
 
-from diffjax.core.checks import check_positive, check_whole
+from diffjax.core.checks import check_positive, check_whole, choose
 from diffjax.core.errors import InputError, warn
 from diffjax.core.execution import one_blas_thread, run_blocks
 from diffjax.core.maths.interpolation import transform
 from diffjax.io.dialects import as_tensors
-from diffjax.io.files import choose
 from diffjax.io.inputs import ImageLike, as_map, mask_on, named
 from diffjax.tracts.analysis import curves, sampling, sources
 from diffjax.tracts.analysis.ragged import run_ragged

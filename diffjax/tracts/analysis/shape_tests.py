@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy import stats
 
-from diffjax.core.checks import check_whole
+from diffjax.core.checks import check_levels, check_whole
 from diffjax.core.errors import InputError
 from diffjax.core.execution import one_blas_thread
 from diffjax.core.maths import inference
@@ -39,8 +39,7 @@ def choose_degree(
     """
     check_whole("most", most, 1, MOST_DEGREE)
     check_whole("patience", patience, 1)
-    if not 0 < alpha < 1:
-        raise InputError(f"alpha must lie between 0 and 1, not {alpha}")
+    check_levels(alpha=alpha)
     found = [np.zeros(0, int)]
     for piece in pieces(tracts, "Testing degrees" if progress else None):
         counts = piece.counts

@@ -14,7 +14,7 @@ from scipy import ndimage, optimize, special
 from scipy.spatial import KDTree
 from scipy.spatial.transform import Rotation
 
-from diffjax.core.checks import check_positive
+from diffjax.core.checks import check_positive, check_weight
 from diffjax.core.errors import InputError
 from diffjax.core.execution import one_blas_thread
 from diffjax.core.maths.interpolation import transform
@@ -72,8 +72,7 @@ def segment_tube(
         reorient: If False, μ is one axis for the whole bundle, which suits only a straight one.
     """
     check_positive(radius=radius, weight=weight, concentration=concentration)
-    if not 0 <= smoothing < np.inf:
-        raise InputError(f"smoothing must be 0 or more, not {smoothing}")
+    check_weight(smoothing=smoothing)
     grid = as_tensors(tensors, dialect)
     line = centre_line(centre, _LINE_POINTS).astype(np.float64)
     line = line[::-1] if curves.runs_backwards(line[-1] - line[0]) else line

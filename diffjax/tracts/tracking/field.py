@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from diffjax import odf
+from diffjax.core.checks import choose
 from diffjax.core.errors import InputError, dims, listing
 from diffjax.core.execution import map_items
 from diffjax.core.maths.harmonics import basis
@@ -17,7 +18,7 @@ from diffjax.core.maths.numerics import float_dtype
 from diffjax.core.maths.tensor import eigh, from_six
 from diffjax.core.streamlines import Reference
 from diffjax.io import load_tensors
-from diffjax.io.files import choose, is_path
+from diffjax.io.files import is_path
 from diffjax.io.image import checked_affine, finite
 from diffjax.io.images import load_image
 from diffjax.io.inputs import as_volume

@@ -12,7 +12,7 @@ from nibabel.affines import voxel_sizes
 from scipy.interpolate import CubicHermiteSpline
 from scipy.ndimage import gaussian_filter
 
-from diffjax.core.checks import check_positive, check_whole
+from diffjax.core.checks import check_one_table, check_positive, check_whole
 from diffjax.core.errors import InputError, dims
 from diffjax.core.execution import block_for, progress_bar, run_blocks
 from diffjax.core.maths.interpolation import transform
@@ -257,8 +257,7 @@ def _evidence_rows(
     scan: Scan, fit: Any, progress: bool
 ) -> tuple[np.ndarray, PathTable, np.ndarray]:
     """The first three fields of `PathProblem`."""
-    if scan.acq.grid:
-        raise InputError("a global path needs one gradient table, not one for each voxel")
+    check_one_table(scan.acq, "a global path")
     if fit is None:
         fit = fit_model(BallSticks(), scan, noise=Gaussian(), progress=progress)
     fit = load_fit(fit) if is_path(fit) else fit

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from diffjax.core.checks import choose
 from diffjax.core.errors import InputError
 from diffjax.core.maths.harmonics import lmax_of
 from diffjax.core.maths.numerics import float_dtype
-from diffjax.io.files import choose
 from diffjax.tracts.tracking.engine import TO_FACES
 from diffjax.tracts.tracking.fibre_rules import BestAligned
 from diffjax.tracts.tracking.field import Field

@@ -11,7 +11,7 @@ import numpy as np
 from nibabel.affines import voxel_sizes
 from scipy.ndimage import distance_transform_edt, map_coordinates
 
-from diffjax.core.checks import check_whole
+from diffjax.core.checks import check_positive, check_weight, check_whole
 from diffjax.core.errors import InputError
 from diffjax.core.maths.interpolation import transform
 from diffjax.core.streamlines import Reference, Streamlines
@@ -59,10 +59,8 @@ def strands(
     check_whole("elements", elements, 2, 1000)
     check_whole("steps", steps, 1)
     check_whole("seed", seed, 0, 2**64)
-    if not (0 < alpha < np.inf and 0 <= beta < np.inf and 0 <= gamma < np.inf):
-        raise InputError(
-            f"alpha must be above 0, and beta and gamma 0 or more: {alpha, beta, gamma}"
-        )
+    check_positive(alpha=alpha)
+    check_weight(beta=beta, gamma=gamma)
     field = open_field(source)
     solid, line = _solid(surface, field.reference), _template(template, elements)
     cell = voxel_sizes(solid.affine)

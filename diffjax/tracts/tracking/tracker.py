@@ -7,13 +7,13 @@ from typing import Any, Literal
 import numpy as np
 from nibabel.affines import voxel_sizes
 
-from diffjax.core.checks import check_positive, check_whole
+from diffjax.core.checks import check_positive, check_weight, check_whole, choose
 from diffjax.core.errors import InputError, listing
 from diffjax.core.execution import local_devices
 from diffjax.core.options import refuse
 from diffjax.core.streamlines import Streamlines
 from diffjax.io import Output, StreamlineWriter
-from diffjax.io.files import PathLike, choose
+from diffjax.io.files import PathLike
 from diffjax.io.scans import nifti_name
 from diffjax.tracts.tracking.density import visits
 from diffjax.tracts.tracking.engine import INTEGRATORS, TO_FACES, Course
@@ -288,8 +288,7 @@ def check_angles(**angles: float) -> None:
 def _check_limits(step: float, angle: float, cutoff: float, least: float, most: float) -> None:
     check_positive(step=step, max_length=most)
     check_angles(angle=angle)
-    if not 0 <= cutoff < np.inf:
-        raise InputError(f"the cutoff must be 0 or more, not {cutoff}")
+    check_weight(cutoff=cutoff)
     if not 0 <= least <= most:
         raise InputError(f"min_length must be from 0 to max_length, {most:g} mm, not {least}")
     if step > most:
