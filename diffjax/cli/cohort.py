@@ -3,13 +3,12 @@
 import logging
 import sys
 from pathlib import Path
-from typing import Any
 
 import cyclopts
 
 import diffjax as dj
 from diffjax.cli.options import Folder
-from diffjax.core.options import words_in
+from diffjax.core.options import given, words_in
 
 app = cyclopts.App(name="cohort", help="Process a whole study, here or on a cluster.")
 
@@ -80,18 +79,14 @@ def run(
     flags = {"denoise": denoise, "correct": correct, "template": template, "atlas": atlas}
     steps = {name: {} for name, is_set in flags.items() if is_set} | steps
     variables = words_in(statistics)
-    given: list[tuple[str, str, Any]] = [
-        ("fit", "model", fit),
-        ("fit", "maps", words_in(maps) or None),
-        ("odf", "method", odf),
-        ("track", "count", track),
-        ("statistics", "test", variables[0] if variables else None),
-        ("statistics", "covariates", variables[1:] or None),
-        ("load", "join", words_in(join) or None),
-    ]
-    for step, name, value in given:
-        if value is not None:
-            steps.setdefault(step, {})[name] = value
+    flagged = {
+        "fit": given(model=fit, maps=words_in(maps) or None),
+        "odf": given(method=odf),
+        "track": given(count=track),
+        "statistics": given(test=next(iter(variables), None), covariates=variables[1:] or None),
+        "load": given(join=words_in(join) or None),
+    }
+    steps |= {step: steps.get(step, {}) | options for step, options in flagged.items() if options}
 
     logger, speaker = logging.getLogger("diffjax.cohort"), logging.StreamHandler(sys.stdout)
     logger.setLevel(logging.INFO)

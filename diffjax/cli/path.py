@@ -22,6 +22,7 @@ from diffjax.cli.options import (
 from diffjax.cli.output import check_output
 from diffjax.cli.track import NO_LIMITS, LimitOptions
 from diffjax.core.errors import InputError
+from diffjax.core.options import without
 
 app = cyclopts.App(name="path", help="Find paths between regions.")
 
@@ -39,17 +40,15 @@ def _writing(output: Path, image: Path | None, force: bool) -> Iterator[Callable
     """Check the names before the work, and yield what writes the streamlines and the image."""
     if image is not None:
         check_output(image, force)
-    names = [] if image is None else [image.name]
     writer = dj.io.StreamlineWriter(output, force=force)
-    extra = dj.io.Output((image or output).parent, names, force)
 
-    def write(paths: "dj.Streamlines", values: Any = None) -> None:
+    def write(paths: Any, values: Any = None) -> None:
         bare = output.suffix.lower() == ".tck"
         writer.write(dj.Streamlines(paths.points, paths.offsets) if bare else paths)
-        if names and paths.reference is not None:
-            extra.image(names[0], values, paths.reference.affine)
+        if image is not None:
+            dj.io.save_image(image, values, paths.reference.affine, force=force)
 
-    with extra, writer:
+    with writer:
         yield write
     print(f"Wrote {writer.count:,} paths to {output}")
 
@@ -86,11 +85,9 @@ def search(
     branches
         The most branches on each side of a seed.
     """
-    options: dict[str, Any] = {"branch_fa": branch_fa, "branch_angle": branch_angle, "cone": cone}
-    options |= {"branches": branches, "deflection": deflection, "max_seeds": max_seeds}
-    options |= limits.given()
+    options = without(locals(), "output", "force", "limits")
     with _writing(output, None, force) as write:
-        write(dj.tracts.graph_search(source, start, end, count=count, seed=seed, **options))
+        write(dj.tracts.graph_search(**options, **limits.given()))
 
 
 @app.command
@@ -122,10 +119,9 @@ def guided(
     reach
         How far from the guide it applies, in mm; by default 5 voxels.
     """
-    options: dict[str, Any] = {"guide_angle": guide_angle, "reach": reach, "deflection": deflection}
-    options |= {"max_seeds": max_seeds} | limits.given()
+    options = without(locals(), "output", "force", "limits")
     with _writing(output, None, force) as write:
-        write(dj.tracts.guided_tracks(source, start, end, guide, count=count, seed=seed, **options))
+        write(dj.tracts.guided_tracks(**options, **limits.given()))
 
 
 @app.command
@@ -159,10 +155,9 @@ def march(
     mask
         Nor one outside this image.
     """
+    options = without(locals(), "output", "force", "end", "cost")
     with _writing(output, cost, force) as write:
-        front = dj.tracts.fast_marching(
-            source, start, anisotropy=anisotropy, cutoff=cutoff, mask=mask
-        )
+        front = dj.tracts.fast_marching(**options)
         write(front.paths(end), front.cost)
 
 
@@ -234,14 +229,12 @@ def bayes(
     prior
         Without it, the training paths only start the chains.
     """
-    options: dict[str, Any] = {"fit": fit, "diameter": diameter, "blur": blur, "controls": controls}
-    options |= {"count": count, "steps": steps, "prior": prior, "seed": seed}
+    options = without(locals(), "dwi", "output", "force", "training", "visits", "scan_options")
     with _writing(output, visits, force) as write:
-        if training:
-            options["training"] = [
-                line for file in training for line in dj.io.load_streamlines(file)
-            ]
-        posterior = dj.tracts.bayesian_path(scan_options.load(dwi), start, end, **options)
+        lines = [line for file in training or () for line in dj.io.load_streamlines(file)]
+        posterior = dj.tracts.bayesian_path(
+            scan_options.load(dwi), training=lines if training else None, **options
+        )
         write(posterior.paths, posterior.visits)
         print(f"{posterior.acceptance:.0%} of moves were accepted.")
 
@@ -289,13 +282,11 @@ def strands(
     steps
         The most steps of descent.
     """
+    options = without(locals(), "output", "force", "point", "template")
     if (template is None) == (point is None):
         raise InputError("give either --template, or --point X,Y,Z at least twice")
     line = template or [numbers_in("point", text) for text in point or ()]
-    options: dict[str, Any] = {"alpha": alpha, "beta": beta, "gamma": gamma, "steps": steps}
     with _writing(output, None, force) as write:
-        found = dj.tracts.strands(
-            source, surface, line, count=count, elements=elements, seed=seed, **options
-        )
+        found = dj.tracts.strands(template=line, **options)
         write(found)
         print(f"Mean |tangent · fibre|: {found.per_streamline['alignment'].mean():.3f}")

@@ -10,7 +10,7 @@ from cyclopts import Parameter
 import diffjax as dj
 from diffjax.cli import runtime
 from diffjax.cli.options import Force, Seed, TractsFile
-from diffjax.core.options import given
+from diffjax.core.options import given, without
 
 Kind = Literal["tensor", "peaks", "fod"]
 
@@ -102,21 +102,12 @@ def track(
     density
         Also write the number of streamlines through each voxel to this NIfTI file.
     """
+    options = without(locals(), "output", "force", "seeds", "density", "limits")
+    seeding = {name: options.pop(name) for name in ("count", "per_voxel", "max_seeds", "seed")}
     began = time.perf_counter()
     dj.io.StreamlineWriter(output, force=force)
-    tracker = dj.tracts.Tracker(
-        source,
-        method,
-        stop=stop,
-        integrator=integrator,
-        interpolation=interpolation,
-        deflection=deflection,
-        branches=branches,
-        kind=kind,
-        **limits.given(),
-    )
-    options = {"count": count, "per_voxel": per_voxel, "max_seeds": max_seeds, "seed": seed}
-    tally = tracker.save(output, seeds, density=density, force=force, **options)
+    tracker = dj.tracts.Tracker(**options, **limits.given())
+    tally = tracker.save(output, seeds, density=density, force=force, **seeding)
     used = tracker.settings
     steps = (
         f"{used['integrator']} steps of {used['step']:.3g} mm" if used["step"] else "voxel steps"

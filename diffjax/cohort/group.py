@@ -11,6 +11,7 @@ from diffjax.cohort.steps import Source
 from diffjax.cohort.store import Task
 from diffjax.cohort.study import StudyRun
 from diffjax.core.errors import InputError, listing
+from diffjax.core.options import without
 from diffjax.io.bids import label, read_subjects
 from diffjax.io.files import PathLike
 from diffjax.io.subjects import Subjects
@@ -131,8 +132,7 @@ class Group:
         return mean
 
     def _register(self, mean: Task, turn: int) -> bool:
-        study, others = self.study, ("rounds", "voxel_size", "maps")
-        options = {k: v for k, v in self.steps["template"].items() if k not in others}
+        study, options = self.study, without(self.steps["template"], "rounds", "voxel_size", "maps")
         given = {"template": study.folder(mean), "turn": turn - 1, "options": options}
         for source, tasks in self.members:
             name, guide = f"{source.name}/register-{turn}", tasks["guide"]
@@ -185,8 +185,7 @@ class Group:
     def _statistics(self, variables: Variables, hashes: Mapping[Path, Any]) -> list[Task]:
         if not (tested := [m for m in self.members if m.source.name in variables]):
             return []
-        study, others = self.study, ("table", "only", "maps")
-        options = {k: v for k, v in self.steps["statistics"].items() if k not in others}
+        study, options = self.study, without(self.steps["statistics"], "table", "only", "maps")
         columns = _columns([variables[member.source.name] for member in tested])
         plain, files = files_in(options)
         identity = [plain, [hashes[file] for file in files], columns]

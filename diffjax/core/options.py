@@ -4,7 +4,7 @@ The command line imports this before it shows help, so it needs neither NumPy no
 """
 
 import inspect
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 from diffjax.core.errors import InputError, listing
@@ -37,6 +37,11 @@ def check_takes(function: Callable[..., Any], options: Iterable[str], subject: s
 def given(**options: Any) -> dict[str, Any]:
     """The options that are not None."""
     return {name: value for name, value in options.items() if value is not None}
+
+
+def without(options: Mapping[str, Any], *names: str) -> dict[str, Any]:
+    """The other options. With `locals()`, a function passes on the arguments it does not use."""
+    return {name: value for name, value in options.items() if name not in names}
 
 
 def flags(names: Iterable[str]) -> str:

@@ -7,6 +7,7 @@ from diffjax.cli.align.images import Kind, Similarity
 from diffjax.cli.options import Files, Folder, Force, Tensors
 from diffjax.cli.output import finish, save
 from diffjax.core.errors import InputError
+from diffjax.core.options import without
 
 
 def template(
@@ -32,17 +33,14 @@ def template(
         The first is rigid, the second affine, and the rest of --kind.
     kind
         The transform of the later rounds.
-    similarity
-        Local correlation, mutual information or squared error.
     voxel_size
         In mm; by default the median of the images'.
     """
+    options = without(locals(), "output", "force")
     from diffjax.align.templates import file_names
 
     dj.io.Output(output, file_names(len(images)), force)
-    result = dj.align.template(
-        images, rounds=rounds, kind=kind, similarity=similarity, voxel_size=voxel_size
-    )
+    result = dj.align.template(**options)
     finish(result, save(result, output, force))
 
 
@@ -111,13 +109,11 @@ def tissues(
     priors
         A probability map for each class, on the same grid.
     """
+    options = without(locals(), "images", "output", "force")
     from diffjax.align.tissues import FILES
 
     dj.io.Output(output, FILES, force)
-    given = images if len(images) > 1 else images[0]
-    result = dj.align.tissue_classes(
-        given, mask=mask, classes=classes, degree=degree, priors=priors
-    )
+    result = dj.align.tissue_classes(images if len(images) > 1 else images[0], **options)
     finish(result, save(result, output, force))
 
 
@@ -153,10 +149,9 @@ def pathway(
     sharpen
         A power on each tensor's shape. More makes paths cut fewer corners.
     """
+    options = without(locals(), "tensors", "output", "force")
     from diffjax.align.pathways import FILES
 
     dj.io.Output(output, FILES, force)
-    result = dj.align.pathway(
-        tensors, start, end, tolerance=tolerance, mask=mask, cutoff=cutoff, sharpen=sharpen
-    )
+    result = dj.align.pathway(tensors, **options)
     finish(result, save(result, output, force))

@@ -1,5 +1,6 @@
 """`diffjax align`: registering two images, and using the transform."""
 
+import functools
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -10,10 +11,13 @@ import diffjax as dj
 from diffjax.cli.options import File, Force, ImageFile
 from diffjax.cli.output import IMAGES, check_output, finish
 from diffjax.core.errors import InputError
-from diffjax.core.options import given, refuse
+from diffjax.core.options import given, refuse, without
 
 Kind = Literal["rigid", "affine", "bspline", "diffeomorphic"]
-Similarity = Literal["correlation", "information", "squares"]
+Similarity = Annotated[
+    Literal["correlation", "information", "squares"],
+    Parameter(help="Local correlation, mutual information or squared error."),
+]
 Registered = Annotated[Path, Parameter(help="What register wrote.")]
 Grid = Annotated[Path | None, Parameter(help="An image whose grid replaces the fixed one's.")]
 TransformFile = Annotated[
@@ -50,8 +54,6 @@ def register(
         One volume.
     kind
         The two warps begin with an affine registration.
-    similarity
-        Local correlation, mutual information or squared error.
     warped
         Write the moved image here.
     axis
@@ -69,6 +71,7 @@ def register(
     levels
         Of the pyramid.
     """
+    options = without(locals(), "output", "force", "warped")
     check_output(output, force, _TRANSFORMS)
     if output.name.lower().endswith(".txt") and kind not in ("rigid", "affine"):
         raise InputError(f"{output} could hold only a matrix: use .npz or .nii.gz")
@@ -76,9 +79,7 @@ def register(
         check_output(warped, force)
         if warped.resolve() == output.resolve():
             raise InputError("--warped and --output name the same file")
-    options: dict[str, Any] = {"similarity": similarity, "axis": axis, "mask": mask, "knots": knots}
-    options |= {"initial": initial, "stiffness": stiffness, "modulate": modulate, "levels": levels}
-    transform = dj.align.register(moving, fixed, kind, **options)
+    transform = dj.align.register(**options)
     paths = [transform.save(output, force=force)]
     if warped is not None:
         paths.append(dj.align.warp(moving, transform, modulate=modulate).save(warped, force=force))
@@ -87,11 +88,7 @@ def register(
 
 
 def _chain(paths: Iterable[Path]) -> "dj.align.Transform":
-    first, *others = paths
-    transform = dj.align.load_transform(first)
-    for path in others:
-        transform = transform.then(path)
-    return transform
+    return functools.reduce(dj.align.Transform.then, map(dj.align.load_transform, paths))
 
 
 def warp(

@@ -8,6 +8,7 @@ from cyclopts import Parameter
 import diffjax as dj
 from diffjax.cli.options import Folder, Force, ImageFile, ScanOptions
 from diffjax.cli.output import check_output, finish, save
+from diffjax.core.options import without
 
 
 def correct(
@@ -60,24 +61,12 @@ def correct(
     readout_time
         In ms, in place of the sidecar's TotalReadoutTime.
     """
+    options = without(locals(), "dwi", "output", "force", "scan_options")
     from diffjax.align.correction import file_names
 
     given = scan_options.mask, fieldmap or structural, structural
     dj.io.Output(output, file_names(*(one is not None for one in given)), force)
-    result = dj.align.correct(
-        scan_options.load(dwi),
-        motion=motion,
-        eddy=eddy,
-        fieldmap=fieldmap,
-        magnitude=magnitude,
-        structural=structural,
-        aligned=aligned,
-        warp=warp,
-        similarity=similarity,
-        sidecar=sidecar,
-        phase_encode=phase_encode,
-        readout_time=readout_time,
-    )
+    result = dj.align.correct(scan_options.load(dwi), **options)
     finish(result, save(result, output, force), result.scan.notes)
 
 

@@ -36,10 +36,8 @@ class ProtocolOptions:
         files = [path for path in (table, self.bval, self.grad) if path]
         if len(files) + bool(self.shell) > 1:
             raise InputError("give one table: a file, --bval, --grad or --shell")
-        if files:
-            acq = dj.io.load_table(files[0], self.bvec)
-        elif self.bvec:
-            acq = dj.io.load_table(self.bvec)
+        if path := next(iter(files), self.bvec):
+            acq = dj.io.load_table(path, self.bvec if files else None)
         elif self.shell:
             acq = _from_shells(self.shell)
         else:

@@ -6,7 +6,7 @@ from typing import Any, Literal
 import diffjax as dj
 from diffjax.cli.options import Folder, Force
 from diffjax.cli.output import save
-from diffjax.cli.tracts.output import Tracts, done
+from diffjax.cli.tracts.output import Tracts, Weights, done
 
 
 def network(
@@ -37,7 +37,7 @@ def connectome(
     radius: float = 4.0,
     scale: Literal["length", "inverse-length", "inverse-volume"] | None = None,
     statistic: Literal["sum", "mean"] = "sum",
-    weights: Path | None = None,
+    weights: Weights = None,
     compact: bool = False,
     force: Force = False,
 ) -> None:
@@ -55,8 +55,6 @@ def connectome(
         What a streamline adds, in place of 1.
     statistic
         How the additions to an edge are combined.
-    weights
-        A text file with a weight for each streamline.
     compact
         Keep only the rows of labels that occur.
     """

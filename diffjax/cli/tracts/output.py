@@ -15,6 +15,7 @@ Tracts = Annotated[Path, Parameter(help="The streamlines.")]
 Curve = Annotated[Path, Parameter(help="One streamline, or a bundle whose mean is taken.")]
 Degree = Annotated[int, Parameter(help="The highest term of the series.")]
 CsvFile = Annotated[File, Parameter(help="The CSV file to write.")]
+Weights = Annotated[Path | None, Parameter(help="A text file with a weight for each streamline.")]
 TensorDialect = Annotated[
     Dialect | None, Parameter(help="Of a tensor image that is not in a fit's folder.")
 ]

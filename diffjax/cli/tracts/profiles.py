@@ -7,7 +7,7 @@ from typing import Any, Literal
 import diffjax as dj
 from diffjax.cli.options import Files, Force
 from diffjax.cli.output import ANY, check_output
-from diffjax.cli.tracts.output import CsvFile, TensorDialect, done, table
+from diffjax.cli.tracts.output import CsvFile, TensorDialect, Weights, done, table
 from diffjax.core.errors import InputError, listing
 from diffjax.core.options import given, refuse
 
@@ -22,7 +22,7 @@ def profile(
     dialect: TensorDialect = None,
     points: int | None = None,
     reference: Path | None = None,
-    weights: Path | None = None,
+    weights: Weights = None,
     levels: Literal["x", "y", "z"] | None = None,
     spacing: float | None = None,
     mask: Path | None = None,
@@ -43,8 +43,6 @@ def profile(
         Along the arc; by default 100.
     reference
         A streamline whose start is position 0.
-    weights
-        A text file with a weight for each streamline.
     levels
         Average the tract's voxels in slabs across this world axis, in place of arc length.
     spacing

@@ -53,15 +53,12 @@ def cosine(
     mean = (series.mean() if filled else series[:0]).to_streamlines(points)
     error = float(np.nanmean(series.error)) if filled else None
     along = {"position": np.linspace(0, 1, len(mean.points)), **dict(zip("xyz", mean.points.T))}
+    along["concentration"] = series.concentration(points) if filled else np.zeros(0)
     with place:
         series.save(place.path("series.npz"))
         table(place, "streamlines.csv", rows)
         dj.io.save_streamlines(place.path("mean.tck"), mean)
-        table(
-            place,
-            "mean.csv",
-            along | {"concentration": series.concentration(points) if filled else []},
-        )
+        table(place, "mean.csv", along)
         record(place, "cosine.json", streamlines=series.census, degree=degree, mean_error=error)
     done(f"{series.census}." + (f" The mean error is {error:.3f} mm." if filled else ""), output)
 

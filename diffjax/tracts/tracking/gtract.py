@@ -27,7 +27,6 @@ from diffjax.tracts.tracking.methods import (
 )
 from diffjax.tracts.tracking.regions import Region, as_region, as_regions
 from diffjax.tracts.tracking.rule import Rule, VoxelRows
-from diffjax.tracts.tracking.stream import SeedBudget
 from diffjax.tracts.tracking.tensor_rules import Guided, Searching
 from diffjax.tracts.tracking.tracker import Tracker, check_angles
 
@@ -45,19 +44,17 @@ class _Between(Tracker):
         branches: int,
         options: dict[str, Any],
     ) -> None:
-        self._wrap, self._branches = wrap, branches
+        self._wrap = wrap
         include = [end, *as_regions(options.get("include"), field.reference, "include region")]
         options = options | {"include": include, "stop": end}
         super().__init__(field, "tensor", **options)
         self._criteria = self._criteria._replace(one_way=True)
+        self.settings["branches"] = branches
 
     def _rule(self, field: Field) -> tuple[Rule, str]:
         cutoff, interpolation = self.settings["cutoff"], self.settings.get("interpolation")
         tensors = tensor_parts(field, cutoff, "GTRACT", interpolation)
         return self._wrap(tensors, self.settings["angle"]), "fa"
-
-    def _plan(self, *arguments: Any, **options: Any) -> SeedBudget:
-        return super()._plan(*arguments, **options)._replace(branches=self._branches)
 
 
 def graph_search(

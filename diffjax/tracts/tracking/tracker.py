@@ -10,7 +10,7 @@ from nibabel.affines import voxel_sizes
 from diffjax.core.checks import check_positive, check_weight, check_whole, choose
 from diffjax.core.errors import InputError, listing
 from diffjax.core.execution import local_devices
-from diffjax.core.options import refuse
+from diffjax.core.options import given, refuse, without
 from diffjax.core.streamlines import Streamlines
 from diffjax.io import Output, StreamlineWriter
 from diffjax.io.files import PathLike
@@ -88,14 +88,8 @@ class Tracker:
     ) -> None:
         field = open_field(source, kind)
         method, defaults = choose_method(field, method)
-        given = {
-            "step": step,
-            "integrator": integrator,
-            "interpolation": interpolation,
-            "deflection": deflection,
-            "branches": branches or None,
-        }
-        own: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
+        own = given(step=step, integrator=integrator, interpolation=interpolation)
+        own |= given(deflection=deflection, branches=branches or None)
         # FACT's steps end at voxel faces, but a script may well pass one step to every method.
         for name in sorted(set(own) - {"step", *defaults.options}):
             users = listing(other for other in METHODS if name in METHODS[other].options)
@@ -233,26 +227,22 @@ class Tracker:
         block_size: int | None = None,
         progress: bool = True,
     ) -> SeedBudget:
-        sizes = {
-            "count": count,
-            "per_voxel": per_voxel,
-            "max_seeds": max_seeds,
-            "block_size": block_size,
-        }
+        sizes = given(count=count, per_voxel=per_voxel, max_seeds=max_seeds, block_size=block_size)
         for name, value in sizes.items():
-            check_whole(name, 1 if value is None else value, 1, 10**12)
+            check_whole(name, value, 1, 10**12)
         check_whole("seed", seed, 0, 2**64)
         if count and per_voxel:
             raise InputError("give either a count or the seeds per voxel, not both")
         places, cell = self._places(seeds, centred=per_voxel == 1)
-        given = not cell.any() and per_voxel is None
-        count = None if per_voxel else count if given else count or COUNT
-        if count and (not given or self.settings["method"] == "probabilistic"):
+        # Points that the user gave are taken as they are, in turn.
+        exact = not cell.any() and per_voxel is None
+        count = None if per_voxel else count if exact else count or COUNT
+        if count and (not exact or self.settings["method"] == "probabilistic"):
             most = max_seeds or max(1000 * count, PATIENCE)
-            patience = max_seeds or max(PATIENCE, len(places) * given)
+            patience = max_seeds or max(PATIENCE, len(places) * exact)
         else:
             patience = most = min(len(places) * (per_voxel or 1), max_seeds or 2**62)
-        source = Seeds(places, cell, per_voxel or int(given), int(seed))
+        source = Seeds(places, cell, per_voxel or int(exact), int(seed))
         return SeedBudget(
             source, count, most, patience, self.settings.get("branches", 0), block_size, progress
         )
@@ -312,12 +302,5 @@ def track(
 
     `Tracker.save` writes to disk as it goes, for more streamlines than memory holds.
     """
-    return Tracker(source, method, **options).track(
-        seeds,
-        count=count,
-        per_voxel=per_voxel,
-        max_seeds=max_seeds,
-        seed=seed,
-        block_size=block_size,
-        progress=progress,
-    )
+    seeding = without(locals(), "source", "method", "options")
+    return Tracker(source, method, **options).track(**seeding)
