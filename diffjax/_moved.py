@@ -77,7 +77,7 @@ _NAMES = {
     "cli.path": "Paths>TractsFile",
     "cli.runtime": "write_report>cli.output:write_report",
     "cli.tracts.output": (
-        "FORMAT>tracts.analysis.records:FORMAT Files>cli.options:Files Target>File begin>io:Output"
+        "FORMAT>tracts.analysis.archive:FORMAT Files>cli.options:Files Target>File begin>io:Output"
     ),
     "cohort.progress": "FORMAT>SAVED.name FORMAT_VERSION>SAVED.version",
     "cohort.study": "Study>StudyRun",
@@ -128,6 +128,7 @@ _NAMES = {
         "Volume>io.inputs:ImageLike image>io.inputs:as_volume scalar_image>io.inputs:as_map "
         "mask_on>io.inputs:mask_on name_of>io.inputs:named tensor_image>io.dialects:as_tensors"
     ),
+    "tracts.tracking.methods": "scalar>core.maths.numerics:floats",
     "tracts.tracking.path_kernel": "Problem>PathProblem Table>PathTable Voxels>FittedVoxels",
     "tracts.tracking.rule": "Volume>VoxelRows",
     "tracts.tracking.stream": "Plan>SeedBudget",

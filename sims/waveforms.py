@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from diffjax.core.acquisition import GAMMA, Acquisition
+from diffjax.core.acquisition import GAMMA, Acquisition, refuse_volumes
 from diffjax.core.checks import check_one_table, choose
 from diffjax.core.errors import InputError, dims, listing
 from diffjax.core.maths.numerics import is_traced
@@ -75,19 +75,11 @@ class Waveform(eqx.Module):
             self._check()
 
     def _check(self) -> None:
-        def refuse(bad: np.ndarray, problem: str, remedy: str = "") -> None:
-            if len(where := np.flatnonzero(bad.reshape(len(self), -1).any(axis=1))):
-                raise InputError(
-                    f"{problem} in measurement {listing(where)} (counted from 0){remedy}"
-                )
-
-        refuse(~np.isfinite(self.gradient + self.ramp_to), "the gradient is not finite")
-        refuse(~np.isfinite(self.dt) | (self.dt < 0), "dt is negative or not finite")
-        refuse(
-            ~(self.echo_time >= self.duration * (1 - 1e-3)),
-            "the echo time is shorter than the waveform",
-        )
-        refuse(
+        refuse_volumes(~np.isfinite(self.gradient + self.ramp_to).T, "the gradient is not finite")
+        refuse_volumes((~np.isfinite(self.dt) | (self.dt < 0)).T, "dt is negative or not finite")
+        too_short = ~(self.echo_time >= self.duration * (1 - 1e-3))
+        refuse_volumes(too_short, "the echo time is shorter than the waveform")
+        refuse_volumes(
             np.linalg.norm(self.q[:, -1], axis=-1) > 0.01 * self.peak_q,
             "the gradient does not integrate to 0",
             ", so there is no echo: change its sign after each refocusing pulse",
@@ -174,14 +166,13 @@ def pgse(acq: Acquisition, ramp: Any = 0.0) -> Waveform:
     small = xp.where(small > 0, small, 1e-5 * big)
     ramp = xp.where(b > 0, ramp, 0.0)
     if xp is np:
-        for bad, problem in (
-            ((b > 0) & (big == 0), "big_delta is 0 but b is not"),
-            (~((ramp >= 0) & (ramp <= small)), "the ramp is not between 0 and small_delta"),
-            (small + ramp > big * (1 + 1e-9), "the ramps make the pulses overlap"),
-            ((b > 0) & (big < 0.2) & (b > 1e5 * big**3), "the timings seem to be in s, not in ms,"),
-        ):
-            if bad.any():
-                raise InputError(f"{problem} in volume {listing(np.flatnonzero(bad))}")
+        refuse_volumes((b > 0) & (big == 0), "big_delta is 0 but b is not")
+        refuse_volumes(
+            ~((ramp >= 0) & (ramp <= small)), "the ramp is not between 0 and small_delta"
+        )
+        refuse_volumes(small + ramp > big * (1 + 1e-9), "the ramps make the pulses overlap")
+        in_seconds = (b > 0) & (big < 0.2) & (b > 1e5 * big**3)
+        refuse_volumes(in_seconds, "the timings seem to be in s, not in ms,")
     flat, gap = small - ramp, xp.maximum(big - small - ramp, 0)
     dt = xp.stack([ramp, flat, ramp, gap, ramp, flat, ramp], axis=1)
     levels = np.array([0, 1, 1, 0, 0, -1, -1, 0])[:, None] * g[:, None]

@@ -22,7 +22,7 @@ from diffjax.align.linear import grown
 from diffjax.align.similarity import look_up, loss_of
 from diffjax.align.volumes import flattened, place, sample, smoothed, within
 from diffjax.core.maths.interpolation import value_and_slope
-from diffjax.core.maths.numerics import as_float, float_dtype, materialise, matmul
+from diffjax.core.maths.numerics import as_float, floats, materialise, matmul
 from diffjax.io.image import Volume
 
 LEAST_JACOBIAN = 0.05
@@ -112,11 +112,11 @@ def fit_dense(
             if settings.modulate:
                 gain += _stretch(so_far[0], moves[:, 0] / strides)
             knots = _fit_level(
-                jax.tree.map(_floats, level),
+                jax.tree.map(floats, level),
                 flattened(image),
                 np.array(image.shape, np.int32),
-                *map(_floats, (gain, weights & seen, (so_far - held) / spacing)),
-                _floats(_expanded(so_far / spacing, inverses)),
+                *map(floats, (gain, weights & seen, (so_far - held) / spacing)),
+                floats(_expanded(so_far / spacing, inverses)),
                 settings.similarity,
                 settings.modulate,
             )
@@ -162,13 +162,8 @@ def _basis(size: int, gap: float) -> Float[np.ndarray, "voxel knot"]:
     return (np.maximum(2 - t, 0) ** 3 - 4 * np.maximum(1 - t, 0) ** 3) / 6
 
 
-def _floats(values: Any) -> np.ndarray:
-    """Cast on the host, as a cast on the device would compile a kernel for each shape."""
-    return np.asarray(values, float_dtype())
-
-
 def _expanded(knots: np.ndarray, bases: list[np.ndarray]) -> np.ndarray:
-    return np.asarray(_expand(_floats(knots), [_floats(basis) for basis in bases]))
+    return np.asarray(_expand(floats(knots), [floats(basis) for basis in bases]))
 
 
 @jax.jit
@@ -266,7 +261,7 @@ def _unfolded(
 ) -> tuple[np.ndarray, float]:
     """The new displacement, with as much of the change as leaves the sampled field unfolded."""
     for share in 0.7 ** np.arange(10):
-        new, lowest = _combine(*map(_floats, (total, share * change, moves, composed)))
+        new, lowest = _combine(*map(floats, (total, share * change, moves, composed)))
         if float(lowest) >= LEAST_JACOBIAN:
             return np.asarray(new, np.float32), float(lowest)
     return total, least

@@ -19,7 +19,6 @@ from diffjax.align.registration import Kind, Similarity, register
 from diffjax.align.transforms import Transform
 from diffjax.align.volumes import (
     as_scalar,
-    finite,
     foreground,
     indices_of,
     place,
@@ -33,7 +32,7 @@ from diffjax.core.errors import InputError
 from diffjax.io.bids import read_sidecars
 from diffjax.io.files import existing, option
 from diffjax.io.gradients import stem
-from diffjax.io.image import Volume
+from diffjax.io.image import Volume, finite
 from diffjax.io.images import image_path
 from diffjax.io.inputs import as_mask, as_reference, named, volume_on
 

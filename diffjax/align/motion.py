@@ -20,22 +20,14 @@ from scipy.spatial.transform import Rotation
 from diffjax.align import linear
 from diffjax.align.registration import Pair, pyramid, scaled
 from diffjax.align.transforms import Transform
-from diffjax.align.volumes import (
-    finite,
-    indices_of,
-    intensity_range,
-    place,
-    sample,
-    smoothed,
-    typical_size,
-)
+from diffjax.align.volumes import indices_of, intensity_range, place, sample, smoothed, typical_size
 from diffjax.core.acquisition import Acquisition
 from diffjax.core.errors import InputError
 from diffjax.core.masking import brain_mask
 from diffjax.core.scan import Scan
 from diffjax.io.csv import write_csv
 from diffjax.io.files import PathLike
-from diffjax.io.image import Volume
+from diffjax.io.image import Volume, finite
 
 _LEAST_GROUP = 6
 _LEAST_AGREEMENT = 0.1

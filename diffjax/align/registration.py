@@ -181,11 +181,8 @@ def _starts(
     centred[:3, 3] = centre_of(source) - centre_of(target)
     if _is_word(initial):
         starts = [centred if initial == "centres" else np.eye(4)]
-        starts += (
-            [centred]
-            if initial == "auto" and not confined and linear.free_axes(region.shape).all()
-            else []
-        )
+        if initial == "auto" and not confined and linear.free_axes(region.shape).all():
+            starts.append(centred)
     else:
         transform = as_transform(initial)
         if not transform.is_linear:

@@ -19,7 +19,7 @@ from scipy import ndimage
 from diffjax.align.volumes import as_scalar, foreground
 from diffjax.core.errors import InputError
 from diffjax.core.execution import run_blocks
-from diffjax.core.maths.numerics import float_dtype, matmul
+from diffjax.core.maths.numerics import floats, matmul
 from diffjax.io.files import PathLike
 from diffjax.io.folders import Format
 from diffjax.io.inputs import as_mask, as_reference, named, volume_on
@@ -129,7 +129,7 @@ def tissue_classes(
     reach = np.minimum(1 + 2 * degree * np.arange(_STEPS) // _STEPS, degree)
     free = np.array([[0 < sum(p) <= limit for p in powers] for limit in reach])
     arguments = logs[chosen], design @ to_unit, chances[chosen], start, free, priors is None
-    found = _estimate(*(np.asarray(one, float_dtype()) for one in arguments))
+    found = _estimate(*map(floats, arguments))
     means, precisions, shares, weights = map(np.asarray, found)
 
     spans = (slice(low, low + 2**18) for low in range(0, len(logs), 2**18))

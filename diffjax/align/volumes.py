@@ -14,7 +14,8 @@ from diffjax.core.maths import interpolation
 from diffjax.core.maths.numerics import float_dtype
 from diffjax.core.scan import Scan
 from diffjax.core.streamlines import Reference
-from diffjax.io.image import Volume
+from diffjax.imaging.series import fill
+from diffjax.io.image import Volume, finite
 from diffjax.io.inputs import ImageLike, as_map
 
 place = interpolation.transform
@@ -29,11 +30,7 @@ def as_scalar(source: ImageLike, role: str, home: Reference | None = None) -> Vo
     if isinstance(source, Scan):
         source = shell_means(source.data, source.acq)[0], source.affine
     data, affine = as_map(source, role, home)
-    return Volume(finite(data), affine)
-
-
-def finite(data: np.ndarray) -> np.ndarray:
-    return np.ascontiguousarray(np.where(np.isfinite(data), data, 0), np.float32)
+    return Volume(np.ascontiguousarray(finite(data)), affine)
 
 
 def typical_size(volume: Volume) -> float:
@@ -102,10 +99,7 @@ def sample(
         nearest = np.floor(indices + 0.5).clip(0, grid - 1).astype(np.intp)
         return data[tuple(np.moveaxis(nearest, -1, 0))]
     if missing.any():
-        donors = ndimage.distance_transform_edt(
-            missing, return_distances=False, return_indices=True
-        )
-        values = sample(finite(data[tuple(donors)]), indices, method)
+        values = sample(finite(fill(data, ~missing)), indices, method)
         return np.where(sample(missing, indices, "nearest"), np.nan, values)
     if method == "cubic":
         data = np.pad(ndimage.spline_filter(data, output=np.float32, mode="mirror"), 2, "reflect")

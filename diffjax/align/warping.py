@@ -11,7 +11,7 @@ from jaxtyping import Float
 from diffjax.align import reorientation
 from diffjax.align.registration import RegistrationError
 from diffjax.align.transforms import Transform, as_transform
-from diffjax.align.volumes import finite, indices_of, place, sample, sample_all, within
+from diffjax.align.volumes import indices_of, place, sample, sample_all, within
 from diffjax.core.aliases import also_called
 from diffjax.core.checks import choose
 from diffjax.core.errors import InputError
@@ -22,7 +22,7 @@ from diffjax.core.streamlines import Streamlines
 from diffjax.imaging import interpolate_tensors
 from diffjax.io import dialects, load_streamlines
 from diffjax.io.files import is_path
-from diffjax.io.image import Volume
+from diffjax.io.image import Volume, finite
 from diffjax.io.inputs import as_volume, named
 from diffjax.solvers.results.loading import load_fit
 

@@ -21,20 +21,11 @@ from diffjax.core.errors import InputError, listing
 from diffjax.io import Output
 from diffjax.io.bids import ScanFiles, find_series, name_of
 from diffjax.io.files import PathLike
-from diffjax.io.gradients import stem
+from diffjax.io.gradients import FOLDER_ENDINGS, stem
 
 logger = logging.getLogger("diffjax.cohort")
 
-_FOLDER_TABLES = (
-    "bval",
-    "bvals",
-    "bvec",
-    "bvecs",
-    "bval.txt",
-    "bvals.txt",
-    "bvec.txt",
-    "bvecs.txt",
-)
+_FOLDER_TABLES = [kind + ending for kind in ("bval", "bvec") for ending in FOLDER_ENDINGS]
 
 
 @also_called(steps="config")

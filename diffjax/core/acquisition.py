@@ -90,11 +90,11 @@ class Acquisition(eqx.Module):
                 f"per-voxel fields are on different grids: {listing(map(dims, grids))}"
             )
         if _plain(b):
-            _refuse(~np.isfinite(b) | (b < 0), "the b-value is negative or not finite")
+            refuse_volumes(~np.isfinite(b) | (b < 0), "the b-value is negative or not finite")
         if _plain(b, g):
             self.bvecs = _unit_vectors(b, g, self.b0_threshold)
         if _plain(self.small_delta, self.big_delta):
-            _refuse(self.small_delta > self.big_delta, "small_delta exceeds big_delta")
+            refuse_volumes(self.small_delta > self.big_delta, "small_delta exceeds big_delta")
 
     def __len__(self) -> int:
         return self.bvals.shape[-1]
@@ -198,24 +198,21 @@ def _timing(name: str, value: Any, count: int) -> Any:
     if times.shape[-1] != count:
         raise InputError(f"{name} has {times.shape[-1]} values for {count} measurements")
     if _plain(times):
-        _refuse(~np.isfinite(times) | (times < 0), f"{name} is negative or not finite")
+        refuse_volumes(~np.isfinite(times) | (times < 0), f"{name} is negative or not finite")
     return times
 
 
-def _volumes(bad: np.ndarray) -> np.ndarray:
-    return np.flatnonzero(bad.reshape(-1, bad.shape[-1]).any(axis=0))
-
-
-def _refuse(bad: np.ndarray, problem: str, remedy: str = "") -> None:
-    if bad.any():
-        raise InputError(f"{problem} in volume {listing(_volumes(bad))} (counted from 0){remedy}")
+def refuse_volumes(bad: np.ndarray, problem: str, remedy: str = "") -> None:
+    """Raise if any of these flags, which have the volumes on their last axis, is set."""
+    if len(volumes := np.flatnonzero(bad.reshape(-1, bad.shape[-1]).any(axis=0))):
+        raise InputError(f"{problem} in volume {listing(volumes)} (counted from 0){remedy}")
 
 
 def _unit_vectors(b: np.ndarray, g: np.ndarray, threshold: float) -> np.ndarray:
     weighted = b > threshold
     length = np.linalg.norm(g, axis=-1)
     missing = ~np.isfinite(length) | (length < 1e-6)
-    _refuse(
+    refuse_volumes(
         weighted & missing,
         f"b is above {threshold:g} but the direction is zero or NaN",
         ": remove it if it is a trace image; if it is a reference, set its b to 0 or raise the "
@@ -223,7 +220,7 @@ def _unit_vectors(b: np.ndarray, g: np.ndarray, threshold: float) -> np.ndarray:
     )
     wrong = weighted & (np.abs(length - 1) > UNIT_TOLERANCE)
     lengths = listing(f"{x:.3g}" for x in np.broadcast_to(length, wrong.shape)[wrong][:6])
-    _refuse(
+    refuse_volumes(
         wrong,
         f"the direction is not of unit length ({lengths})",
         ": normalise it and, if its length encodes the weighting, multiply b by the length squared",

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from diffjax.core.errors import InputError, dims
 from diffjax.core.maths.measures import fractional_anisotropy
-from diffjax.core.maths.numerics import as_float, materialise, matmul, normalise, safe_sqrt
+from diffjax.core.maths.numerics import materialise, matmul, normalise, safe_sqrt
+from diffjax.core.maths.spd import tensors_and_weights
 from diffjax.core.maths.sphere import tangents
 from diffjax.core.maths.tensor import compose, eigh
 
@@ -28,13 +28,7 @@ def clear_mean(
     axes are the mean of the tensors' own, whatever their signs. Weights are scaled to sum to 1; a
     tensor that is not positive gives NaN, unless its weight is 0. This is a pure JAX function.
     """
-    stack = as_float(tensors)
-    shares = jnp.ones(stack.shape[-3:-2], stack.dtype) if weights is None else as_float(weights)
-    if stack.ndim < 3 or stack.shape[-3:] != (*shares.shape[-1:], 3, 3):
-        raise InputError(
-            f"a mean takes tensors (..., k, 3, 3) and weights (..., k), not {dims(stack.shape)} "
-            f"and {dims(shares.shape)}"
-        )
+    stack, shares = tensors_and_weights(tensors, weights)
     return _clear_mean(stack, shares / jnp.sum(shares, -1, keepdims=True))
 
 

@@ -142,13 +142,7 @@ def _sides(series: Series, extent: Any, volumes: int) -> tuple[int, ...]:
             if math.prod(sides) >= volumes or sides == series.grid:
                 break
     else:
-        asked = np.atleast_1d(extent)
-        whole = asked.dtype.kind in "iu" and (asked >= 1).all()
-        if not whole or asked.shape not in ((1,), (len(series.shape),)):
-            raise InputError(
-                f"the extent is a whole number of voxels, or one for each axis, not {extent!r}"
-            )
-        sides = tuple(min(int(side), size) for side, size in zip(np.resize(asked, 3), series.grid))
+        sides = tuple(np.minimum(series.per_axis("the extent", extent, 1), series.grid).tolist())
     if math.prod(sides) < FEWEST:
         raise InputError(f"MP-PCA needs patches of at least {FEWEST} voxels, not {dims(sides)}")
     return sides

@@ -68,16 +68,20 @@ class Series:
             )
         return fill(sigma, good)
 
+    def per_axis(self, name: str, sizes: Any, least: int) -> np.ndarray:
+        """A size in voxels for each of the three axes, from one for all or one for each."""
+        each = np.atleast_1d(sizes)
+        whole = each.dtype.kind in "iu" and (each >= least).all()
+        if not whole or each.shape not in ((1,), (len(self.shape),)):
+            raise InputError(
+                f"{name} is a whole number of voxels from {least} up, or one for each of the "
+                f"{len(self.shape)} axes, not {sizes!r}"
+            )
+        return np.resize(each, 3).astype(int)
+
     def radii(self, name: str, radius: Any) -> tuple[int, ...]:
         """A radius in voxels for each axis; 0 along an axis of one voxel."""
-        radii = np.atleast_1d(radius)
-        whole = radii.dtype.kind in "iu" and (radii >= 0).all()
-        if not whole or radii.shape not in ((1,), (len(self.shape),)):
-            raise InputError(
-                f"{name} is a whole number of voxels from 0 up, or one for each of the "
-                f"{len(self.shape)} axes, not {radius!r}"
-            )
-        return tuple(min(int(r), size - 1) for r, size in zip(np.resize(radii, 3), self.grid))
+        return tuple(np.minimum(self.per_axis(name, radius, 0), np.subtract(self.grid, 1)).tolist())
 
     def result(self, values: Float[np.ndarray, "x y z n"], note: str) -> Any:
         """The values in the input's form. A sample that was not finite stays as it was."""

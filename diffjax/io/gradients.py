@@ -18,6 +18,8 @@ from diffjax.io.settle import TableOptions, settle
 from diffjax.io.tables import Table, read_fsl, read_table
 
 Affine = Float[np.ndarray, "4 4"]
+FOLDER_ENDINGS = ("s", "s.txt", "", ".txt")
+"""After bval or bvec, in the names of the table that a folder's images share."""
 _ENDINGS = {"fsl": (".bval", ".bvec"), "mrtrix": (".b",), "dvs": (".dvs",), "camino": (".scheme",)}
 
 
@@ -84,18 +86,11 @@ def find_table(
     name = stem(image) if image else "dwi"
 
     def own(kind: str) -> Path | None:
-        endings = (
-            f".{kind}",
-            f".{kind}s",
-            f"_{kind}s",
-            f".{kind}.txt",
-            f"_{kind}.txt",
-            f"_{kind}s.txt",
-        )
-        return image and _beside(image, *(name + ending for ending in endings))
+        endings = (".{}", ".{}s", "_{}s", ".{}.txt", "_{}.txt", "_{}s.txt")
+        return image and _beside(image, *(name + ending.format(kind) for ending in endings))
 
     def common(kind: str) -> Path | None:
-        return image and _beside(image, f"{kind}s", f"{kind}s.txt", kind, f"{kind}.txt")
+        return image and _beside(image, *(kind + ending for ending in FOLDER_ENDINGS))
 
     found = {kind: path or own(kind) for kind, path in given.items()}
     if image and not any(found.values()):

@@ -80,7 +80,7 @@ def is_placed(source: Any) -> bool:
     return not is_placed(source[1]) and np.shape(source[1]) == (4, 4)
 
 
-def finite(data: Any, dtype: Any) -> np.ndarray:
+def finite(data: Any, dtype: Any = np.float32) -> np.ndarray:
     """The values in this type, with 0 for NaN and infinity. They are copied only if need be."""
     data = np.asarray(data, dtype)
     return data if (good := np.isfinite(data)).all() else np.where(good, data, 0)

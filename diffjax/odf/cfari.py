@@ -13,7 +13,7 @@ from diffjax.core.checks import check_weight, check_whole
 from diffjax.core.errors import InputError
 from diffjax.core.execution import map_tiles
 from diffjax.core.maths.descent import nesterov
-from diffjax.core.maths.numerics import AnyArray, float_dtype, materialise, matmul, normalise
+from diffjax.core.maths.numerics import AnyArray, floats, materialise, matmul, normalise
 from diffjax.core.maths.sphere import hemisphere
 from diffjax.core.status import Status
 from diffjax.odf.checks import checked_lmax
@@ -101,8 +101,7 @@ def cfari(
     squares = (job.bvecs @ directions.T) ** 2
     # Half the squared slope of the steepest atom is its curvature in either direction.
     curvature = 2 * np.sum((contrast[:, None] * atoms) ** 2 * squares * (1 - squares), 0).max()
-    rate = np.asarray(1 / curvature, float_dtype())
-    sliding = _Sliding(directions, atoms, job.bvecs, across, contrast, rate)
+    sliding = _Sliding(directions, atoms, job.bvecs, across, contrast, floats(1 / curvature))
     shared = (problem, sliding, projection(directions, lmax), bool(keep_fractions))
     sh, shares, turned, moving, maps = job.run(_cfari_kernel, shared, block_size=2048 + 16)
     sh += masses(turned, shares, lmax)

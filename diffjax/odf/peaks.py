@@ -10,7 +10,7 @@ from diffjax.core.errors import InputError
 from diffjax.core.execution import run_blocks, tile_width
 from diffjax.core.grid import Grid
 from diffjax.core.maths import harmonics
-from diffjax.core.maths.numerics import float_dtype
+from diffjax.core.maths.numerics import float_dtype, floats
 from diffjax.core.maths.sphere import hemisphere
 from diffjax.io.images import is_image
 from diffjax.io.inputs import ImageLike, home_of, mask_on, unpack
@@ -50,9 +50,8 @@ def find_peaks(
     grid, tables = Grid.of(sh, mask), _tables(lmax)
     # Candidates that climb to the same peak end up to a few hundredths of a degree apart.
     nearest = np.cos(np.radians(max(separation, 1)))
-    least, closest = (np.asarray(value, float_dtype()) for value in (threshold, nearest))
     width = tile_width(len(tables[1]) // 3)
-    search = PeakSearch(*tables, least, closest, lmax, int(count), width)
+    search = PeakSearch(*tables, floats(threshold), floats(nearest), lmax, int(count), width)
     label = "Finding peaks" if progress else None
     return grid.image(run_blocks(peak_kernel, search, grid.rows(sh), label=label))
 

@@ -8,6 +8,7 @@ from jaxtyping import Float
 from diffjax.core.checks import choose
 from diffjax.core.errors import InputError, dims
 from diffjax.core.maths import harmonics
+from diffjax.core.maths.numerics import unit
 from diffjax.odf.polynomials import as_series
 
 Series = Float[np.ndarray, "*batch size"]
@@ -27,8 +28,7 @@ def amplitudes(sh: Series, directions: Float[np.ndarray, "n 3"]) -> Float[np.nda
     vectors = np.atleast_2d(np.asarray(directions, np.float64))
     if vectors.ndim != 2 or vectors.shape[1] != 3 or not vectors.any(axis=1).all():
         raise InputError(f"directions must be Nx3 and not zero; these are {dims(vectors.shape)}")
-    units = vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
-    return sh @ harmonics.basis(units, lmax).T.astype(sh.dtype)
+    return sh @ harmonics.basis(unit(vectors), lmax).T.astype(sh.dtype)
 
 
 def rotate(sh: Series, matrix: Float[np.ndarray, "3 3"]) -> Series:

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from diffjax.core.execution import iterate_tiles, tile_width
-from diffjax.core.maths.numerics import AnyArray, float_dtype, materialise, matmul
+from diffjax.core.maths.numerics import AnyArray, floats, materialise, matmul
 
 BLOCK = 4096 + 16
 # Iterations between tests for convergence.
@@ -54,8 +54,7 @@ class Splitting(NamedTuple):
         identity = np.eye(design.shape[1])
         h = identity if rows is None else rows
         inverse = np.linalg.inv(design.T @ design + ridge * identity + rho * h.T @ h)
-        numbers = (rho / (rho + weight), tolerance, iterations / _SWEEP)
-        leak, limit, sweeps = (np.asarray(number, float_dtype()) for number in numbers)
+        leak, limit, sweeps = map(floats, (rho / (rho + weight), tolerance, iterations / _SWEEP))
         tables = (inverse @ design.T, -price * inverse.sum(axis=1), rho * inverse @ h.T)
         return cls(*tables, rows, leak, limit, sweeps, tile_width(len(h)))
 

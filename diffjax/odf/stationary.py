@@ -16,7 +16,9 @@ from jaxtyping import Float, Int
 
 from diffjax.core.errors import InputError
 from diffjax.core.maths import harmonics
+from diffjax.core.maths.numerics import unit
 from diffjax.core.maths.sphere import quadrature
+from diffjax.core.maths.tensor import from_six
 from diffjax.odf.polynomials import (
     as_series,
     monomials,
@@ -196,13 +198,11 @@ def _roots(shape: np.ndarray, lmax: int) -> Float[np.ndarray, "voxel point 3"]:
     triples = values[:, raised(2 * lmax - 3, tensor_powers(1))]
     best = np.abs(triples).sum(axis=1, keepdims=True).argmax(axis=2, keepdims=True)
     x = np.take_along_axis(triples, best, axis=2)[:, :, 0].transpose(0, 2, 1)
-    x = (x / np.take_along_axis(x, np.abs(x).argmax(axis=2, keepdims=True), axis=2)).real
-    return x / np.linalg.norm(x, axis=2, keepdims=True)
+    return unit((x / np.take_along_axis(x, np.abs(x).argmax(axis=2, keepdims=True), axis=2)).real)
 
 
 def _frames(x: np.ndarray) -> Float[np.ndarray, "*batch 2 3"]:
-    u = np.cross(x, np.eye(3)[np.abs(x).argmin(axis=-1)])
-    u /= np.linalg.norm(u, axis=-1, keepdims=True)
+    u = unit(np.cross(x, np.eye(3)[np.abs(x).argmin(axis=-1)]))
     return np.stack([u, np.cross(x, u)], axis=-2)
 
 
@@ -238,7 +238,7 @@ def _polish(
     Unlike `uphill_step` it is not damped, as it must reach saddles and minima too.
     """
     for number in range(9):
-        hessian = _derivative(tensor, x, lmax, 2)[..., [[0, 3, 4], [3, 1, 5], [4, 5, 2]]]
+        hessian = from_six(_derivative(tensor, x, lmax, 2))
         gradient, frame = hessian @ x[..., None] / (lmax - 1), _frames(x)
         bend = frame @ hessian @ frame.swapaxes(-1, -2) - x[..., None, :] @ gradient * np.eye(2)
         curvatures, vectors = np.linalg.eigh(bend)
@@ -247,6 +247,5 @@ def _polish(
         if number < 8:
             curved = np.abs(curvatures) > flatness[:, None, None] * lmax**2
             step = np.clip(-slope / np.where(curved, curvatures, np.inf), -0.1, 0.1)
-            x = x + (step[..., None] * frame).sum(axis=-2)
-            x /= np.linalg.norm(x, axis=-1, keepdims=True)
+            x = unit(x + (step[..., None] * frame).sum(axis=-2))
     return x, np.linalg.norm(slope, axis=-1), curvatures

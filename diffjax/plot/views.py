@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 from jaxtyping import Bool, Float
 from nibabel.orientations import io_orientation
+from scipy import ndimage
 
 from diffjax.core.errors import InputError
 from diffjax.core.maths.numerics import unit
@@ -142,11 +143,9 @@ _SHOWN: "weakref.WeakKeyDictionary[Axes, View]" = weakref.WeakKeyDictionary()
 
 
 def shown_on(ax: "Axes | None") -> View | None:
-    if ax is None or not ax.has_data():  # it may have been cleared
-        if ax is not None:
-            _SHOWN.pop(ax, None)
-        return None
-    return _SHOWN.get(ax)
+    if ax is not None and not ax.has_data():  # The axes may have been cleared.
+        _SHOWN.pop(ax, None)
+    return None if ax is None else _SHOWN.get(ax)
 
 
 def label_sides(ax: "Axes", sides: str) -> None:
@@ -161,10 +160,7 @@ def label_sides(ax: "Axes", sides: str) -> None:
 
 def bounding_box(mask: Bool[np.ndarray, "row column"]) -> tuple[slice, slice]:
     """The rows and columns that hold the mask; all of them if it is empty."""
-    rows, columns = (np.flatnonzero(mask.any(axis=k)) for k in (1, 0))
-    if not len(rows):
-        return slice(None), slice(None)
-    return slice(rows[0], rows[-1] + 1), slice(columns[0], columns[-1] + 1)
+    return next(iter(ndimage.find_objects(mask.astype(np.uint8))), (slice(None), slice(None)))
 
 
 def cropped_slices(

@@ -9,6 +9,7 @@ from jaxtyping import Float, Int
 from scipy import linalg
 
 from diffjax.core.errors import InputError, listing
+from diffjax.core.maths.numerics import unit
 from diffjax.io.csv import column_key
 from diffjax.io.subjects import Subjects
 from diffjax.stats.sample import as_list
@@ -89,10 +90,7 @@ def covariate_columns(
 def span(*columns: np.ndarray) -> Float[np.ndarray, "subject rank"]:
     """An orthonormal basis of these columns, whatever their units."""
     matrix = np.column_stack(columns)
-    if not matrix.size:
-        return matrix
-    size = np.linalg.norm(matrix, axis=0)
-    return linalg.orth(matrix / np.where(size > 0, size, 1), 1e-10)
+    return linalg.orth(unit(matrix.T).T, 1e-10) if matrix.size else matrix
 
 
 def without(basis: np.ndarray, values: np.ndarray) -> np.ndarray:

@@ -236,16 +236,10 @@ def _project(values: np.ndarray, nuisance: np.ndarray, tested: np.ndarray) -> tu
         effect = np.tensordot(inverse, rest, 1).transpose(1, 0, 2).reshape(len(kept), -1)
         units = units.transpose(2, 0, 1).astype(float_dtype())
         parts.append((units[..., kept], effect[kept], explained[kept], kept))
-    units_of, effects, shares, flags = zip(*parts)
-    explained = np.concatenate(shares)
+    all_units, *others = zip(*parts)
+    effect, explained, kept = map(np.concatenate, others)
     left = np.maximum(min(tested.shape[1], values.shape[2]) - explained, 1e-15)
-    return (
-        np.concatenate(units_of, -1),
-        np.concatenate(effects),
-        explained,
-        left,
-        np.concatenate(flags),
-    )
+    return np.concatenate(all_units, -1), effect, explained, left, kept
 
 
 def _classical(

@@ -8,6 +8,7 @@ from jaxtyping import Float
 from scipy.interpolate import CubicSpline
 
 from diffjax.core.errors import InputError
+from diffjax.core.maths.numerics import unit
 from diffjax.sims.substrates.mesh import Mesh
 from diffjax.sims.substrates.substrate import frame_about, length, one_length
 
@@ -35,8 +36,7 @@ def spline(points: Points, spacing: float) -> tuple[Points, Points]:
     along = np.r_[0, np.cumsum(np.linalg.norm(np.diff(points, axis=0), axis=1))]
     curve = CubicSpline(along, points)
     places = np.linspace(0, along[-1], int(np.ceil(along[-1] / spacing)) + 1)
-    tangents = curve(places, 1)
-    return curve(places), tangents / np.linalg.norm(tangents, axis=1, keepdims=True)
+    return curve(places), unit(curve(places, 1))
 
 
 def tubes(

@@ -7,11 +7,11 @@ from typing import Any, Self
 import numpy as np
 from jaxtyping import ArrayLike, Float, Int
 
-from diffjax.core.errors import InputError, dims, listing, warn
+from diffjax.core.errors import InputError, listing, warn
 from diffjax.io.meshes import read_mesh
 from diffjax.sims.substrates.mesh_grid import triangle_grid
 from diffjax.sims.substrates.substrate import Substrate, length, permeability_of
-from diffjax.sims.substrates.surfaces import area_vectors, closed_surfaces
+from diffjax.sims.substrates.surfaces import area_vectors, check_mesh, closed_surfaces
 from diffjax.sims.substrates.walls import Walls
 
 UNITS = {"nm": 1e-3, "um": 1.0, "µm": 1.0, "mm": 1e3, "m": 1e6}
@@ -44,7 +44,7 @@ class Mesh(Substrate):
     ) -> None:
         self.name, self.permeability, scale = name, permeability_of(permeability), _microns(unit)
         self.vertices, self.faces = np.asarray(vertices, np.float64) * scale, np.asarray(faces)
-        _check_arrays(self.vertices, self.faces, name)
+        check_mesh(self.vertices, self.faces, name)
         low, high = (f(self.vertices[np.unique(self.faces)], axis=0) for f in (np.min, np.max))
         self.origin, extent = (low + high) / 2, (high - low).max()
         if np.shape(box) not in ((), (3,)):
@@ -52,6 +52,7 @@ class Mesh(Substrate):
         if unit is None and 0 < extent < 0.05:
             raise InputError(_wrong_unit(name, f"is {extent:.3g} across", "m or mm"))
         self.box = None if box is None else length("box", np.multiply(box, scale)) * np.ones(3)
+        self.periodic = box is not None
         corners = closed_surfaces(self.vertices, self.faces, self.box, name) - self.origin
         areas = area_vectors(corners)
         self.area = float(np.linalg.norm(areas, axis=1).sum())
@@ -67,7 +68,7 @@ class Mesh(Substrate):
             self.volume = float(depth.mean() * self.box.prod())
         if not self.volume > 1e-6 * self.area * extent:
             raise InputError(f"{name} encloses no volume")
-        self._names = ("outside", "inside", "core")[: 2 + bool(depth.max() > 1)]
+        self.compartments = ("outside", "inside", "core")[: 2 + bool(depth.max() > 1)]
         self._radius = 2 * self.volume / self.area
         sizes = f"is {extent:.3g} across with pores of radius {self._radius:.3g}"
         if unit is None and self._radius < 0.02:
@@ -79,14 +80,6 @@ class Mesh(Substrate):
     def load(cls, path: str | Path, **options: Any) -> Self:
         """Read a PLY, STL, OBJ or OFF file. `options` are `unit`, `box` and `permeability`."""
         return cls(*read_mesh(path), name=str(path), **options)
-
-    @property
-    def compartments(self) -> tuple[str, ...]:
-        return self._names
-
-    @property
-    def periodic(self) -> bool:
-        return self.box is not None
 
     @property
     def size(self) -> float:
@@ -106,9 +99,8 @@ class Mesh(Substrate):
         return float((self._grid.size / self._grid.shape).min())
 
     def walls(self, step: float, starts: tuple[str, ...]) -> Walls:
-        wanted = np.isin(self.compartments, starts)[
-            np.minimum(self._grid.depth, len(self._names) - 1)
-        ]
+        region = np.minimum(self._grid.depth, len(self.compartments) - 1)
+        wanted = np.isin(self.compartments, starts)[region]
         origins = np.flatnonzero(wanted | (np.diff(self._grid.first) > 0))
         return dataclasses.replace(self._grid, origins=origins.astype(np.int32))
 
@@ -136,15 +128,3 @@ def _wrong_unit(name: str, sizes: str, likely: str) -> str:
         f"{name} {sizes}, which as µm is no tissue: its unit looks like {likely}. Give the unit "
         "(--unit, or unit= in Python)"
     )
-
-
-def _check_arrays(vertices: np.ndarray, faces: np.ndarray, name: str) -> None:
-    if vertices.shape[1:] != (3,) or faces.shape[1:] != (3,) or not len(faces):
-        raise InputError(
-            f"{name} needs vertices and faces with three columns, not {dims(vertices.shape)} and "
-            f"{dims(faces.shape)}"
-        )
-    if faces.dtype.kind not in "iu" or faces.min() < 0 or faces.max() >= len(vertices):
-        raise InputError(f"the faces of {name} must be vertex numbers, 0 to {len(vertices) - 1}")
-    if not np.isfinite(vertices).all():
-        raise InputError(f"{name} has a vertex that is not finite")

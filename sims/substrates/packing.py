@@ -143,12 +143,8 @@ def swell(pack: CylinderPack, stages: int = 10, growth: float = 0.02) -> list[Cy
     for _ in range(stages - 1):
         now = packs[-1]
         i, j, apart = now.contacts
-        stopped = (
-            np.maximum(
-                *(chord_angles(now.radii[a], now.radii[b], apart) for a, b in ((i, j), (j, i)))
-            )
-            > 90
-        )
+        a, b = now.radii[i], now.radii[j]
+        stopped = np.maximum(chord_angles(a, b, apart), chord_angles(b, a, apart)) > 90
         increments[np.r_[i[stopped], j[stopped]]] = 0
         radii = now.radii + increments
         packs.append(

@@ -36,7 +36,7 @@ class _Pore(Substrate):
 
     def __init__(self, semiaxes: Any, permeability: float, box: Any, /, **given: Any) -> None:
         self.semiaxes = np.array(semiaxes, np.float64)
-        self.permeability = permeability_of(permeability)
+        self.permeability, self.periodic = permeability_of(permeability), box is not None
         self.box = None if box is None else one_length("box", box)
         if self.box is not None and self.box < 2.02 * self.semiaxes.max():
             raise InputError(
@@ -44,10 +44,6 @@ class _Pore(Substrate):
                 f"{2 * self.semiaxes.max():g} µm across"
             )
         self._given = given | {"permeability": self.permeability, "box": self.box}
-
-    @property
-    def periodic(self) -> bool:
-        return self.box is not None
 
     @property
     def size(self) -> float:

@@ -20,11 +20,15 @@ class Substrate(abc.ABC):
         permeability: Of every wall, in µm/ms: the flux over the difference in concentration.
         frame: Rows are the substrate's own axes in world RAS+.
         origin: Where the centre of its own frame lies in the world.
+        compartments: The names of regions 0, 1, ... The last takes all higher regions too.
+        periodic: Whether it repeats, which gives the outside a volume to start in.
     """
 
     permeability: float = 0.0
     frame: Float[np.ndarray, "3 3"] = np.eye(3)
     origin: Float[np.ndarray, "3"] = np.zeros(3)
+    compartments: tuple[str, ...] = ("outside", "inside")
+    periodic: bool = False
 
     @property
     @abc.abstractmethod
@@ -34,16 +38,6 @@ class Substrate(abc.ABC):
     @abc.abstractmethod
     def walls(self, step: float, starts: tuple[str, ...]) -> Walls:
         """The walls for steps of at most this length, and walkers from these compartments."""
-
-    @property
-    def compartments(self) -> tuple[str, ...]:
-        """The names of regions 0, 1, ... The last takes all higher regions too."""
-        return ("outside", "inside")
-
-    @property
-    def periodic(self) -> bool:
-        """Whether it repeats, which gives the outside a volume to start in."""
-        return False
 
     @property
     def default_start(self) -> str:

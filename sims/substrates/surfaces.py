@@ -8,7 +8,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
-from diffjax.core.errors import InputError
+from diffjax.core.errors import InputError, dims
 
 Corners = Float[np.ndarray, "triangle 3 3"]
 
@@ -19,6 +19,18 @@ _WELD = 5e-7
 def area_vectors(corners: Corners) -> Float[np.ndarray, "triangle 3"]:
     """Each triangle's normal times its area."""
     return np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0]) / 2
+
+
+def check_mesh(vertices: np.ndarray, faces: np.ndarray, name: str) -> None:
+    if vertices.shape[1:] != (3,) or faces.shape[1:] != (3,) or not len(faces):
+        raise InputError(
+            f"{name} needs vertices and faces with three columns, not {dims(vertices.shape)} and "
+            f"{dims(faces.shape)}"
+        )
+    if faces.dtype.kind not in "iu" or faces.min() < 0 or faces.max() >= len(vertices):
+        raise InputError(f"the faces of {name} must be vertex numbers, 0 to {len(vertices) - 1}")
+    if not np.isfinite(vertices).all():
+        raise InputError(f"{name} has a vertex that is not finite")
 
 
 def _components(count: int, a: np.ndarray, b: np.ndarray) -> np.ndarray:

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int
 from diffjax.core.checks import check_whole
 from diffjax.core.directions import whole_numbers
 from diffjax.core.errors import InputError
-from diffjax.core.maths.numerics import float_dtype, quasi_random
+from diffjax.core.maths.numerics import floats, quasi_random
 from diffjax.solvers.planning import search
 from diffjax.solvers.planning.search import Candidates, Goal, Population, Rules
 
@@ -81,7 +81,7 @@ def allocate(
     while len(moves) > 1:
         allowed = (whole + moves >= rules.least[best]).all(axis=1)
         trials = np.where(allowed[:, None], whole + moves, whole)
-        values = search.costs(goal, population, tables, *fixed, trials.astype(float_dtype()))
+        values = search.costs(goal, population, tables, *fixed, floats(trials))
         values = np.asarray(values)
         if not values.min() < values[0] - 1e-6:
             break
@@ -103,12 +103,8 @@ def _starts(budget: Budget, sizes: np.ndarray, top_is_free: bool) -> tuple[Candi
     highest = top_is_free & (rank == sizes[:, None] - 1)
     spare = budget.total - least.sum(axis=1)
     top = np.pi * (0.25 + 0.6 * spread[:, 0])
-    top, angles, roots, least, spare = (
-        a.astype(float_dtype()) for a in (top, angles, roots, least, spare)
-    )
-    return Candidates(top, angles, roots), Rules(
-        least, spare, free, highest, np.asarray(budget.equal)
-    )
+    rules = Rules(floats(least), floats(spare), free, highest, np.asarray(budget.equal))
+    return Candidates(*map(floats, (top, angles, roots))), rules
 
 
 def _rounded(budget: Budget, counts: np.ndarray, free: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

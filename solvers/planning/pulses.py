@@ -17,7 +17,7 @@ from jaxtyping import Array, Float
 from diffjax.core.acquisition import Acquisition, pulse_b
 from diffjax.core.directions import whole_numbers
 from diffjax.core.execution import compiled
-from diffjax.core.maths.numerics import AnyArray, float_dtype, quasi_random
+from diffjax.core.maths.numerics import AnyArray, float_dtype, floats, quasi_random
 from diffjax.core.maths.sphere import hemisphere
 from diffjax.models import Model
 from diffjax.models.base.parameters import Params
@@ -59,15 +59,8 @@ class Hardware(NamedTuple):
 
     @classmethod
     def of(cls, scanner: Scanner, echo_time: float, max_b: float | None) -> "Hardware":
-        values = (
-            scanner.gradient,
-            scanner.t2,
-            scanner.gap,
-            scanner.overhead,
-            echo_time,
-            max_b or 1e9,
-        )
-        return cls(*(np.asarray(value, float_dtype()) for value in values))
+        limits = scanner.gradient, scanner.t2, scanner.gap, scanner.overhead
+        return cls(*map(floats, (*limits, echo_time, max_b or 1e9)))
 
     def pulses(self, span: Any, shells: Any) -> tuple[Any, Any, Any, Any]:
         """b, δ, Δ and TE from shares in [0, 1], so that every limit holds by construction.

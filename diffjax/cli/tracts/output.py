@@ -28,13 +28,13 @@ def table(output: "dj.io.Output", name: str, columns: dict[str, Any], header: bo
 
 
 def matrix(output: "dj.io.Output", name: str, values: Any) -> None:
-    from diffjax.tracts.analysis.records import CsvMatrix
+    from diffjax.tracts.analysis.archive import CsvMatrix
 
     CsvMatrix(values).save(output.path(name))
 
 
 def record(output: "dj.io.Output", name: str, **entries: Any) -> None:
-    from diffjax.tracts.analysis.records import tract_record
+    from diffjax.tracts.analysis.archive import tract_record
 
     output.json(name, tract_record(runtime.command_line.get(), **entries))
 

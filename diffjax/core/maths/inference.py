@@ -38,7 +38,7 @@ def two_groups(first: Group, second: Group, method: Method = "t") -> Outcome:
 
 def t_test(first: Group, second: Group, *, equal_variance: bool = True) -> Outcome:
     """Student's t of first − second, or Welch's."""
-    (m, mean_a, ss_a), (n, mean_b, ss_b) = map(_moments, _groups(first, second))
+    (m, mean_a, ss_a), (n, mean_b, ss_b) = map(moments, _groups(first, second))
     with np.errstate(divide="ignore", invalid="ignore"):
         if equal_variance:
             dof = m + n - 2.0
@@ -52,7 +52,7 @@ def t_test(first: Group, second: Group, *, equal_variance: bool = True) -> Outco
 def paired_t_test(first: Group, second: Group) -> Outcome:
     """The t of the differences first − second."""
     a, b = _groups(first, second, paired=True)
-    n, mean, ss = _moments(a - b)
+    n, mean, ss = moments(a - b)
     with np.errstate(divide="ignore", invalid="ignore"):
         return _t(mean, ss / (n * (n - 1)), n - 1.0, np.abs(mean))
 
@@ -68,7 +68,7 @@ def hotelling(
     parts = []
     for group in _groups(first, second):
         whole = np.isfinite(group).all(-1, keepdims=True)
-        count, mean, _ = _moments(np.where(whole, group, np.nan))
+        count, mean, _ = moments(np.where(whole, group, np.nan))
         residual = np.where(whole, group - mean, 0)
         scatter = np.einsum("s...i,s...j->...ij", residual, residual)
         parts.append((count[..., 0], np.nan_to_num(mean), scatter))
@@ -180,8 +180,9 @@ def _count(group: np.ndarray) -> np.ndarray:
     return np.isfinite(group).sum(0)
 
 
-def _moments(group: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The count, the mean and the sum of squares about it."""
+def moments(group: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The count of the finite values, their mean and their sum of squares about it."""
+    group = np.where(np.isfinite(group), group, np.nan)
     count = _count(group)
     mean = np.nansum(group, 0) / np.where(count > 0, count, np.nan)
     return count, mean, np.nansum((group - mean) ** 2, 0)

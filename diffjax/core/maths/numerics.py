@@ -28,6 +28,11 @@ def as_float(x: object) -> Array:
     return jnp.asarray(x, float_dtype())
 
 
+def floats(x: object) -> np.ndarray:
+    """`as_float` on the host. A kernel takes any such value without being compiled again."""
+    return np.asarray(x, float_dtype())
+
+
 def is_traced(*trees: Any) -> bool:
     """Whether any of these values is under `jit` or `grad`, and so cannot be checked."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))

@@ -86,14 +86,19 @@ def tensor_mean(
     are scaled to sum to 1, and a tensor of weight 0 need not be positive.
     """
     choose("the metric", metric, get_args(Metric))
-    stack = _tensors(tensors)
-    if stack.ndim < 3 or (weights is not None and np.shape(weights)[-1:] != stack.shape[-3:-2]):
+    return _mean(metric, *tensors_and_weights(tensors, weights))
+
+
+def tensors_and_weights(tensors: ArrayLike, weights: ArrayLike | None) -> tuple[Array, Array]:
+    """The arguments of a mean, checked. The default weights are equal."""
+    stack = as_float(tensors)
+    shares = jnp.ones(stack.shape[-3:-2], stack.dtype) if weights is None else as_float(weights)
+    if stack.ndim < 3 or stack.shape[-3:] != (*shares.shape[-1:], 3, 3):
         raise InputError(
-            f"a mean takes tensors (..., k, 3, 3) and weights (..., k), not {dims(stack.shape)}"
-            + ("" if weights is None else f" and {dims(np.shape(weights))}")
+            f"a mean takes tensors (..., k, 3, 3) and weights (..., k), not {dims(stack.shape)} "
+            f"and {dims(shares.shape)}"
         )
-    shares = jnp.ones(stack.shape[-3], stack.dtype) if weights is None else as_float(weights)
-    return _mean(metric, stack, shares)
+    return stack, shares
 
 
 @functools.partial(jax.jit, static_argnums=0)

@@ -12,6 +12,7 @@ from diffjax.tracts.analysis.labelling import (
     BundleClassifier,
     BundleLabels,
     BundleScores,
+    leave_one_out,
     train_classifier,
 )
 from diffjax.tracts.analysis.matching import Matching, match_tracts
@@ -23,7 +24,6 @@ from diffjax.tracts.analysis.profiles import Profile, directed_diffusion, level_
 from diffjax.tracts.analysis.shape_tests import ShapeComparison, choose_degree, compare_shapes
 from diffjax.tracts.analysis.sources import Census
 from diffjax.tracts.analysis.tubes import Tube, segment_tube
-from diffjax.tracts.analysis.validation import leave_one_out
 
 __all__ = [
     "BundleClassifier",

@@ -18,8 +18,8 @@ from diffjax.io.files import PathLike, option
 from diffjax.io.folders import save_files
 from diffjax.io.inputs import ImageLike, as_map, named
 from diffjax.tracts.analysis import sources
+from diffjax.tracts.analysis.archive import CsvMatrix, tract_record
 from diffjax.tracts.analysis.curves import ends, lengths, nearest_voxels
-from diffjax.tracts.analysis.records import CsvMatrix, tract_record
 from diffjax.tracts.analysis.sources import Census, Tracts
 
 Scale = Literal["length", "inverse-length", "inverse-volume"]

@@ -18,7 +18,7 @@ from scipy.spatial.distance import cdist
 from diffjax.core.checks import check_positive, check_whole
 from diffjax.core.errors import InputError, dims
 from diffjax.core.maths.numerics import float_dtype
-from diffjax.core.streamlines import Streamlines
+from diffjax.core.streamlines import Streamlines, offsets_of
 from diffjax.io.files import PathLike
 from diffjax.tracts.analysis.archive import load_arrays, save_arrays
 from diffjax.tracts.analysis.cosine_kernel import cosine_kernel
@@ -84,7 +84,7 @@ class CosineSeries:
     def to_streamlines(self, points: int = 100) -> Streamlines:
         filled = self._filled()
         flat = self.curves(points)[filled].reshape(-1, 3).astype(np.float32, copy=False)
-        return Streamlines(flat, np.concatenate([[0], np.cumsum(filled * points)]))
+        return Streamlines(flat, offsets_of(filled * points))
 
     def aligned(self, reference: Any = None) -> "CosineSeries":
         """Each curve turned to run as the reference does, by default as the mean."""

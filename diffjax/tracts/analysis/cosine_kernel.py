@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from diffjax.core.execution import across_lanes
-from diffjax.core.maths.numerics import materialise, safe_divide, solve_positive, take
+from diffjax.core.maths.numerics import horner, materialise, safe_divide, solve_positive, take
 from diffjax.tracts.analysis.ragged import ArcLengths
 
 _SINE = [(-1) ** k * math.pi ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(6)]
@@ -25,10 +25,7 @@ def _cosines(t: Float[Array, " lane"], count: int) -> Float[Array, "count lane"]
     if t.dtype.itemsize > 4:
         return jnp.cos(np.pi * half_turns)
     x = jnp.abs(half_turns - 2 * jnp.floor(half_turns / 2) - 1) - 0.5
-    total = jnp.zeros_like(x)
-    for coefficient in reversed(_SINE):
-        total = total * (x * x) + coefficient
-    return total * x
+    return horner(_SINE, x * x) * x
 
 
 def cosine_kernel(shared: Any, block: Any, count: Array) -> tuple[Array, Array, Array]:

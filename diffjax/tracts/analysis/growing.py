@@ -16,7 +16,7 @@ from diffjax.core.checks import check_whole
 from diffjax.core.errors import InputError, listing
 from diffjax.core.execution import block_for, map_items, one_blas_thread
 from diffjax.core.maths.measures import fractional_anisotropy, mean_diffusivity
-from diffjax.core.maths.numerics import float_dtype, materialise, matmul
+from diffjax.core.maths.numerics import float_dtype, materialise, matmul, unit
 from diffjax.core.maths.tensor import compose, eigh
 from diffjax.io.dialects import as_tensors
 from diffjax.io.inputs import ImageLike, mask_on
@@ -83,7 +83,8 @@ def grow_region(
     usable = np.isfinite(grid.data).all((-2, -1)) & (trace > 0)
     usable &= True if mask is None else mask_on(mask, grid)
     barred = np.zeros_like(usable) if exclude is None else mask_on(exclude, grid, "exclude")
-    region = mask_on(seeds, grid, "the seed mask") & usable & ~barred
+    allowed = usable & ~barred
+    region = mask_on(seeds, grid, "the seed mask") & allowed
     if region.sum() < 2:
         raise InputError(
             f"the seeds need two voxels or more with a tensor, but have {region.sum()}"
@@ -97,9 +98,7 @@ def grow_region(
         return field[tuple(voxels[rng.permutation(len(voxels))[:most]].T)]
 
     inside = draw(region, _MOST_EXAMPLES)
-    others = np.concatenate(
-        [draw(usable & ~region & ~barred, negatives), draw(usable & barred, negatives)]
-    )
+    others = np.concatenate([draw(allowed & ~region, negatives), draw(usable & barred, negatives)])
     # With unequal classes a constant kernel aligns well, and the least telling distance would win.
     matrices = distance_matrices(np.concatenate([np.resize(inside, others.shape), others]))
     weights, alignment = learn_weights(matrices, np.arange(2 * len(others)) < len(others))
@@ -107,9 +106,8 @@ def grow_region(
     scaled = weights / np.where(sizes > 0, sizes, 1)
     among = np.tensordot(scaled, distance_matrices(inside), 1)[np.triu_indices(len(inside), 1)]
     threshold = float(among.mean() + spread * among.std())
-    grown = _grow(
-        field, region, usable & ~barred, scaled, threshold, inside[: _ANCHORS * bool(anchor)]
-    )
+    ahead = _Lookahead(field, allowed, scaled, threshold, inside[: _ANCHORS * bool(anchor)])
+    grown = _grow(region, allowed, ahead, threshold)
     return GrownRegion(
         grown, grid.affine, dict(zip(DISTANCES, weights.tolist())), alignment, threshold
     )
@@ -123,9 +121,8 @@ def learn_weights(
     Alignment is the cosine between two matrices, so the best is the projection of y yᵀ on the
     kernels' cone: non-negative least squares.
     """
-    rows = np.linalg.norm(matrices, axis=2, keepdims=True)
-    unit = matrices / np.where(rows > 0, rows, 1)
-    kernels, labels = (unit @ unit.mT).reshape(len(matrices), -1), np.where(positive, 1.0, -1.0)
+    rows = unit(matrices)
+    kernels, labels = (rows @ rows.mT).reshape(len(matrices), -1), np.where(positive, 1.0, -1.0)
     target = np.outer(labels, labels).ravel()
     weights = optimize.nnls(kernels.T, target)[0]
     if not weights.any():
@@ -141,17 +138,9 @@ def distance_matrices(tensors: Float[np.ndarray, "n 3 3"]) -> Float[np.ndarray, 
     return matrices + matrices.mT
 
 
-def _grow(
-    field: np.ndarray,
-    region: np.ndarray,
-    allowed: np.ndarray,
-    weights: np.ndarray,
-    most: float,
-    anchors: np.ndarray,
-) -> Bool[np.ndarray, "x y z"]:
+def _grow(region: np.ndarray, allowed: np.ndarray, ahead: "_Lookahead", most: float) -> np.ndarray:
     """Add a whole front at a time, so that the order of the voxels has no effect."""
     region, free = region.copy(), np.pad(allowed & ~region, 1)
-    ahead = _Lookahead(field, allowed | region, weights, most, anchors)
     total, count, newest = np.zeros(region.shape), np.zeros(region.shape), np.argwhere(region)
     while len(newest):
         target = (newest[:, None] + _FACES).reshape(-1, 3)

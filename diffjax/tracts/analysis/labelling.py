@@ -137,11 +137,8 @@ class BundleClassifier:
     def load(cls, path: PathLike) -> "BundleClassifier":
         arrays = load_arrays(path, "bundle classifier", (f.name for f in dataclasses.fields(cls)))
         try:
-            plain: dict[str, Any] = {
-                "names": tuple(map(str, arrays["names"])),
-                "points": int(arrays["points"]),
-            }
-            found = cls(**arrays | plain)
+            arrays |= {"names": tuple(map(str, arrays["names"])), "points": int(arrays["points"])}
+            found = cls(**arrays)
             sound = found._is_sound()
         except (TypeError, ValueError, IndexError):
             sound = False
@@ -193,6 +190,20 @@ def train_classifier(
     children = np.stack([tree.children_left, tree.children_right], axis=1)
     nodes = tree.feature.copy(), tree.threshold.copy(), children, tree.value[:, 0].argmax(1)
     return BundleClassifier(names, int(points), *nodes, template)
+
+
+def leave_one_out(
+    subjects: Sequence[Any], *, points: int = 20, align: bool = True, seed: int = 0
+) -> list[BundleScores]:
+    """Each subject's scores under a tree that `train_classifier` grows on all the others."""
+    if is_path(subjects) or isinstance(subjects, Mapping | Streamlines) or len(subjects) < 2:
+        raise InputError("leave-one-out validation needs two subjects or more")
+    scores = []
+    for k, subject in enumerate(subjects):
+        others = [*subjects[:k], *subjects[k + 1 :]]
+        tree = train_classifier(others, points=points, align=align, seed=seed)
+        scores.append(tree.score(subject, align=align, seed=seed))
+    return scores
 
 
 def _numbers(truth: np.ndarray, names: Sequence[str]) -> Int[np.ndarray, " streamline"]:

@@ -15,8 +15,8 @@ from diffjax.core.checks import check_positive
 from diffjax.core.execution import cpu_count
 from diffjax.io.files import PathLike
 from diffjax.io.folders import save_files
+from diffjax.tracts.analysis.archive import tract_record
 from diffjax.tracts.analysis.curves import ends, lengths, runs_backwards
-from diffjax.tracts.analysis.records import tract_record
 from diffjax.tracts.analysis.sources import Census, Tracts, pieces
 
 # No more nodes than this, all over ε apart, fit within ε of a point.

@@ -53,11 +53,7 @@ def compare_profiles(
             or "wilcoxon".
     """
     check_levels(alpha=alpha)
-    if (
-        isinstance(first, Profile)
-        or isinstance(second, Profile)
-        or min(len(first), len(second)) < 2
-    ):
+    if any(isinstance(group, Profile) or len(group) < 2 for group in (first, second)):
         raise InputError("each group needs at least two subjects")
     subjects = [*first, *second]
     if all(isinstance(subject, Profile) for subject in subjects):
@@ -75,7 +71,7 @@ def compare_profiles(
             f"with {len(first)} and {len(second)} subjects, {test} cannot give a p below "
             f"{least:.3g}, so nothing can reach {alpha:g}"
         )
-    means, counts = map(np.stack, zip(*map(_mean, groups)))
+    counts, means, _ = map(np.stack, zip(*map(inference.moments, groups)))
     return ProfileComparison(position, means, counts, statistic, p, inference.fdr(p), test, alpha)
 
 
@@ -87,16 +83,9 @@ def mean_profile(profiles: Sequence[Profile]) -> Profile:
     if not len(profiles):
         raise InputError("there is no profile to take the mean of")
     position, values = _stacked(profiles)
-    mean, count = _mean(values)
-    squares = np.nansum((values[..., 0] - mean[:, 0]) ** 2, axis=0)
-    sd = np.sqrt(squares / np.where(count[:, 0] > 1, count[:, 0] - 1, np.nan))
+    count, mean, squares = inference.moments(values)
+    sd = np.sqrt(squares[:, 0] / np.where(count[:, 0] > 1, count[:, 0] - 1, np.nan))
     return Profile(position, mean[:, 0], sd, count[:, 0], mean[:, 1:], profiles[0].along)
-
-
-def _mean(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    known = np.isfinite(values)
-    count = known.sum(0)
-    return np.sum(values, 0, where=known) / np.where(count, count, np.nan), count
 
 
 def _stacked(profiles: Sequence[Profile]) -> tuple[np.ndarray, Float[np.ndarray, "subject at 4"]]:

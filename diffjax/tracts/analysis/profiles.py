@@ -40,8 +40,7 @@ class Profile:
         """An arc-length profile from its other end."""
         if self.along != "arc":
             raise InputError("only a profile by arc length can be reversed")
-        arrays = (a[::-1] for a in (self.mean, self.sd, self.count, self.centre))
-        mean, sd, count, centre = arrays
+        mean, sd, count, centre = (a[::-1] for a in (self.mean, self.sd, self.count, self.centre))
         return Profile(1 - self.position[::-1], mean, sd, count, centre, "arc", self.census)
 
     def __repr__(self) -> str:

@@ -88,14 +88,14 @@ class BestAligned(Rule):
         total = materialise(_total(jnp.abs(signed)))
         direction = unit(_total(signed * axis))
         value = _total(jnp.abs(signed) * chosen[3]) / jnp.maximum(total, 1e-6)
-        forks = (self._fork(points, heading, direction),) if self.branching else ()
+        forks = (self._fork(points, heading),) if self.branching else ()
         return Probe(direction, value, total >= 0.5, forks)
 
     def _fibres(self, voxels: Int[Array, "*lanes"]) -> list[Float[Array, "4 *lanes"]]:
         rows = self.volume.read(voxels)
         return [rows[k : k + 4] for k in range(0, len(rows), 4)]
 
-    def _fork(self, points: Vectors, heading: Vectors, direction: Vectors) -> Vectors:
+    def _fork(self, points: Vectors, heading: Vectors) -> Vectors:
         """The nearest voxel's second-best fibre, if it is distinct and within the turning limit."""
         best = second = jnp.zeros_like(heading)
         for fibre in self._fibres(self.volume.nearest(points)):

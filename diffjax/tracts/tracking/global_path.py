@@ -16,7 +16,7 @@ from diffjax.core.checks import check_one_table, check_positive, check_whole
 from diffjax.core.errors import InputError, dims
 from diffjax.core.execution import block_for, progress_bar, run_blocks
 from diffjax.core.maths.interpolation import transform
-from diffjax.core.maths.numerics import float_dtype
+from diffjax.core.maths.numerics import float_dtype, floats
 from diffjax.core.noise import Gaussian
 from diffjax.core.scan import Scan
 from diffjax.core.streamlines import Reference, Streamlines
@@ -28,7 +28,6 @@ from diffjax.solvers.results.loading import load_fit
 from diffjax.tracts.analysis.curves import mean_curve, resampled
 from diffjax.tracts.analysis.sources import Tracts
 from diffjax.tracts.tracking.density import density_map
-from diffjax.tracts.tracking.methods import scalar
 from diffjax.tracts.tracking.path_kernel import (
     FittedVoxels,
     PathProblem,
@@ -129,13 +128,13 @@ def bayesian_path(
         log_prior = log_visits(curves, reference, blur)
     problem = PathProblem(
         *_evidence_rows(scan, fit, progress),
-        scalar(log_prior),
+        floats(log_prior),
         np.stack([first.mask, last.mask]),
-        *map(scalar, (np.linalg.inv(scan.affine), spline, slope, side)),
+        *map(floats, (np.linalg.inv(scan.affine), spline, slope, side)),
     )
 
     def run(points: np.ndarray, power: float, many: int) -> Any:
-        stage = problem._replace(power=scalar(power * likelihood), steps=np.asarray(many, np.int32))
+        stage = problem._replace(power=floats(power * likelihood), steps=np.asarray(many, np.int32))
         keys = rng.integers(2**32, size=(len(points), 2), dtype=np.uint32)
         return run_blocks(chain_kernel, stage, (points, keys), block_size=block_for(_BLOCK))
 
@@ -275,7 +274,7 @@ def _evidence_rows(
     fractions, axes = (np.stack([fit.maps[f"{c}{i}"][mask] for i in sticks], 1) for c in "fv")
     voxels = FittedVoxels(signal, fit.maps["d"][mask], fractions, axes)
     bvecs = np.asarray(scan.acq.bvecs)
-    table = PathTable(scalar(scan.acq.bvals * bvecs.any(axis=1)), scalar(bvecs))
+    table = PathTable(floats(scan.acq.bvals * bvecs.any(axis=1)), floats(bvecs))
     label = "Weighing voxels" if progress else None
     means = run_blocks(mean_evidence, table, voxels, block_size=block_for(256), label=label)
     rows = np.hstack([part.reshape(len(signal), -1) for part in (*voxels, means)])

@@ -14,17 +14,12 @@ from scipy.spatial import KDTree
 
 from diffjax.core.checks import check_positive, check_whole
 from diffjax.core.errors import InputError, warn
+from diffjax.core.maths.numerics import floats
 from diffjax.core.streamlines import Streamlines
 from diffjax.tracts.analysis.curves import mean_curve, resampled
 from diffjax.tracts.analysis.sources import Tracts
 from diffjax.tracts.tracking.field import Field, open_field
-from diffjax.tracts.tracking.methods import (
-    TensorParts,
-    cosine,
-    deflection_weights,
-    scalar,
-    tensor_parts,
-)
+from diffjax.tracts.tracking.methods import TensorParts, cosine, deflection_weights, tensor_parts
 from diffjax.tracts.tracking.regions import Region, as_region, as_regions
 from diffjax.tracts.tracking.rule import Rule, VoxelRows
 from diffjax.tracts.tracking.tensor_rules import Guided, Searching
@@ -99,8 +94,8 @@ def graph_search(
         raise InputError(f"branch_fa must be from 0 to 1, not {branch_fa}")
 
     def rule(tensors: TensorParts, angle: float) -> Rule:
-        doubts = scalar(branch_fa), cosine(branch_angle), cosine(angle)
-        aim = scalar(target.centres().mean(0)), scalar(1 - cosine(cone))
+        doubts = floats(branch_fa), cosine(branch_angle), cosine(angle)
+        aim = floats(target.centres().mean(0)), floats(1 - cosine(cone))
         return Searching(*tensors, *weights, *doubts, *aim)
 
     # A step's later stages would turn a branch back to the eigenvector that it left.

@@ -8,7 +8,7 @@ import numpy as np
 from diffjax.core.checks import choose
 from diffjax.core.errors import InputError
 from diffjax.core.maths.harmonics import lmax_of
-from diffjax.core.maths.numerics import float_dtype
+from diffjax.core.maths.numerics import floats
 from diffjax.tracts.tracking.engine import TO_FACES
 from diffjax.tracts.tracking.fibre_rules import BestAligned
 from diffjax.tracts.tracking.field import Field
@@ -48,13 +48,8 @@ def choose_method(field: Field, name: str | None) -> tuple[str, Method]:
     return name, _UNCERTAIN if name == "probabilistic" and not field.sh else METHODS[name]
 
 
-def scalar(value: Any) -> np.ndarray:
-    """As an array, so that a kernel is not compiled again for another value."""
-    return np.asarray(value, float_dtype())
-
-
 def cosine(degrees: float) -> np.ndarray:
-    return scalar(math.cos(math.radians(degrees)))
+    return floats(math.cos(math.radians(degrees)))
 
 
 def tensor_parts(field: Field, cutoff: float, purpose: str, interpolation: Any) -> TensorParts:
@@ -62,14 +57,14 @@ def tensor_parts(field: Field, cutoff: float, purpose: str, interpolation: Any) 
     choose("interpolation", interpolation, [None, "log-euclidean", "euclidean"])
     logarithmic = interpolation != "euclidean"
     volume = tensor_volume(*field.need_tensors(purpose), field.reference.affine, logarithmic)
-    return volume, scalar(cutoff), logarithmic
+    return volume, floats(cutoff), logarithmic
 
 
 def deflection_weights(given: Any) -> tuple[np.ndarray, np.ndarray]:
     weights = np.asarray(given, float)
     if weights.shape != (2,) or not ((weights >= 0) & (weights <= 1)).all():
         raise InputError(f"deflection is two weights from 0 to 1, not {given}")
-    return scalar(weights[0]), scalar(weights[1])
+    return floats(weights[0]), floats(weights[1])
 
 
 def make_rule(
@@ -82,13 +77,13 @@ def make_rule(
         return Principal(*tensors) if method == "tensor" else Deflection(*tensors, *weights), "fa"
     if method in ("fod", "probabilistic") and field.sh:
         sh = field.sh()
-        parts = polynomial_volume(sh, field.reference.affine), scalar(max(cutoff, 1e-20))
+        parts = polynomial_volume(sh, field.reference.affine), floats(max(cutoff, 1e-20))
         degree = lmax_of(sh.shape[-1])
         if method == "fod":
             return NearestPeak(*parts, degree), "amplitude"
         # About three tries across a lobe, whose width falls with the degree.
         tries = 16 if angle * degree <= 200 else 32 if angle * degree <= 400 else 64
-        return Sampled(*parts, degree, scalar(1 - cosine(angle)), tries), "amplitude"
+        return Sampled(*parts, degree, floats(1 - cosine(angle)), tries), "amplitude"
     if method == "fod" or (method == "probabilistic" and not field.spread):
         wanted = "an FOD" if method == "fod" else "an FOD or a fit's error bars"
         raise InputError(f"the method {method} needs {wanted}, and {field.name} has none")

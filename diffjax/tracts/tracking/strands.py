@@ -14,16 +14,16 @@ from scipy.ndimage import distance_transform_edt, map_coordinates
 from diffjax.core.checks import check_positive, check_weight, check_whole
 from diffjax.core.errors import InputError
 from diffjax.core.maths.interpolation import transform
+from diffjax.core.maths.numerics import floats
 from diffjax.core.streamlines import Reference, Streamlines
 from diffjax.io.files import is_path
 from diffjax.io.meshes import FORMATS, read_mesh
 from diffjax.sims.substrates.curves import as_curves, spline
 from diffjax.sims.substrates.mesh_grid import triangle_grid
 from diffjax.sims.substrates.mesh_walls import ANCHOR
-from diffjax.sims.substrates.surfaces import closed_surfaces
+from diffjax.sims.substrates.surfaces import check_mesh, closed_surfaces
 from diffjax.tracts.analysis.curves import mean_curve, resampled
 from diffjax.tracts.tracking.field import open_field
-from diffjax.tracts.tracking.methods import scalar
 from diffjax.tracts.tracking.regions import Region, as_region
 from diffjax.tracts.tracking.strand_kernel import Muscle, relax
 
@@ -87,7 +87,7 @@ def strands(
     # Identical strands would feel no repulsion.
     bows = np.random.default_rng(seed).normal(size=(count, 1, 3)) * 0.2 * min(reach, element)
     nodes = line + bows * np.sin(np.linspace(0, np.pi, elements + 1))[:, None]
-    nodes, aligned = relax(Muscle(*map(scalar, parts)), scalar(nodes), np.asarray(steps, np.int32))
+    nodes, aligned = relax(Muscle(*map(floats, parts)), floats(nodes), np.asarray(steps, np.int32))
     return Streamlines(
         np.asarray(nodes, np.float32).reshape(-1, 3),
         np.arange(count + 1) * (elements + 1),
@@ -126,18 +126,7 @@ def _solid(surface: Any, reference: Reference) -> Region:
 
 
 def _enclosed(vertices: np.ndarray, faces: np.ndarray, name: str) -> Region:
-    whole = (
-        faces.dtype.kind in "iu" and faces.size and 0 <= faces.min() <= faces.max() < len(vertices)
-    )
-    if (
-        vertices.shape[1:] != (3,)
-        or faces.shape[1:] != (3,)
-        or not whole
-        or not np.isfinite(vertices).all()
-    ):
-        raise InputError(
-            f"{name} needs finite vertices (n, 3) and triangles (m, 3) that index them"
-        )
+    check_mesh(vertices, faces, name)
     corners = closed_surfaces(vertices, faces, None, name)
     low, high = corners.min(axis=(0, 1)), corners.max(axis=(0, 1))
     if not (high > low).all():

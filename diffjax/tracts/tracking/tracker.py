@@ -10,6 +10,7 @@ from nibabel.affines import voxel_sizes
 from diffjax.core.checks import check_positive, check_weight, check_whole, choose
 from diffjax.core.errors import InputError, listing
 from diffjax.core.execution import local_devices
+from diffjax.core.maths.numerics import floats
 from diffjax.core.options import given, refuse, without
 from diffjax.core.streamlines import Streamlines
 from diffjax.io import Output, StreamlineWriter
@@ -18,7 +19,7 @@ from diffjax.io.scans import nifti_name
 from diffjax.tracts.tracking.density import visits
 from diffjax.tracts.tracking.engine import INTEGRATORS, TO_FACES, Course
 from diffjax.tracts.tracking.field import Field, open_field
-from diffjax.tracts.tracking.methods import METHODS, choose_method, cosine, make_rule, scalar
+from diffjax.tracts.tracking.methods import METHODS, choose_method, cosine, make_rule
 from diffjax.tracts.tracking.regions import Region, Seeds, as_region, as_regions
 from diffjax.tracts.tracking.rule import Rule, VoxelRows
 from diffjax.tracts.tracking.selection import Criteria
@@ -140,7 +141,7 @@ class Tracker:
             rule,
             VoxelRows.of(*self._mask[:2]),
             None if ends is None else VoxelRows.of(*ends[:2]),
-            scalar(step),
+            floats(step),
             cosine(angle + 1e-3),
             np.asarray(most, np.int32),
             self.settings["integrator"],
