@@ -142,6 +142,7 @@ CASES = {
     "imaging.lmmse": DENOISED | SIGMA,
     "imaging.median": DENOISED,
     "imaging.mppca": DENOISED,
+    "imaging.denoise": DENOISED | {"method": "median"},
     "imaging.nlm": DENOISED | SIGMA | {"radius": 1, "patch": 0},
     "imaging.resample_tensors": FIELD | {"reference": image(HEAD[:5])},
     **{
@@ -300,7 +301,8 @@ NOT_IMAGES = (
     "substrate time tissues tracts training transform transforms value vertices weights y "
     # These write an array, or compute on one without regard to its place.
     "io.save_image io.write_image io.to_nibabel io.Output.image io.save_tensors Noise.with_sigma "
-    "imaging.clear_mean imaging.tensor_mean imaging.interpolate_tensors odf.from_traceless "
+    "named_noise imaging.clear_mean imaging.tensor_mean imaging.interpolate_tensors "
+    "odf.from_traceless "
     # Here the argument is streamlines, a profile, a position or a list of classes.
     "tracts.align_fibres tracts.CosineSeries tracts.Matching tracts.profile:reference "
     "tracts.strands:template plot.profile sims.Pore sweep cohort.sweep"

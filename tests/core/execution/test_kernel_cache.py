@@ -54,8 +54,8 @@ def test_all_that_changes_a_kernel_changes_its_place(monkeypatch):
         patch.setenv("XLA_FLAGS", "--xla_cpu_enable_fast_math=true")
         places.append(place(sticks(1)))
     with monkeypatch.context() as patch:
-        patch.setattr(shelf, "_SOURCES", kernel_cache._SOURCES[1:])
-        patch.setattr(shelf, "_edition", kernel_cache._edition.__wrapped__)
+        patch.setattr(kernel_cache, "_SOURCES", kernel_cache._SOURCES[1:])
+        patch.setattr(kernel_cache, "_edition", kernel_cache._edition.__wrapped__)
         places.append(place(sticks(1)))
     assert None not in places
     assert len(set(places)) == len(places)
