@@ -189,7 +189,7 @@ def test_results_depend_on_the_seed_and_not_on_the_tiles(monkeypatch):
     first = run(7)
     assert (run(7) == first).all()
     assert np.abs(run(8) - first).max() > 1e-3
-    monkeypatch.setattr(planning, "_width", lambda walkers: 256)
+    monkeypatch.setattr(setup, "_width", lambda walkers: 256)
     assert run(7) == pytest.approx(first, abs=1e-5)
 
 

@@ -240,10 +240,10 @@ def test_the_kernels_lower_for_cuda_and_tpu_at_full_precision(monkeypatch):
 
         monkeypatch.setattr(module, name, record)
 
-    for module, name in ((energy, "run_blocks"), (graph, "_springs"), (graph, "_foresee")):
+    for module, name in ((energy, "run_blocks"), (graph, "_springs"), (graph, "_coupled_targets")):
         spy(module, name)
     fit()
-    for name, static in (("_springs", 2), ("_foresee", 1)):
+    for name, static in (("_springs", 2), ("_coupled_targets", 1)):
         function, given = calls[name]
         lower(lambda *rest, f=function, first=given[:static]: f(*first, *rest), *given[static:])
     kernel, setting, task = calls["run_blocks"][1]
