@@ -31,7 +31,7 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/lint-imports
 
 bench: $(VENV)/.installed-dev
-	for script in $(filter-out %/common.py,$(wildcard benchmarks/*.py)); do \
+	for script in $(filter-out %/common.py %/tissues.py,$(wildcard benchmarks/*.py)); do \
 		$(BIN)/python $$script || exit; done
 
 $(BIN)/python:

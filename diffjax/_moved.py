@@ -20,9 +20,10 @@ _MODULES = {
     ),
     ("models", "models.starts"): "guesses loglinear templates>moment_templates",
     ("solvers", "solvers.estimation"): (
-        "estimate>kernels problem>likelihood pure>differentiable scoring sigma starts voxels"
+        "estimate>kernels problem>likelihood pure>differentiable scoring starts voxels"
     ),
     ("solvers", "solvers.fitting"): "identify monte_carlo>study prepare quality",
+    ("solvers", "solvers.noise"): "sigma",
     ("solvers", "solvers.planning"): (
         "allocation protocol pulses scanner search sequence>table_builder"
     ),

@@ -110,6 +110,19 @@ class PerEchoTime(Model):
     def penalty_residuals(self, p: Params) -> Float[Array, " term"] | None:
         return self._base.penalty_residuals(p)
 
+    def prior_residuals(self, p: Params) -> Float[Array, " term"] | None:
+        return self._base.prior_residuals(p)
+
+    def linear_terms(self, p: Params) -> Float[Array, " term"] | None:
+        return self._base.linear_terms(p)
+
+    def constraint_table(self, acq: Acquisition) -> Float[Array, "row term"] | None:
+        return self._base.constraint_table(acq)
+
+    @property
+    def usual_starts(self) -> int:
+        return self._base.usual_starts
+
     def absent(self, fibres: int) -> tuple[str, ...]:
         return self._base.absent(fibres)
 

@@ -1,5 +1,6 @@
 """The diffusion and kurtosis tensors."""
 
+import functools
 import itertools
 import math
 
@@ -9,9 +10,11 @@ from jaxtyping import Array, Float
 
 from diffjax.core.acquisition import Acquisition
 from diffjax.core.errors import InputError
+from diffjax.core.maths import harmonics
 from diffjax.core.maths.measures import TENSOR_UNITS, tensor_maps
 from diffjax.core.maths.numerics import as_float, materialise, matmul, safe_divide, safe_sqrt, take
-from diffjax.core.maths.tensor import eigh, from_six, to_six
+from diffjax.core.maths.sphere import hemisphere, quadrature
+from diffjax.core.maths.tensor import COLUMNS, ROWS, eigh, from_six, to_six
 from diffjax.models.base.exponential import Exponential, ExponentialModel
 from diffjax.models.base.parameters import Amplitude, Params, PositiveTensor
 from diffjax.models.base.requirements import shells_lacking
@@ -31,24 +34,55 @@ def _powers(directions: Float[Array, "n 3"]) -> Float[Array, "n 15"]:
     return as_float(_COPIES) * math.prod(take(directions, _INDICES[:, k], axis=1) for k in range(4))
 
 
+@functools.cache
+def _prior_rows() -> Float[np.ndarray, "15 15"]:
+    """From W's elements to the harmonics of W(g), each over its prior standard deviation."""
+    axes, weights = quadrature(8)
+    basis = harmonics.basis(axes, 4) * weights[:, None] / np.sqrt(4 * np.pi)
+    return basis.T @ (_COPIES * axes[:, _INDICES].prod(axis=-1)) / np.c_[[1.2] + [0.25] * 14]
+
+
 class Kurtosis(ExponentialModel):
-    """ln(S/s0) = −b gᵀDg + b² MD² Σ Wᵢⱼₖₗ gᵢgⱼgₖgₗ / 6, with W (`kurtosis`) unconstrained.
+    """ln(S/s0) = −b gᵀDg + b² MD² Σ Wᵢⱼₖₗ gᵢgⱼgₖgₗ / 6, where W is `kurtosis`.
 
     The expansion holds up to b of about 2500 s/mm² in the brain. Jensen, Helpern, Ramani, Lu and
     Kaczynski, "Diffusional kurtosis imaging" (2005).
     """
 
     parameters = (Amplitude("s0"), PositiveTensor("tensor"), Coefficients("kurtosis", 15))
+    log_linear = True
 
     def design(self, size: int, acq: Acquisition) -> Float[Array, "n 21"]:
         fourth = as_float(acq.bvals)[:, None] ** 2 / 6 * _powers(as_float(acq.bvecs))
         return jnp.concatenate([acq.b_matrix, -fourth], axis=1)
 
     def compartments(self, p: Params) -> list[Exponential]:
+        return [Exponential(p["s0"], self.linear_terms(p))]
+
+    def linear_terms(self, p: Params) -> Float[Array, "21"]:
         six = to_six(p["tensor"])
-        return [
-            Exponential(p["s0"], jnp.concatenate([six, jnp.mean(six[:3]) ** 2 * p["kurtosis"]]))
-        ]
+        return jnp.concatenate([six, jnp.mean(six[:3]) ** 2 * p["kurtosis"]])
+
+    def prior_residuals(self, p: Params) -> Float[Array, "15"]:
+        """W(g) has a mean of 0.5 ± 1.2, and each of its 14 anisotropic parts is 0 ± 0.25.
+
+        W has no unit, so this holds alike for living and fixed tissue.
+        """
+        mean = np.eye(15, dtype=np.float32)[0] * (0.5 / 1.2)
+        return matmul(as_float(_prior_rows()), p["kurtosis"]) - mean
+
+    def constraint_table(self, acq: Acquisition) -> Float[Array, "row 21"]:
+        """0 ≤ K(g) ≤ 4 / (b D(g)) along 45 axes, where b is the highest.
+
+        The upper limit says that the signal at b is no higher than that at b/2. Tabesh and others
+        (2011) have 3 for 4, which also forbids the fitted curve to turn up between the two; real
+        white matter at b = 3000 needs it to.
+        """
+        axes = hemisphere(45)
+        fourth = _powers(as_float(axes))
+        second = as_float(axes[:, ROWS] * axes[:, COLUMNS] * (1 + (ROWS != COLUMNS)))
+        upper = jnp.concatenate([second * (4 / jnp.max(as_float(acq.bvals))), -fourth], axis=1)
+        return jnp.concatenate([jnp.pad(fourth, ((0, 0), (6, 0))), upper])
 
     def linear_fit(self, signal: Float[Array, " n"], acq: Acquisition) -> Params:
         s0, c = fit_loglinear(signal, self.design(21, acq))

@@ -14,7 +14,7 @@ from diffjax.core.maths.measures import tensor_maps
 from diffjax.core.maths.numerics import as_float, quasi_random
 from diffjax.core.maths.tensor import compose
 from diffjax.models.base.chart import Chart
-from diffjax.models.base.model import Model
+from diffjax.models.base.model import BLIND_STARTS, Model
 from diffjax.models.base.parameters import (
     Amplitude,
     Axis,
@@ -95,6 +95,10 @@ class Mixture(Model):
         }
         tensor = compose(jnp.minimum(1.2 * guess.values, 3e-3), guess.vectors)
         return start | dict.fromkeys(tensors, jnp.broadcast_to(tensor, (count, 3, 3)))
+
+    @property
+    def usual_starts(self) -> int:
+        return BLIND_STARTS if type(self).starts is Mixture.starts else 1
 
     def reference_prior(self, p: Params, acq: Acquisition, sigma: Array) -> Any:
         """Jeffreys's prior on free harmonics, given the rest: Σ ln |∂S/∂fₗₘ|.

@@ -22,6 +22,7 @@ class Tensor(ExponentialModel):
     """
 
     parameters = (Amplitude("s0"), PositiveTensor("tensor"))
+    log_linear = True
 
     def compartments(self, p: Params) -> list[Exponential]:
         return [Exponential(p["s0"], to_six(p["tensor"]))]

@@ -1,7 +1,7 @@
 """What a signal says about a tissue. Each folder builds on those before it:
 
-estimation, precision, spatial, results, fitting, and then sampling and planning. Start with
-fitting/fit.py, which calls the first four in turn.
+estimation, noise, precision, spatial, results, fitting, and then sampling and planning. Start with
+fitting/fit.py, which calls the first five in turn.
 """
 
 from diffjax.core.directions import (

@@ -35,9 +35,9 @@ from diffjax.io.inputs import as_mask, as_reference, named
 from diffjax.io.scans import as_scan
 from diffjax.models import DualTensor, Model
 from diffjax.solvers.estimation.kernels import Estimate, FitPlan, Solver, likelihood_kernel
-from diffjax.solvers.estimation.sigma import Sigma
 from diffjax.solvers.estimation.voxels import Voxels
 from diffjax.solvers.fitting.identify import doubts_about
+from diffjax.solvers.noise.sigma import Sigma
 from diffjax.solvers.results.result import Fit
 from diffjax.solvers.results.saving import Run
 

@@ -4,20 +4,41 @@ import math
 from typing import Literal
 
 import numpy as np
-from jaxtyping import Bool, Int, Shaped
+from jaxtyping import Bool, Int, Shaped, UInt8
 
 
 class Rows:
-    """Some rows of an array, read a block at a time."""
+    """Some rows of an array, read a block at a time.
 
-    def __init__(self, array: np.ndarray, index: Int[np.ndarray, " rows"] | None = None) -> None:
-        self.array, self.index = array, index
+    Args:
+        blank: For each of those rows, packed bits that mark the columns to read as NaN.
+    """
+
+    def __init__(
+        self,
+        array: np.ndarray,
+        index: Int[np.ndarray, " rows"] | None = None,
+        blank: UInt8[np.ndarray, "rows byte"] | None = None,
+    ) -> None:
+        self.array, self.index, self.blank = array, index, blank
 
     def __len__(self) -> int:
         return len(self.array if self.index is None else self.index)
 
     def __getitem__(self, rows: Int[np.ndarray, " some"]) -> "Rows":
-        return Rows(self.array, rows if self.index is None else self.index[rows])
+        index = rows if self.index is None else self.index[rows]
+        return Rows(self.array, index, None if self.blank is None else self.blank[rows])
+
+    def without(self, blank: UInt8[np.ndarray, "rows byte"] | None) -> "Rows":
+        return Rows(self.array, self.index, blank)
+
+    def _blanked(self, values: np.ndarray, start: int, stop: int) -> np.ndarray:
+        """These values of rows start to stop, with NaN written where it is due."""
+        if self.blank is not None:
+            rows = np.flatnonzero(self.blank[start:stop].any(axis=1))
+            row, column = np.nonzero(unpack_bits(self.blank[start + rows], self.values))
+            values[rows[row], column] = np.nan
+        return values
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -29,9 +50,10 @@ class Rows:
         return math.prod(self.array.shape[1:])
 
     def read(self, columns: int | Int[np.ndarray, " some"] | None = None) -> np.ndarray:
-        """The rows as an array: all of each, or some columns."""
+        """The rows as an array: all of each, or some columns as they are stored."""
         if columns is None:
-            return self.array if self.index is None else self.array[self.index]
+            whole = self.array if self.index is None else self.array[self.index]
+            return whole if self.blank is None else self._blanked(whole.copy(), 0, len(self))
         if isinstance(columns, np.ndarray):
             return np.stack([self.read(int(column)) for column in columns], axis=1)
         return Rows(self.array[:, columns], self.index).read()
@@ -41,7 +63,7 @@ class Rows:
         dtype = float_dtype if self.array.dtype.kind == "f" else self.array.dtype
         block = _aligned((*self.array.shape[1:], size), dtype)
         block[..., stop - start :] = 0
-        index = None if self.index is None else self.index[start:stop]
+        index, span = None if self.index is None else self.index[start:stop], (start, stop)
         if index is not None and len(index) and (np.diff(index) == 1).all():
             start, stop, index = index[0], index[-1] + 1, None
         columns = np.moveaxis(self.array, 0, -1)
@@ -51,7 +73,16 @@ class Rows:
             block[..., : stop - start] = columns.take(index, axis=-1)
         else:
             block[..., : stop - start] = np.moveaxis(self.array[index], 0, -1)
+        self._blanked(block.T, *span)
         return block
+
+
+def pack_bits(marks: Bool[np.ndarray, "row column"]) -> UInt8[np.ndarray, "row byte"]:
+    return np.packbits(marks, axis=1, bitorder="little")
+
+
+def unpack_bits(bits: UInt8[np.ndarray, "row byte"], count: int) -> Bool[np.ndarray, "row column"]:
+    return np.unpackbits(bits, axis=1, count=count, bitorder="little").view(bool)
 
 
 def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
@@ -80,6 +111,15 @@ class Grid:
     @property
     def shape(self) -> tuple[int, ...]:
         return self.mask.shape
+
+    def places(self, rows: Int[np.ndarray, " some"]) -> Int[np.ndarray, "some axis"]:
+        """The indices of these voxels on the grid."""
+        return np.stack(np.unravel_index(self.index[rows], self.shape, self.order), axis=1)
+
+    def coordinate(self, axis: int) -> Int[np.ndarray, " voxel"]:
+        """Every voxel's index along one axis."""
+        faster = self.shape[:axis] if self.order == "F" else self.shape[axis + 1 :]
+        return self.index.astype(np.uint32) // math.prod(faster) % self.shape[axis]
 
     def rows(self, image: Shaped[np.ndarray, "*grid_and_values"]) -> Rows:
         """The masked voxels of an image on this grid."""

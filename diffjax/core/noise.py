@@ -111,9 +111,10 @@ class Noise(eqx.Module):
         object.__setattr__(new, "source", source)
         return new
 
-    def usable(self, measured: Array) -> Array:
+    def usable(self, measured: Any) -> Any:
         """The samples as the likelihood sees them: a magnitude below zero counts as zero."""
-        return jnp.maximum(measured, 0) if self.channels else measured
+        maximum = np.maximum if isinstance(measured, np.ndarray) else jnp.maximum
+        return maximum(measured, 0) if self.channels else measured
 
     def terms(self, measured: Float[Array, "*shape"], signal: Float[Array, "*shape"]) -> Terms:
         """The fitting terms for usable samples and true signals, both divided by sigma."""
@@ -141,6 +142,17 @@ class Noise(eqx.Module):
             return Information(jnp.ones_like(s), jnp.zeros_like(s), jnp.full_like(s, 2))
         weight, lost = fisher.magnitude_weight(self.channels / 2, s)
         return Information(weight, 2 * s * lost, 2 * self.channels - 4 * s**2 * lost)
+
+    def moments(self, snr: Any) -> tuple[Any, Any]:
+        """Roughly the mean and the variance of samples with this true signal, in units of sigma.
+
+        The variance is within 6%, and E[y²] = s² + 2L is exact. It takes NumPy or JAX arrays.
+        """
+        if not self.channels:
+            return snr, 1.0
+        square, coils = snr * snr, self.channels / 2
+        variance = 1 - coils / (square + (2 * coils - 0.25))
+        return (square + (self.channels - variance)) ** 0.5, variance
 
     def worth(self, measured: Float[Array, "*shape"], signal: Float[Array, "*shape"]) -> Array:
         """The share of each sample's information that a fit uses; arguments as for `terms`.

@@ -8,6 +8,7 @@ from jaxtyping import Bool, Float
 
 from diffjax.core.acquisition import Acquisition
 from diffjax.core.errors import InputError, dims
+from diffjax.core.noise import Noise
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -21,6 +22,8 @@ class Scan:
         files: Where each part was read from, by role ("image", "bval", "mask", ...).
         notes: Every change made to the input on reading, in words.
         table_frame: The frame in which the table was written: "world", "fsl" or "voxel".
+        noise: The noise before the scan was denoised or resampled, with its sigma. A fit uses it,
+            as the scatter that is left no longer shows it.
     """
 
     data: Float[np.ndarray, "x y z n"]
@@ -30,6 +33,7 @@ class Scan:
     files: Mapping[str, str] = dataclasses.field(default_factory=dict)
     notes: tuple[str, ...] = ()
     table_frame: str = "world"
+    noise: Noise | None = None
 
     def __post_init__(self) -> None:
         if self.data.ndim != 4 or self.data.shape[-1] != len(self.acq):

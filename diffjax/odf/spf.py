@@ -20,7 +20,7 @@ from diffjax.models.polar_fourier import Feature, PolarFourier
 from diffjax.odf.job import OdfJob
 from diffjax.odf.result import Odf
 from diffjax.odf.variational import Linear, Samples, fit_jointly, fit_voxelwise
-from diffjax.solvers.estimation.sigma import Scatter, find_sigma
+from diffjax.solvers.noise.sigma import Scatter, find_sigma
 from diffjax.solvers.spatial import fit
 from diffjax.solvers.spatial.graph import Graph
 from diffjax.solvers.spatial.penalty import Regularizer

@@ -1,7 +1,7 @@
 """Models whose signal is a sum of exponentials of linear forms: mixtures of Gaussian diffusion."""
 
 import abc
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -32,6 +32,9 @@ class ExponentialModel(Model):
     with a few matrix products against tables that all voxels share, which is several times faster
     than forming each voxel's Jacobian.
     """
+
+    log_linear: ClassVar[bool] = False
+    """Whether there is one compartment, whose coefficients are the model's `linear_terms`."""
 
     @abc.abstractmethod
     def compartments(self, p: Params) -> list[Exponential]:

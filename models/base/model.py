@@ -14,9 +14,13 @@ from jaxtyping import Array, Float
 from diffjax.core.acquisition import Acquisition
 from diffjax.core.errors import InputError, dims, listing
 from diffjax.core.maths.numerics import as_float, is_traced, quasi_random
+from diffjax.core.maths.tensor import to_six
 from diffjax.models.base.chart import Chart, Values
 from diffjax.models.base.parameter_set import ParameterSet
-from diffjax.models.base.parameters import Params
+from diffjax.models.base.parameters import Params, PositiveTensor
+
+BLIND_STARTS = 6
+"""The starts that are tried among candidates that were spread without a look at the signal."""
 
 
 class Model(ParameterSet):
@@ -69,6 +73,24 @@ class Model(ParameterSet):
     def penalty_residuals(self, p: Params) -> Float[Array, " term"] | None:
         """Residuals, in the signal's units, whose squares a fit adds as if they were samples'."""
         return None
+
+    def prior_residuals(self, p: Params) -> Float[Array, " term"] | None:
+        """A weak Gaussian prior for `priors="auto"`, as deviations in its standard deviations."""
+        return None
+
+    def linear_terms(self, p: Params) -> Float[Array, " term"] | None:
+        """The six elements of each `PositiveTensor`, and then any that `constraint_table` needs."""
+        tensors = [to_six(p[k.name]) for k in self.parameters if isinstance(k, PositiveTensor)]
+        return jnp.concatenate(tensors) if tensors else None
+
+    def constraint_table(self, acq: Acquisition) -> Float[Array, "row term"] | None:
+        """For `priors="auto"`: rows whose product with `linear_terms` must not be negative."""
+        return None
+
+    @property
+    def usual_starts(self) -> int:
+        """How many starts a fit tries by default: several, unless `starts` is the model's own."""
+        return BLIND_STARTS if type(self).starts is Model.starts else 1
 
     def check_signals(self, signals: Float[np.ndarray, "*grid n"], acq: Acquisition) -> None:
         """Raise `InputError` if the model does not apply to data of this form."""

@@ -9,14 +9,23 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from diffjax.core.checks import check_whole
 from diffjax.core.errors import InputError
 from diffjax.core.execution import iterate_tiles, map_tiles
-from diffjax.core.maths.numerics import AnyArray, as_float
+from diffjax.core.maths.numerics import AnyArray, as_float, materialise
 from diffjax.core.status import NO_ESTIMATE, Status
 from diffjax.models import Chart
 from diffjax.models.base.parameters import Params
-from diffjax.solvers.estimation import scoring
+from diffjax.solvers.estimation import outliers, scoring
+from diffjax.solvers.estimation.jacobian import total
 from diffjax.solvers.estimation.likelihood import Problem, expand
+from diffjax.solvers.estimation.priors import Priors
+from diffjax.solvers.estimation.selection import (
+    add_evidence,
+    is_directional,
+    pattern_gain,
+    pattern_loss,
+)
 from diffjax.solvers.estimation.starts import Level, levels, starting_points
 
 
@@ -30,15 +39,20 @@ class Solver:
         steps: The most evaluations from one start.
         restarts: The most further starts for a voxel that has not converged or is fitted worse
             than the noise explains.
+        starts: How many are always tried, for each number of fibres. By default one for a model
+            that reads its start off the signal, and six for any other.
     """
 
     tolerance: float = 1e-3
     steps: int = 100
     restarts: int = 2
+    starts: int | None = None
 
     def __post_init__(self) -> None:
         if not (self.tolerance > 0 and self.steps >= 1 and self.restarts >= 0):
             raise InputError(f"{self} needs tolerance > 0, steps >= 1 and restarts >= 0")
+        if self.starts is not None:
+            check_whole("starts", self.starts, 1, 256)
 
 
 class FitPlan(NamedTuple):
@@ -47,10 +61,12 @@ class FitPlan(NamedTuple):
     solver: Solver
     select: bool
     width: int
-    wants_scatter: Any = True
-    """False lets a linear fit skip its residuals. It may be traced, to spare a compilation."""
     bic_scale: Any = 1.0
-    """Scales what the information criterion charges for a parameter. It may be traced too."""
+    """Scales what the information criterion charges for a parameter. It may be traced."""
+    priors: Priors | None = None
+    find_outliers: bool = False
+    shells: Float[AnyArray, "shell n"] | None = None
+    """If given, a fibre must explain how the signal varies within these groups of samples."""
 
 
 class Estimate(NamedTuple):
@@ -66,6 +82,18 @@ class Estimate(NamedTuple):
     not_positive: Int[AnyArray, "*voxel"]
     """Samples at or below zero."""
     steps: Int[AnyArray, "*voxel"]
+    suspects: Float[AnyArray, "*voxel length"] | None = None
+    """See `outliers.suspects`."""
+    evidence: Float[AnyArray, "*voxel level"] | None = None
+    """The log of the odds for each number of fibres that was tried, if there were several."""
+
+
+def misfit(scatter: Float[np.ndarray, " voxel"], freedom: Any) -> Float[np.ndarray, " voxel"]:
+    """The residuals' size in units of the noise: 1 where that explains them, or there are none."""
+    return np.sqrt(
+        np.where(freedom > 0, np.maximum(scatter, 0) / np.maximum(freedom, 1), 1),
+        dtype=scatter.dtype,
+    )
 
 
 class Screening(NamedTuple):
@@ -83,6 +111,9 @@ class Best(NamedTuple):
     criterion: Float[Array, ""]
     level: Int[Array, ""]
     steps: Int[Array, ""]
+    pattern: Any = None
+    """See `selection.pattern_loss`."""
+    evidence: Any = None
 
 
 def screen(problem: Problem) -> Screening:
@@ -130,36 +161,31 @@ def linear_kernel(arguments: tuple[Problem, FitPlan], block: Problem, count: Arr
         params, status = _conclude(params, screening.status, _flag(at_limit, Status.AT_LIMIT))
         zero = jnp.zeros((), jnp.int16)
         freedom = (screening.samples - len(chart)).astype(jnp.int32)
-        return Estimate(
-            params, status, zero, jnp.zeros((), x.dtype), freedom, screening.not_positive, zero
-        )
+        predicted = model.signal(materialise(params), problem.acq) * (1 / problem.noise.sigma)
+        scatter = total(problem.terms(predicted).scatter)
+        return Estimate(params, status, zero, scatter, freedom, screening.not_positive, zero)
 
-    def scatter(item: tuple[Problem, Params]) -> Array:
-        problem = eqx.combine(shared, item[0])
-        predicted = problem.model.signal(item[1], problem.acq) * (1 / problem.noise.sigma)
-        return jnp.sum(problem.terms(predicted).scatter)
-
-    estimate = map_tiles(one, block, count, plan.width)
-    count = jnp.where(plan.wants_scatter, count, 0)
-    return estimate._replace(
-        scatter=map_tiles(scatter, (block, estimate.params), count, plan.width)
-    )
+    return map_tiles(one, block, count, plan.width)
 
 
 def likelihood_kernel(arguments: tuple[Problem, FitPlan], block: Problem, count: Array) -> Estimate:
-    """Maximum likelihood, with the number of fibres chosen by the Bayesian information criterion.
+    """The likelihood's maximum under the plan's priors, with the number of fibres chosen by BIC.
 
-    Every voxel is fitted at each level from its best start. A further start is tried only where
+    Every voxel is fitted at each level from its best starts. A further one is tried only where
     the best fit so far has not converged or leaves more scatter than the noise explains.
     """
     shared, plan = arguments
-    nested = levels(shared.model, plan.select)
+    model, solver = shared.model, plan.solver
+    nested = levels(model, plan.select)
+    tried = solver.starts or (model.usual_starts if block.start is None else 1)
     attempts: list[tuple[int, bool]] = []
 
     def prepare(own: Problem) -> Any:
         problem = eqx.combine(shared, own)
-        starts = [starting_points(problem, level, plan.solver.restarts + 1) for level in nested]
-        attempts[:] = [(k, i > 0) for k, (x, _) in enumerate(starts) for i in range(len(x))]
+        inset = 1e-3 * bool(plan.priors and plan.priors.densities)  # which may be 0 on a bound
+        wanted = (tried + solver.restarts, solver.starts or 1, inset)
+        starts = [starting_points(problem, level, *wanted) for level in nested]
+        attempts[:] = [(k, i >= tried) for k, (x, _) in enumerate(starts) for i in range(len(x))]
         return screen(problem), jax.tree.map(lambda *parts: jnp.concatenate(parts), *starts)
 
     screening, starts = map_tiles(prepare, block, count, plan.width)
@@ -168,35 +194,59 @@ def likelihood_kernel(arguments: tuple[Problem, FitPlan], block: Problem, count:
     )
     pinned = jnp.asarray(np.stack([level.pinned for level in nested]))
     unknowns = jnp.sum(~pinned, axis=1, dtype=jnp.int32)
+    price = plan.bic_scale / 2 * jnp.log(as_float(screening.samples))
+    counted = len(nested) > 1 and len(model.fibres) > 1
+    directional = np.array([is_directional(model, level) for level in nested])
+    by_pattern = plan.shells is not None and directional[:-1].any()
+
+    def pattern(item: Any) -> Array:
+        problem = eqx.combine(shared, item[0])
+        return pattern_loss(problem, Chart(problem.model).decode(*item[1:]), plan.shells)
 
     def attempt(best: Best, task: Any) -> tuple[Best, None]:
         (x, anchors), level, is_restart = task
-        penalty = plan.bic_scale * unknowns[level] / 2 * jnp.log(as_float(screening.samples))
+        penalty = price * unknowns[level]
         freedom = jnp.maximum(as_float(screening.samples - unknowns[best.level]), 1)
         poor = ~(best.outcome.scatter < freedom + 2.5 * jnp.sqrt(2 * freedom))
         wanted = fitted & (~is_restart | poor | ~best.outcome.converged)
         items = (block, x, anchors, screening.peak, best.criterion - penalty)
         outcome = _solve(shared, plan, items, pinned[level], wanted)
         new = Best(outcome, anchors, outcome.loss + penalty, level, best.steps)
+        gain = best.criterion - new.criterion
+        if by_pattern:
+            some = jnp.where(jnp.any(wanted), count, 0)
+            found = map_tiles(pattern, (block, outcome.x, anchors), some, plan.width)
+            charge = price * (unknowns[level] - unknowns[best.level])
+            limit = pattern_gain(best.pattern, found, freedom, charge)
+            judged = (level > best.level) & jnp.asarray(directional)[best.level]
+            gain, new = (
+                jnp.where(judged, jnp.minimum(gain, limit), gain),
+                new._replace(pattern=found),
+            )
         margin = resolution(shared, block, screening.peak, outcome.loss)
-        better = wanted & (new.criterion + margin < best.criterion)
-        best = jax.tree.map(lambda a, b: jnp.where(better, a, b), new, best)
-        return best._replace(steps=best.steps + outcome.steps), None
+        better, evidence = wanted & (gain > margin), best.evidence
+        if counted:
+            evidence = add_evidence(evidence, level, jnp.where(wanted, gain, -jnp.inf))
+        best = jax.tree.map(lambda a, b: jnp.where(better, a, b), new, best._replace(evidence=None))
+        return best._replace(steps=best.steps + outcome.steps, evidence=evidence), None
 
     x, anchors = jax.tree.map(lambda a: a[0], starts)
     none, infinite = jnp.zeros(fitted.shape, jnp.int32), jnp.full(fitted.shape, jnp.inf, x.dtype)
-    unfitted = scoring.Attempt(x, infinite, infinite, none, none > 0)
-    level_of, is_restart = zip(*attempts)
-    best, _ = jax.lax.scan(
-        attempt,
-        Best(unfitted, anchors, infinite, none, none),
-        (starts, jnp.asarray(level_of, jnp.int32), jnp.asarray(is_restart)),
+    suspects = jnp.zeros((outliers.length(len(block.signal)), len(fitted)), x.dtype)
+    unfitted = scoring.Attempt(
+        x, infinite, infinite, none, none > 0, suspects if plan.find_outliers else None
     )
+    first = Best(unfitted, anchors, infinite, none, none, infinite if by_pattern else None)
+    first = first._replace(evidence=-jnp.stack([infinite] * len(nested)) if counted else None)
+    level_of, is_restart = zip(*attempts)
+    tasks = (starts, jnp.asarray(level_of, jnp.int32), jnp.asarray(is_restart))
+    best, _ = jax.lax.scan(attempt, first, tasks)
 
     def finish(item: tuple[Problem, Screening, Best]) -> Estimate:
         return report(eqx.combine(shared, item[0]), nested, *item[1:])
 
-    return map_tiles(finish, (block, screening, best), count, plan.width)
+    estimate = map_tiles(finish, (block, screening, best), count, plan.width)
+    return estimate._replace(suspects=best.outcome.suspects, evidence=best.evidence)
 
 
 def resolution(shared: Problem, own: Problem, peak: Array, loss: Array) -> Array:
@@ -212,18 +262,25 @@ def _solve(
     shared: Problem, plan: FitPlan, items: Any, pinned: Array, wanted: Array
 ) -> scoring.Attempt:
     shared_table = all(leaf is None for leaf in jax.tree.leaves(items[0].acq))
+    options: dict[str, Any] = {"shared_table": shared_table, "pinned": pinned}
+    options |= {"priors": plan.priors, "find_outliers": plan.find_outliers}
+    pulled = plan.priors is not None and plan.priors.automatic
+    suspects = outliers.length(len(items[0].signal)) * plan.find_outliers
 
     def step(item: Any, state: scoring.State) -> Any:
         own, start, anchors, peak, rival = item
         problem = eqx.combine(shared, own)
-        there = expand(problem, state.trial, anchors, shared_table=shared_table)
+        there = expand(problem, state.trial, anchors, **options)
         low, high = (jnp.where(pinned, start, edge) for edge in Chart(problem.model).box())
         loss = jnp.fmin(there.loss, state.here.loss)
         tolerance = plan.solver.tolerance + resolution(shared, own, peak, loss)
         limits = scoring.Limits(low, high, tolerance, rival, plan.solver.steps)
         return scoring.advance(state, there, limits)
 
-    return iterate_tiles(lambda item: scoring.begin(item[1]), step, items, wanted, plan.width)
+    def begin(item: Any) -> scoring.State:
+        return scoring.begin(item[1], pulled, suspects)
+
+    return iterate_tiles(begin, step, items, wanted, plan.width)
 
 
 def report(problem: Problem, nested: list[Level], screening: Screening, best: Best) -> Estimate:

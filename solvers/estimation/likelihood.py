@@ -6,12 +6,16 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from diffjax.core.acquisition import Acquisition
-from diffjax.core.maths.numerics import gram, materialise, matmul
+from diffjax.core.maths.numerics import materialise, matmul
 from diffjax.core.noise import Noise, Terms
-from diffjax.models import Chart, ExponentialModel, Model
+from diffjax.models import Chart, Model
+from diffjax.models.base.parameters import Params
+from diffjax.solvers.estimation import outliers
+from diffjax.solvers.estimation.jacobian import inner, linearise, total
+from diffjax.solvers.estimation.priors import Priors, floor_push
 
 
 class Problem(eqx.Module):
@@ -25,11 +29,19 @@ class Problem(eqx.Module):
     acq: Acquisition
     noise: Noise
     signal: Any
+    start: Any = None
+    """Values from which to start, by the parameter's name. They always differ between voxels."""
 
     def per_voxel(self) -> "Problem":
         """The filter that picks the leaves that differ between voxels."""
         noise = jax.tree.map(lambda sigma: jnp.ndim(sigma) > 0, self.noise)
-        return Problem(self.model.per_voxel(), self.acq.per_voxel(), noise, True)
+        return Problem(
+            self.model.per_voxel(),
+            self.acq.per_voxel(),
+            noise,
+            True,
+            jax.tree.map(lambda _: True, self.start),
+        )
 
     def terms(self, predicted: Float[Array, " n"]) -> Terms:
         """The noise model's terms at a prediction in units of sigma; zero for a missing sample."""
@@ -42,10 +54,18 @@ class Problem(eqx.Module):
         loss = jnp.sum(self.terms(self.model.signal(params, self.acq) / self.noise.sigma).loss)
         return loss + jnp.sum(self.penalty(params) ** 2) / 2
 
-    def penalty(self, params: dict[str, Array]) -> Float[Array, " term"]:
+    def penalty(self, params: Params, priors: Priors | None = None) -> Float[Array, " term"]:
         """Residuals, half of whose squares are part of the loss. Most models have none."""
-        own = self.model.penalty_residuals(params)
-        return jnp.zeros(0) if own is None else own / self.noise.sigma
+        own, prior = self.model.penalty_residuals(params), None
+        if priors is not None:
+            prior = priors.residuals(self.model, params)
+        parts = (jnp.zeros(0), None if own is None else own / self.noise.sigma, prior)
+        return jnp.concatenate([part for part in parts if part is not None])
+
+    def measured(self) -> Float[Array, " n"]:
+        """The usable samples in units of sigma. One that is missing stays so."""
+        usable = self.noise.usable(self.signal) * (1 / self.noise.sigma)
+        return jnp.where(jnp.isfinite(self.signal), usable, jnp.nan)
 
 
 class Expansion(NamedTuple):
@@ -55,6 +75,10 @@ class Expansion(NamedTuple):
     score: Float[Array, " free"]
     information: Float[Array, "free free"]
     scatter: Float[Array, ""]
+    pull: Float[Array, " free"] | None = None
+    """The part of the score that has no term in the loss; see `priors`."""
+    suspects: Float[Array, " length"] | None = None
+    """See `outliers.suspects`."""
 
 
 def expand(
@@ -64,102 +88,74 @@ def expand(
     *,
     shared_table: bool = True,
     terms: Callable[[Array], Terms] | None = None,
+    priors: Priors | None = None,
+    find_outliers: bool = False,
+    pinned: Bool[Array, " free"] | None = None,
+    borrowed: Float[Array, "free free"] | None = None,
 ) -> Expansion:
-    """The score Jᵀr and the information JᵀWJ, where J = ∂(signal/σ)/∂x.
+    """The score Jᵀr and the information JᵀWJ, where J = ∂(signal/σ)/∂x, with those of the priors.
 
     Args:
         shared_table: Whether all voxels have the same acquisition. It only affects the speed.
         terms: Gives r and W from the prediction, in place of `problem.terms`.
+        pinned: The coordinates that are not estimated.
+        borrowed: Information from other voxels. It is not added, but it weakens the priors.
     """
-    by_tables = shared_table and isinstance(problem.model, ExponentialModel)
-    data = (_by_tables if by_tables else _by_jacobian)(problem, x, anchors, terms or problem.terms)
+    model, acq, noise = problem.model, problem.acq, problem.noise
+    automatic = priors is not None and priors.automatic
+    needs_leverage = automatic or find_outliers
+    own_terms = needs_leverage and borrowed is None
+    signal = linearise(model, acq, noise.sigma, x, anchors, shared_table, own_terms)
+    each = (terms or problem.terms)(signal.snr)
+    each = each._replace(score=materialise(each.score), weight=materialise(each.weight))
+    score, information = signal.project(each.score), signal.normal(each.weight)
+    pull, suspects = None, None
+    if needs_leverage:
+        covariance = signal.covariance(information + (0 if borrowed is None else borrowed), pinned)
+        leverage = materialise(jnp.clip(each.weight * signal.variances(covariance), 0, 1))
+    if find_outliers:
+        suspects = outliers.suspects(noise, acq, problem.measured(), signal.snr, leverage)
+    if priors is not None and automatic:
+        push, bend = floor_push(noise, signal.snr, leverage)
+        pull = signal.project(push)
+        information += signal.extra_normal(bend)
+        if (linear := signal.linear_terms()) is not None:
+            on_terms = priors.on_linear_terms(model, acq, linear.values, linear.spread(covariance))
+            force, curvature = linear.pull_back(*on_terms)
+            pull, information = pull + force, information + curvature
+        pull = signal.in_chart(pull)
+    score = signal.in_chart(score) + (0 if pull is None else pull)
+    information = signal.matrix_in_chart(information)
+    data = Expansion(total(each.loss), score, information, total(each.scatter), pull, suspects)
+    return materialise(_with_penalties(data, problem, x, anchors, priors, terms is None))
+
+
+def _with_penalties(
+    data: Expansion, problem: Problem, x: Array, anchors: Any, priors: Priors | None, scored: bool
+) -> Expansion:
+    """Add the terms that have a value: Gaussian residuals, and the user's log densities."""
+    chart, (loss, score, information) = Chart(problem.model), data[:3]
 
     def penalty(x: Array) -> Array:
-        return problem.penalty(Chart(problem.model).decode(x, anchors))
+        return problem.penalty(chart.decode(x, anchors), priors)
 
-    if not (residuals := penalty(x)).size:
-        return data
-    slopes = jax.jacfwd(penalty)(x).T
-    return data._replace(
-        loss=data.loss + jnp.sum(residuals**2) / 2,
-        score=data.score - (0 if terms else matmul(slopes, residuals)),
-        information=data.information + _inner(slopes, slopes),
-    )
+    if (residuals := penalty(x)).size:
+        slopes = materialise(jax.jacfwd(penalty)(x).T)
+        loss += jnp.sum(residuals**2) / 2
+        score -= matmul(slopes, residuals) * scored
+        information += inner(slopes, slopes)
+    for name, density in (priors.densities if priors else {}).items():
 
+        def value(x: Array, name: str = name) -> Array:
+            return chart.decode(x, anchors)[name].ravel()
 
-def _total(values: Float[Array, " n"]) -> Float[Array, ""]:
-    """A sum as a matrix product, which XLA's CPU backend runs several times faster."""
-    return matmul(jnp.ones((1, len(values)), values.dtype), values)[0]
+        def cost(flat: Array, name: str = name, density: Any = density) -> Array:
+            return -jnp.sum(density(flat.reshape(problem.model.parameter(name).shape)))
 
-
-def _inner(a: Float[Array, "i k"], b: Float[Array, "j k"]) -> Float[Array, "i j"]:
-    return jnp.inner(a, b, precision="highest")
-
-
-def _by_jacobian(problem: Problem, x: Array, anchors: Any, terms_at: Any) -> Expansion:
-    chart, xs = Chart(problem.model), list(x)
-
-    def predict(index: int, value: Array) -> Array:
-        params = chart.decode([*xs[:index], value, *xs[index + 1 :]], anchors)
-        return problem.model.signal(params, problem.acq) * (1 / problem.noise.sigma)
-
-    # One coordinate at a time, so that JAX drops every term that it does not reach; the compiler
-    # merges the repeated signal.
-    pairs = [
-        jax.jvp(lambda value, i=i: predict(i, value), (xi,), (jnp.ones_like(xi),))
-        for i, xi in enumerate(xs)
-    ]
-    terms = terms_at(pairs[0][0])
-    root = jnp.sqrt(terms.weight)
-    rows = jnp.stack([column * root for _, column in pairs])
-    score = jnp.stack([_total(column * terms.score) for _, column in pairs])
-    return Expansion(_total(terms.loss), score, _inner(rows, rows), _total(terms.scatter))
-
-
-def _by_tables(problem: Problem, x: Array, anchors: Any, terms_at: Any) -> Expansion:
-    """For S = Σ wₖEₖ with Eₖ = exp(−Bₖcₖ): J = Σ diag(Eₖ) Xₖ Aₖ.
-
-    Xₖ = [1, Bₖ] is the same in every voxel and Aₖ = [∂wₖ; −wₖ ∂cₖ] is small, so JᵀWJ is
-    Σ Aₖᵀ (Xₖᵀ diag(W Eₖ Eₗ) Xₗ) Aₗ and J is never formed.
-    """
-    model, acq = problem.model, problem.acq
-    assert isinstance(model, ExponentialModel)
-    chart, inverse_sigma = Chart(model), 1 / problem.noise.sigma
-
-    def linear_parts(x: Array) -> tuple[list[Array], Any]:
-        parts = model.compartments(chart.decode(x, anchors))
-        parts = [part._replace(weight=part.weight * inverse_sigma) for part in parts]
-        return [jnp.concatenate([w[None], -jax.lax.stop_gradient(w) * c]) for w, c in parts], parts
-
-    def along(direction: Array) -> Any:
-        return jax.jvp(linear_parts, (x,), (direction,), has_aux=True)[1:]
-
-    # Each chain is Aₖᵀ: with the coordinates first, it is built without a transpose.
-    chains, parts = materialise(jax.vmap(along, out_axes=(0, None))(jnp.eye(len(x), dtype=x.dtype)))
-    decays = [model.decay(part, acq) for part in parts]
-    tables = {
-        size: jnp.concatenate([jnp.ones((len(acq), 1), x.dtype), model.design(size, acq)], axis=1)
-        for size in {len(part.coefficients) for part in parts}
-    }
-    designs = [tables[len(part.coefficients)] for part in parts]
-    terms = terms_at(sum(part.weight * decay for part, decay in zip(parts, decays)))
-    terms = terms._replace(score=materialise(terms.score), weight=materialise(terms.weight))
-
-    count = range(len(parts))
-    blocks = {
-        (k, m): gram(designs[k], designs[m], terms.weight * decays[k] * decays[m])
-        for k in count
-        for m in count[k:]
-    }
-    blocks = materialise(blocks)
-    halves: list[Any] = [
-        materialise(
-            sum(_inner(chains[m], blocks[k, m] if k <= m else blocks[m, k].T) for m in count)
-        )
-        for k in count
-    ]
-    information: Any = sum(_inner(chains[k], halves[k]) for k in count)
-    score: Any = sum(
-        matmul(chains[k], matmul(designs[k].T, terms.score * decays[k])) for k in count
-    )
-    return materialise(Expansion(_total(terms.loss), score, information, _total(terms.scatter)))
+        here, slopes = value(x), jax.jacfwd(value)(x).T
+        # The step needs a positive curvature, which a density need not have everywhere.
+        bend = jnp.abs(jnp.diagonal(jax.jacfwd(jax.jacfwd(cost))(here)))
+        loss += cost(here)
+        score -= matmul(slopes, jax.jacfwd(cost)(here))
+        information += inner(slopes * bend[None], slopes)
+    return data._replace(loss=loss, score=score, information=information)

@@ -43,6 +43,8 @@ class State(NamedTuple):
     """The fall in loss that the expansion predicts at `trial`."""
     damping: Float[Array, ""]
     steps: Int[Array, ""]
+    work: Float[Array, ""]
+    """What the pull has gained along the way: the fall in the loss that it does not have."""
 
 
 class Attempt(NamedTuple):
@@ -51,17 +53,24 @@ class Attempt(NamedTuple):
     scatter: Float[Array, ""]
     steps: Int[Array, ""]
     converged: Bool[Array, ""]
+    suspects: Float[Array, " length"] | None = None
 
 
-def begin(x: Float[Array, " free"]) -> State:
-    zero = jnp.zeros((), x.dtype)
-    nothing = Expansion(zero + jnp.inf, jnp.zeros_like(x), jnp.zeros(2 * x.shape, x.dtype), zero)
-    return State(x, nothing, x, zero, zero + _FIRST_DAMPING, jnp.zeros((), jnp.int32))
+def begin(x: Float[Array, " free"], pulled: bool = False, suspects: int = 0) -> State:
+    """The state before any step, for expansions that have a pull, and suspects of this length."""
+    zero, zeros = jnp.zeros((), x.dtype), jnp.zeros_like(x)
+    more = zeros if pulled else None, jnp.zeros(suspects, x.dtype) if suspects else None
+    nothing = Expansion(zero + jnp.inf, zeros, jnp.zeros(2 * x.shape, x.dtype), zero, *more)
+    return State(x, nothing, x, zero, zero + _FIRST_DAMPING, jnp.zeros((), jnp.int32), zero)
 
 
 def advance(state: State, there: Expansion, limits: Limits) -> tuple[State, Attempt, Array]:
     """Accept or reject the trial, whose expansion is `there`, and propose the next."""
-    fall = state.here.loss - there.loss
+    work = jnp.zeros_like(there.loss)
+    if there.pull is not None:
+        # The pull has no value of its own, so its integral along the step stands in for one.
+        work = jnp.sum((state.here.pull + there.pull) * (state.trial - state.x)) / 2
+    fall = state.here.loss - there.loss + work
     accept = materialise((fall > 0) & jnp.isfinite(jnp.sum(there.score)))
     x, here = jax.tree.map(
         lambda a, b: jnp.where(accept, a, b), (state.trial, there), (state.x, state.here)
@@ -94,14 +103,13 @@ def advance(state: State, there: Expansion, limits: Limits) -> tuple[State, Atte
 
     # The last step is taken unchecked if it moves the signal too little for curvature to matter.
     last = materialise(small & (jnp.sum(diagonal * step**2) < 1))
+    last_work = 0 if here.pull is None else jnp.where(last, jnp.sum(here.pull * step), 0)
+    loss = here.loss - jnp.where(last, promise, 0) + last_work
     outcome = Attempt(
-        jnp.where(last, trial, x),
-        here.loss - jnp.where(last, promise, 0),
-        here.scatter,
-        steps,
-        converged,
+        jnp.where(last, trial, x), loss, here.scatter, steps, converged, here.suspects
     )
-    return State(x, here, trial, promise, damping, steps), outcome, done
+    work = state.work + jnp.where(accept, work, 0) + last_work
+    return State(x, here, trial, promise, damping, steps, work), outcome, done
 
 
 def _bounded_step(x: Array, here: Expansion, damping: Array, limits: Limits) -> Array:

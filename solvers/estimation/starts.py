@@ -31,22 +31,47 @@ def levels(model: Model, select: bool) -> list[Level]:
 
 
 def starting_points(
-    problem: Problem, level: Level, most: int
+    problem: Problem, level: Level, most: int, least: int = 1, inset: float = 0
 ) -> tuple[Float[Array, "attempt free"], Any]:
-    """Coordinates and anchors of up to `most` starts for one voxel, the most promising first."""
+    """Coordinates and anchors of one voxel's starts: the user's, and then the most promising.
+
+    Args:
+        most: How many of the model's candidates to take.
+        least: If it has fewer than this, points spread over the parameters' ranges make up for it.
+        inset: How far to stay inside the box.
+    """
     model, chart = problem.model, Chart(problem.model)
     low, high = chart.box()
 
     def locate(params: Params) -> tuple[Array, Any]:
         x, anchors = chart.encode(params | model.fixed)
-        x = jnp.clip(x, low, high)
+        x = jnp.clip(x, low + inset, high - inset)
         return jnp.where(np.isnan(level.place), x, level.place), anchors
 
-    candidates = model.starts(problem.signal, problem.acq, level.fibres)
-    x, anchors = jax.vmap(locate)(candidates)
-    if len(x) == 1:
-        return x, anchors
+    def join(*starts: Any) -> Any:
+        return jax.tree.map(lambda *parts: jnp.concatenate(parts), *starts)
 
+    starts = jax.vmap(locate)(model.starts(problem.signal, problem.acq, level.fibres))
+    if len(starts[0]) > 1:
+        starts = _most_promising(problem, *starts, most)
+    if (lacking := least - len(starts[0])) > 0:
+        spread = jax.vmap(locate)(Model.starts(model, problem.signal, problem.acq, level.fibres))
+        starts = join(starts, _most_promising(problem, *spread, lacking))
+    if problem.start is None:
+        return starts
+    # Whatever the user left out, or has no estimate of in this voxel, comes from the model's start.
+    own = chart.decode(*jax.tree.map(lambda a: a[0], starts))
+    given = {n: jnp.where(jnp.isfinite(jnp.sum(v)), v, own[n]) for n, v in problem.start.items()}
+    if rest := [name for name in model.fractions if name not in given]:
+        left = jnp.maximum(1 - sum(given.get(name, 0) for name in model.fractions), 0)
+        shares = {name: own[name] + 1e-6 for name in rest}
+        given |= {name: left * share / sum(shares.values()) for name, share in shares.items()}
+    return join(jax.tree.map(lambda a: a[None], locate(own | given)), starts)
+
+
+def _most_promising(problem: Problem, x: Array, anchors: Any, most: int) -> tuple[Array, Any]:
+    """Up to `most` of these candidates, best first, with their amplitudes scaled to the signal."""
+    model, chart = problem.model, Chart(problem.model)
     present = jnp.isfinite(problem.signal)
     y = problem.noise.usable(jnp.where(present, problem.signal, 0))
     # In units of sigma the squares below stay within float32 for any image scale.

@@ -6,7 +6,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Int, UInt8
 
 from diffjax.core.acquisition import Acquisition
 from diffjax.core.errors import InputError, dims
@@ -30,6 +30,8 @@ class Voxels:
     grid: Grid
     scan: Scan | None = None
     notes: tuple[str, ...] = ()
+    rejected: UInt8[np.ndarray, "voxel byte"] | None = None
+    """For each masked voxel, packed bits that mark its outliers. A problem leaves those out."""
 
     @classmethod
     def of(cls, source: Scan | Any, acq: Acquisition | None, mask: Any) -> "Voxels":
@@ -63,8 +65,18 @@ class Voxels:
     def has_data(self) -> bool:
         return any(self.data.strides)
 
+    def at(self, value: Any, rows: Int[np.ndarray, " some"]) -> np.ndarray:
+        """A number or a map, in these rows."""
+        if np.ndim(value) == 0:
+            return np.full(len(rows), value)
+        return self.grid.rows(np.asarray(value))[rows].read()
+
     def split(
-        self, model: Model, noise: Noise, rows: Int[np.ndarray, " some"] | None = None
+        self,
+        model: Model,
+        noise: Noise,
+        rows: Int[np.ndarray, " some"] | None = None,
+        start: Any = None,
     ) -> tuple[Problem, Problem]:
         """The problem's shared part, and each voxel's own part as `Rows`."""
         for name, shape in (
@@ -77,9 +89,14 @@ class Voxels:
                     f"{name} is on a grid of {dims(shape)}, but the data on one of "
                     f"{dims(self.grid.shape)}"
                 )
-        whole = Problem(model, self.acq, noise.with_sigma(noise.sigma), self.data)
+        # Sigma is always each voxel's own, so that one kernel serves both a number and a map.
+        sigma = np.broadcast_to(noise.sigma, self.grid.shape or 1)
+        whole = Problem(model, self.acq, noise.with_sigma(sigma), self.data, start)
         own, shared = eqx.partition(whole, whole.per_voxel())
+        shape = self.grid.shape
+        own = eqx.tree_at(lambda p: p.noise.sigma, own, sigma.reshape(shape))
         own = jax.tree.map(lambda image: self.grid.rows(np.asarray(image)), own)
+        own = eqx.tree_at(lambda p: p.signal, own, own.signal.without(self.rejected))
         return shared, own if rows is None else jax.tree.map(lambda r: r[rows], own)
 
 

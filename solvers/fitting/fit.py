@@ -1,8 +1,10 @@
 """`fit`: from a scan or an array to maps."""
 
+import dataclasses
 import logging
 import time
 import warnings
+from collections.abc import Mapping
 from typing import Any, Literal
 
 import numpy as np
@@ -11,31 +13,27 @@ from jaxtyping import ArrayLike, Float
 from diffjax.core.acquisition import Acquisition
 from diffjax.core.checks import check_kind
 from diffjax.core.errors import DiffjaxWarning, InputError
-from diffjax.core.execution import describe_devices, run_blocks, tile_width
-from diffjax.core.noise import Noise, Rician
+from diffjax.core.execution import describe_devices, tile_width
+from diffjax.core.noise import Noise
+from diffjax.core.options import given, refuse
 from diffjax.core.scan import Scan
-from diffjax.core.status import NO_ESTIMATE, Status, summarise
+from diffjax.core.status import Status, summarise
 from diffjax.io.inputs import ImageLike
 from diffjax.models import Model
-from diffjax.solvers.estimation.kernels import (
-    Estimate,
-    FitPlan,
-    Solver,
-    likelihood_kernel,
-    linear_kernel,
-)
-from diffjax.solvers.estimation.sigma import Scatter, find_sigma
+from diffjax.solvers.estimation.kernels import Estimate, FitPlan, Solver
+from diffjax.solvers.estimation.priors import PriorChoice, Priors, describe
+from diffjax.solvers.estimation.selection import shell_members
 from diffjax.solvers.estimation.voxels import Voxels
-from diffjax.solvers.fitting.identify import check_holds, doubts_about
-from diffjax.solvers.fitting.prepare import prepare
+from diffjax.solvers.fitting.identify import check_holds, doubts_about, doubts_about_result
+from diffjax.solvers.fitting.passes import KERNELS, Fitter
+from diffjax.solvers.fitting.prepare import prepare, start_maps
+from diffjax.solvers.noise.survey import find_noise
 from diffjax.solvers.results.result import Fit
-from diffjax.solvers.results.saving import Run
+from diffjax.solvers.results.saving import Outliers, Run
 from diffjax.solvers.spatial.fit import first_bic_scale, regularize_estimate, spacing_of
 from diffjax.solvers.spatial.penalty import Regularizer
 
 logger = logging.getLogger("diffjax")
-
-_KERNELS = {"ml": likelihood_kernel, "wls": linear_kernel}
 
 
 def fit(
@@ -48,6 +46,9 @@ def fit(
     regularize: Regularizer | float | Literal["auto"] | None = None,
     mask: ImageLike = None,
     select: bool = True,
+    priors: PriorChoice = "auto",
+    outliers: bool | None = None,
+    start: Fit | Mapping[str, Any] | None = None,
     solver: Solver | None = None,
     block_size: int | None = None,
     progress: bool = True,
@@ -57,8 +58,10 @@ def fit(
     Args:
         data: A scan, its file or image, or signals with the measurements on the last axis.
         acq: The acquisition of an array or image. A scan brings its own, and a file its table.
-        noise: By default Rician, with sigma estimated from the data.
-        method: "ml" for maximum likelihood, or "wls" for the model's weighted linear fit.
+        noise: By default what the scan records, or else Rician with a smooth map of sigma from the
+            data; if they prove real-valued or from several coils, the distribution that suits them.
+        method: "ml" for the likelihood's maximum under the priors, or "wls" for the model's
+            weighted linear fit, which has neither priors nor outliers.
         regularize: Fit all voxels together under an edge-preserving spatial penalty: its weight,
             "auto" to have that chosen from the data, or a `Regularizer`. The leading axes of an
             array are its grid.
@@ -66,7 +69,14 @@ def fit(
             scan or image inside its own mask, or else inside a brain mask that is found for it.
         select: Let each voxel have fewer fibres than the model allows, where the Bayesian
             information criterion prefers that.
-        solver: The tolerance, and the limits on steps and restarts.
+        priors: "auto" adds a bias-reducing penalty, weak priors and the model's physical
+            constraints, which keep the estimate sound where the signal is lost in the noise. None
+            is plain maximum likelihood. A dict of log densities, as in `sample`, adds just those.
+        outliers: Whether to leave out samples, slices and volumes that lie far from the fit. By
+            default it does, unless `priors` is None or the noise is robust.
+        start: Another fit, or values or maps by the parameter's name, from which to start. The
+            model's own start supplies what is left out, and is tried if this one ends badly.
+        solver: The tolerance, the number of starts, and the limits on steps and restarts.
         block_size: Voxels sent to a device at once. It bounds the memory and changes no result.
         progress: Show a progress bar in a terminal or notebook.
 
@@ -75,79 +85,104 @@ def fit(
             `Fit.status`, and is summarised on the "diffjax" logger.
     """
     began = time.perf_counter()
-    noise, solver = Rician() if noise is None else noise, solver or Solver()
-    _check_choices(model, noise, method, block_size)
-    penalty = Regularizer.of(regularize)
+    solver, penalty = solver or Solver(), Regularizer.of(regularize)
+    _check_choices(model, noise, method, block_size, solver)
+    if method == "wls":
+        asked = given(regularize=penalty, start=start, outliers=outliers or None)
+        refuse(
+            [*asked, *["priors"] * isinstance(priors, Mapping)], "a linear fit: use the method 'ml'"
+        )
+        priors = None
     voxels = Voxels.of(data, acq, mask)
     if penalty:
-        if method != "ml":
-            raise InputError(
-                "a regularised fit adds a penalty to the likelihood: use the method 'ml'"
-            )
         spacing_of(voxels, penalty)
-    model, voxels, noise, sigma = prepare(model, voxels, noise)
+    model, voxels, noise, sigma, noise_doubts = prepare(model, voxels, noise)
     doubts = doubts_about(model, voxels.acq)
     check_holds(model)
     model.check_signals(voxels.data, voxels.acq)
-    for doubt in doubts:
-        warnings.warn(doubt, DiffjaxWarning, stacklevel=2)
+    _warn(doubts)
 
-    width = tile_width(len(voxels.acq))
-
-    def run(
-        sigma: Any, rows: np.ndarray | None, final: bool = False, bic_scale: float = 1
-    ) -> Estimate:
-        # NumPy values are traced, so another sigma needs no new kernel.
-        plan = FitPlan(
-            solver, select, width, np.asarray(not final), np.asarray(bic_scale, np.float32)
+    rejects = _rejects(outliers, priors, model, noise)
+    plan = FitPlan(
+        solver,
+        select,
+        tile_width(len(voxels.acq)),
+        np.ones((), np.float32),
+        Priors.of(priors, model, voxels.acq),
+        rejects,
+        None if priors is None else shell_members(voxels.acq),
+    )
+    fitter = Fitter(model, voxels, method, plan, start_maps(start, model, voxels), block_size)
+    changes: tuple[str, ...] = ()
+    if sigma is None or noise is None:
+        noise, sigma, changes, noise_doubts = find_noise(
+            voxels, noise, fitter.residues, fitter.scatter
         )
-        label = f"Fitting {model.name}" if final and progress else None
-        shared, own = voxels.split(model, noise.with_sigma(np.asarray(sigma, np.float64)), rows)
-        return run_blocks(_KERNELS[method], (shared, plan), own, block_size=block_size, label=label)
-
-    def refit(sigma: Any, rows: np.ndarray | None) -> Scatter:
-        found = run(sigma, rows)
-        return Scatter(found.scatter, found.freedom * (found.status & NO_ESTIMATE == 0))
-
-    sigma = sigma or find_sigma(voxels, noise, refit)
-    estimate = run(sigma.value, None, True, first_bic_scale(voxels.acq) if penalty else 1)
-    notes = voxels.notes + _sample_notes(estimate, noise, method)
-    known, applied = noise.with_sigma(np.asarray(sigma.value)), None
+    known = noise.with_sigma(np.asarray(sigma.local))
+    label = f"Fitting {model.name}" if progress else None
+    if penalty:
+        lenient = plan._replace(bic_scale=np.asarray(first_bic_scale(voxels.acq), np.float32))
+        estimate, rejected, lost = dataclasses.replace(fitter, plan=lenient).fit(known, None, label)
+    else:
+        estimate, rejected, lost = fitter.fit(known, None, label)
+    notes = voxels.notes + changes + _sample_notes(estimate, noise, method)
+    voxels, applied = dataclasses.replace(voxels, rejected=rejected), None
     if penalty:
         label = "Regularising" if progress else None
         estimate, applied, note = regularize_estimate(
-            voxels,
-            model,
-            known,
-            estimate,
-            FitPlan(solver, select, width),
-            penalty,
-            block_size,
-            label,
+            voxels, model, known, estimate, plan, penalty, block_size, label
         )
         if applied is None:
-            estimate = run(sigma.value, None, True)
+            estimate = fitter.fit(known)[0]
         notes += (note,)
         logger.info(note)
+    doubts += _warn([*noise_doubts, *doubts_about_result(model, estimate, sigma)])
+
+    left_out = Outliers.of(rejected, lost, len(voxels.acq)) if rejected is not None else None
     device, seconds = describe_devices(), time.perf_counter() - began
-    record = Run(method, select, solver, sigma, notes, tuple(doubts), device, seconds, applied)
+    how = (method, select, solver, sigma, notes, tuple(doubts), device, seconds, applied)
     serious = (estimate.status & ~np.uint8(Status.AT_LIMIT)).any()
     logger.log(logging.WARNING if serious else logging.INFO, summarise(estimate.status))
-    return Fit(model, known, voxels, estimate, record)
+    if left_out and left_out.lost:
+        logger.warning(left_out.summary())
+    run = Run(*how, describe(priors), left_out)
+    return Fit(model, noise.with_sigma(np.asarray(sigma.value)), voxels, estimate, run)
 
 
-def _check_choices(model: Any, noise: Any, method: str, block_size: int | None) -> None:
+def _warn(doubts: list[str]) -> list[str]:
+    for doubt in doubts:
+        warnings.warn(doubt, DiffjaxWarning, stacklevel=3)
+    return doubts
+
+
+def _check_choices(
+    model: Any, noise: Any, method: str, block_size: int | None, solver: Any
+) -> None:
     check_kind(model, Model, "models.Tensor()")
-    check_kind(noise, Noise, "Rician(0.05)")
-    if method not in _KERNELS:
+    check_kind(solver, Solver, "Solver(starts=8)")
+    if noise is not None:
+        check_kind(noise, Noise, "Rician(0.05)")
+    if method not in KERNELS:
         raise InputError(f"the method is 'ml' or 'wls', not {method!r}; for MCMC, use sample")
     if block_size is not None and block_size < 1:
         raise InputError(f"block_size must be at least 1, not {block_size}")
     if method == "wls":
         if type(model).linear_fit is Model.linear_fit:
             raise InputError(f"{model.name} has no linear fit: use the method 'ml'")
-        if model.fixed or model.ties or noise.robust:
+        if model.fixed or model.ties or (noise and noise.robust):
             raise InputError("fixed or tied parameters and the robust loss need the method 'ml'")
+
+
+def _rejects(outliers: bool | None, priors: Any, model: Model, noise: Noise | None) -> bool:
+    """Whether the fit leaves outliers out."""
+    if outliers is not None and not isinstance(outliers, bool | np.bool_):
+        raise InputError(f"outliers must be True, False or None, not {outliers!r}")
+    if model.direction_averaged:
+        refuse(["outliers"] * bool(outliers), f"{model.name}, which fits each shell's mean")
+        return False
+    if outliers is None:
+        return priors is not None and not (noise and noise.robust)
+    return bool(outliers)
 
 
 def _sample_notes(estimate: Estimate, noise: Noise, method: str) -> tuple[str, ...]:

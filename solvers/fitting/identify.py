@@ -1,4 +1,4 @@
-"""Whether a gradient table can tell a model's parameters apart."""
+"""Whether a gradient table can tell a model's parameters apart, and whether the model suits."""
 
 import equinox as eqx
 import jax
@@ -9,9 +9,15 @@ from diffjax.core.acquisition import Acquisition
 from diffjax.core.checks import check_kind
 from diffjax.core.errors import InputError, dims, listing
 from diffjax.core.maths.numerics import as_float, quasi_random
-from diffjax.models import NAMED, Chart, Model
+from diffjax.core.status import NO_ESTIMATE, Status
+from diffjax.models import NAMED, Chart, Model, Scalar
 from diffjax.models.base.requirements import independent_directions
 from diffjax.models.echoes import PerEchoTime
+from diffjax.solvers.estimation.kernels import Estimate, misfit
+from diffjax.solvers.noise.sigma import Sigma
+
+# A verdict on a scan takes this many voxels, and residuals this many times the noise.
+_SOME, _POOR = 10, 1.5
 
 
 def doubts_about(model: Model, acq: Acquisition) -> list[str]:
@@ -61,6 +67,39 @@ def supported_models(acq: Acquisition) -> dict[str, dict[str, str]]:
         except InputError as error:
             verdicts["cannot fit"][name] = str(error)
     return verdicts
+
+
+def doubts_about_result(model: Model, estimate: Estimate, sigma: Sigma) -> list[str]:
+    """Whether the model fails to describe the scan, or its ranges fail to hold it."""
+    fitted = np.flatnonzero(estimate.status & np.uint8(NO_ESTIMATE) == 0)
+    fitted = fitted[:: len(fitted) // 20_000 + 1]
+    doubts: list[str] = []
+    if len(fitted) < _SOME:
+        return doubts
+    typical = np.median(misfit(estimate.scatter[fitted], estimate.freedom[fitted]))
+    if typical > _POOR and sigma.source != "unknown":
+        doubts.append(
+            f"the residuals are {typical:.1f} times the noise in most voxels (see the map misfit): "
+            f"{model.name} does not describe this scan"
+            + (", or the given sigma is too low" if sigma.source == "given" else "")
+            + ". Its maps are biased and its error bars too small; try a richer model, or fewer "
+            "shells"
+        )
+    if (share := np.mean(estimate.status[fitted] & np.uint8(Status.AT_LIMIT) > 0)) > 0.5:
+        ends = [
+            f"{kind.name} at {edge:g}"
+            for kind in model.parameters
+            if isinstance(kind, Scalar) and model.is_free(kind.name)
+            for edge in (kind.low, kind.high)
+            if not isinstance(edge, str)
+            and np.mean(np.isclose(estimate.params[kind.name][fitted], edge, 1e-4, 1e-12)) > 0.2
+        ]
+        doubts.append(
+            f"{share:.0%} of the voxels rest on the limit of a parameter's range"
+            + (f" ({listing(ends)})" if ends else "")
+            + f": check the table's units and the mask, and that {model.name} suits this tissue"
+        )
+    return doubts
 
 
 def check_holds(model: Model) -> None:

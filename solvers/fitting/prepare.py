@@ -1,20 +1,24 @@
-"""What some models and tables need before a fit: a gain per echo time, or each shell's mean."""
+"""What a fit may need first: a gain per echo time, each shell's mean, or a user's start."""
 
 import dataclasses
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
 from diffjax.core.acquisition import Acquisition
-from diffjax.core.errors import InputError
+from diffjax.core.errors import InputError, dims, listing
 from diffjax.core.maths import harmonics
 from diffjax.core.maths.bessel import mean_magnitude
 from diffjax.core.noise import Gaussian, Noise
 from diffjax.models import Model, PerEchoTime
 from diffjax.models.echoes import echo_times, uses_echo_time
-from diffjax.solvers.estimation.sigma import Scatter, Sigma, find_sigma
 from diffjax.solvers.estimation.voxels import Voxels
+from diffjax.solvers.noise.residues import Residues, alike
+from diffjax.solvers.noise.sigma import Scatter, Sigma
+from diffjax.solvers.noise.survey import find_noise
+from diffjax.solvers.results.result import Fit
 
 _BLOCK = 2**13
 
@@ -22,9 +26,10 @@ _BLOCK = 2**13
 class Prepared(NamedTuple):
     model: Model
     voxels: Voxels
-    noise: Noise
+    noise: Noise | None
     sigma: Sigma | None
     """Set if it had to be found before the data were changed."""
+    doubts: tuple[str, ...] = ()
 
 
 def as_fitted(model: Model, acq: Acquisition) -> Model:
@@ -33,7 +38,7 @@ def as_fitted(model: Model, acq: Acquisition) -> Model:
     return PerEchoTime(model, echoes) if len(echoes) > 1 and not uses_echo_time(model) else model
 
 
-def prepare(model: Model, voxels: Voxels, noise: Noise) -> Prepared:
+def prepare(model: Model, voxels: Voxels, noise: Noise | None) -> Prepared:
     """The model, data and noise to fit, with a note in `voxels` of any change."""
     model = as_fitted(model, voxels.acq)
     if isinstance(model, PerEchoTime):
@@ -41,32 +46,71 @@ def prepare(model: Model, voxels: Voxels, noise: Noise) -> Prepared:
         voxels = dataclasses.replace(voxels, notes=(*voxels.notes, note))
     if not model.direction_averaged:
         return Prepared(model, voxels, noise, None)
-    if voxels.acq.grid or noise.robust:
+    if voxels.acq.grid or (noise and noise.robust):
         raise InputError(
             f"{model.name} averages each shell, which allows neither a table that varies by voxel "
             "nor the robust loss"
         )
-    shells = [_Shell.of(voxels.acq, volumes) for volumes in _alike(voxels.acq)]
-    sigma = find_sigma(voxels, noise, lambda s, rows: _scatter(voxels, shells, noise, s, rows))
+
+    def pilot(noise: Noise, rows: np.ndarray) -> Residues:
+        samples = voxels.grid.rows(voxels.data)[rows].read()
+        return Residues.of(voxels.acq, noise.usable(samples), None, 0)
+
+    def refit(noise: Noise, rows: np.ndarray | None) -> Scatter:
+        rows = np.arange(len(voxels.grid)) if rows is None else rows
+        return pilot(noise, rows).scatter(noise, _row_sigma(voxels, noise.sigma, rows))
+
+    noise, sigma, changes, doubts = find_noise(voxels, noise, pilot, refit)
     note = "Each sample was replaced by its shell's mean over directions" + (
         f", less the {noise.name} noise floor; those means were fitted as Gaussian."
         if noise.channels
         else "."
     )
-    data = _averaged(voxels, shells, noise, sigma.value)
-    averaged = dataclasses.replace(voxels, data=data, notes=(*voxels.notes, note))
-    return Prepared(model, averaged, Gaussian(sigma.value), sigma)
+    shells = [_Shell.of(voxels.acq, volumes) for volumes in alike(voxels.acq)]
+    data = _averaged(voxels, shells, noise, sigma.local)
+    averaged = dataclasses.replace(voxels, data=data, notes=(*voxels.notes, *changes, note))
+    return Prepared(model, averaged, Gaussian(sigma.value), sigma, doubts)
 
 
-def _alike(acq: Acquisition) -> list[Int[np.ndarray, " some"]]:
-    """The shells, split further where their timings differ."""
-    times = [t for t in (acq.small_delta, acq.big_delta, acq.echo_time) if t is not None]
-    groups = []
-    for shell in acq.shells:
-        keys = np.round([np.zeros(len(acq)), *times]).T[shell.volumes]
-        labels = np.unique(keys, axis=0, return_inverse=True)[1].ravel()
-        groups += [shell.volumes[labels == label] for label in np.unique(labels)]
-    return groups
+def start_maps(start: Any, model: Model, voxels: Voxels) -> dict[str, np.ndarray] | None:
+    """A `start=` argument as a map of each parameter that it gives, with NaN where it has none."""
+    if start is None:
+        return None
+    values, known = start, np.ones(voxels.grid.shape, bool)
+    if isinstance(start, Fit):
+        free = [kind.name for kind in model.parameters if model.is_free(kind.name)]
+        values = {name: start.maps[name] for name in free if name in start.maps}
+        if not values:
+            raise InputError(f"the fit to start from has none of the maps {listing(free, 30)}")
+        if start.mask.shape != known.shape or not _same_place(start.affine, voxels):
+            raise InputError("the fit to start from is on another grid than the data")
+        known = start.mask
+    elif not isinstance(start, Mapping) or not start:
+        raise InputError(
+            f"start must be a fit, or values by the parameter's name, not {start!r:.60}"
+        )
+    maps = {}
+    for name, value in values.items():
+        shape = model.parameter(name).shape
+        if not model.is_free(name):
+            raise InputError(f"{name} is fixed or tied in {model.name}, so it can have no start")
+        value = model.free(name).fix(**{name: value}).fixed[name]  # which checks it
+        if model.grid_of(name, value) not in ((), known.shape):
+            raise InputError(
+                f"the start of {name} is on a grid of {dims(model.grid_of(name, value))}, but the "
+                f"data on one of {dims(known.shape)}"
+            )
+        if shape and isinstance(start, Fit):
+            # An absent fibre has zeros for its axis or tensor.
+            value = np.where(value.any(tuple(range(-len(shape), 0)), keepdims=True), value, np.nan)
+        maps[name] = np.where(known.reshape(known.shape + (1,) * len(shape)), value, np.nan)
+    return maps
+
+
+def _same_place(affine: Any, voxels: Voxels) -> bool:
+    return (
+        affine is None or voxels.scan is None or np.allclose(affine, voxels.scan.affine, atol=1e-3)
+    )
 
 
 class _Shell(NamedTuple):
@@ -75,10 +119,7 @@ class _Shell(NamedTuple):
     volumes: Int[np.ndarray, " some"]
     smoother: Float[np.ndarray, "some some"]
     weights: Float[np.ndarray, " some"]
-    """Of the mean over the sphere, which is not the plain mean if the directions are uneven."""
-    terms: int
-    is_resolved: bool
-    """Whether what the fit leaves is noise rather than anisotropy."""
+    """They give the mean over the sphere, which for uneven directions is not the plain mean."""
 
     @classmethod
     def of(cls, acq: Acquisition, volumes: np.ndarray) -> "_Shell":
@@ -89,7 +130,7 @@ class _Shell(NamedTuple):
                 break
         inverse = np.linalg.pinv(basis)
         weights = inverse[0] / np.sqrt(4 * np.pi)
-        return cls(volumes, basis @ inverse, weights, basis.shape[1], is_b0 or lmax >= 4)
+        return cls(volumes, basis @ inverse, weights)
 
     def fitted(self, signals: np.ndarray, sigma: Any, noise: Noise) -> tuple[np.ndarray, ...]:
         """In units of sigma: the samples, their smooth mean, and the true signal that gives it."""
@@ -107,27 +148,9 @@ class _Shell(NamedTuple):
         return y, smooth, smooth - np.interp(smooth, mean, mean - snr)
 
 
-def _row_sigma(voxels: Voxels, sigma: Any, rows: np.ndarray) -> Any:
-    if np.ndim(sigma) == 0:
-        return sigma
-    values = voxels.grid.rows(np.asarray(sigma))[rows].read()
-    return np.where(values > 0, values, 1)  # as it may be where the image is zero
-
-
-def _scatter(voxels: Voxels, shells: list[_Shell], noise: Noise, sigma: Any, rows: Any) -> Scatter:
-    """The residuals of the harmonic fits."""
-    rows = np.arange(len(voxels.grid)) if rows is None else rows
-    signals, sigma = voxels.grid.rows(voxels.data)[rows].read(), _row_sigma(voxels, sigma, rows)
-    scatter, freedom = np.zeros(len(rows)), np.zeros(len(rows), int)
-    for shell in (shell for shell in shells if shell.is_resolved):
-        y, smooth, true = shell.fitted(signals, sigma, noise)
-        variance = 1.0
-        if noise.channels:
-            low = np.minimum(np.maximum(true, 0), 30)
-            variance = low**2 + noise.channels - mean_magnitude(low, noise.channels) ** 2
-        scatter += ((y - smooth) ** 2 / variance).sum(axis=1)
-        freedom += len(shell.volumes) - shell.terms
-    return Scatter(scatter, freedom * np.isfinite(signals).all(1))
+def _row_sigma(voxels: Voxels, sigma: Any, rows: np.ndarray) -> Float[np.ndarray, " some"]:
+    values = voxels.at(sigma, rows)
+    return np.where(values > 0, values, 1)  # a map may be zero where the image is
 
 
 def _averaged(voxels: Voxels, shells: list[_Shell], noise: Noise, sigma: Any) -> np.ndarray:

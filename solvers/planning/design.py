@@ -248,7 +248,7 @@ def _goal(spec: BoundSpec, targets: Any, criterion: str, average: str | None) ->
     if not isinstance(targets, Mapping):
         targets = dict.fromkeys([targets] if isinstance(targets, str) else targets, 1.0)
     names = [*map_names(model), *(name for name, _ in spec.derived)]
-    names = [name for name in names if name not in (*known, "n_fibres")]
+    names = [name for name in names if name not in (*known, "n_fibres", "misfit")]
     if unknown := [name for name in targets if name not in names]:
         raise InputError(
             f"{listing(unknown)} cannot be a target of {model.name}; choose from "

@@ -74,7 +74,7 @@ def error_bars(
     skipped = (estimate.status & np.uint8(Status.SKIPPED_SAMPLES | NO_ESTIMATE)) == int(
         Status.SKIPPED_SAMPLES
     )
-    if not (noise.robust or skipped.any()):
+    if not (noise.robust or skipped.any() or voxels.rejected is not None):
         own = Problem(own.model, own.acq, own.noise, None)  # the data are not even read
     items = _Voxel(own, estimate.params, estimate.fibres, estimate.status)
     width = tile_width(len(voxels.acq))

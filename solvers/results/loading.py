@@ -17,12 +17,12 @@ from diffjax.io.files import PathLike
 from diffjax.io.folders import load_saved_image
 from diffjax.models import NAMED, Model, PerEchoTime
 from diffjax.solvers.estimation.kernels import Estimate, Solver
-from diffjax.solvers.estimation.sigma import Sigma
 from diffjax.solvers.estimation.voxels import Voxels
+from diffjax.solvers.noise.sigma import Sigma
 from diffjax.solvers.results.result import Fit
-from diffjax.solvers.results.saving import SAVED, Run
+from diffjax.solvers.results.saving import SAVED, LostPart, Outliers, Run
 
-_NOT_MAPS = ("status", "mask", "sigma", "boundary")
+_NOT_MAPS = ("status", "mask", "sigma", "boundary", "outliers", "p_fibres")
 _SPREADS = ("_sd", "_quantiles", "_rhat", "_ess")
 
 
@@ -46,7 +46,13 @@ class SavedFit(Fit):
             )
         data = load_saved_image(self.folder / f"{name}.nii.gz", tuple(self.record["grid"]))
         data = from_six(data) if name in self.record["tensors"] else data
-        whole = {"mask": bool, "status": np.uint8, "boundary": np.uint8, "n_fibres": np.int16}
+        whole = {
+            "mask": bool,
+            "status": np.uint8,
+            "boundary": np.uint8,
+            "n_fibres": np.int16,
+            "outliers": np.int16,
+        }
         return data.astype(whole.get(name, np.float32), copy=False)
 
     def image_names(self) -> list[str]:
@@ -108,13 +114,26 @@ class SavedFit(Fit):
 
     @functools.cached_property
     def run(self) -> Run:  # type: ignore[override]
-        record, sigma = self.record, dict(self.record["sigma"])
-        sigma["value"] = self.image("sigma") if sigma["value"] == "map" else sigma["value"]
-        return Run(
-            *(record["method"], record["select_fibres"], Solver(**record["solver"])),
-            *(Sigma(**sigma), tuple(record["changes_to_input"]), tuple(record["warnings"])),
-            *(record["device"], record["seconds"], record.get("regularization")),
+        record, entry = self.record, self.record["sigma"]
+        value = self.image("sigma") if entry["value"] == "map" else entry["value"]
+        has_map = entry.get("varies") and entry["value"] != "map" and "sigma" in record["maps"]
+        sigma = Sigma(
+            value, entry["source"], entry["detail"], self.image("sigma") if has_map else None
         )
+        left_out = record.get("outliers")
+        if left_out:
+            lost = [LostPart(**part) for part in left_out["lost"]]
+            left_out = Outliers(left_out["by_volume"], left_out["voxels"], left_out["share"], lost)
+        return Run(
+            *(record["method"], record["select_fibres"], Solver(**record["solver"]), sigma),
+            *(tuple(record["changes_to_input"]), tuple(record["warnings"])),
+            *(record["device"], record["seconds"], record.get("regularization")),
+            *(record.get("priors"), left_out),
+        )
+
+    @property
+    def sigma_map(self) -> Float[np.ndarray, "*grid"]:
+        return self.image("sigma") if self.record["sigma"].get("varies") else super().sigma_map
 
     @functools.cached_property
     def noise(self) -> Noise:  # type: ignore[override]

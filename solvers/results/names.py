@@ -40,10 +40,12 @@ class Maps(Mapping[str, np.ndarray]):
 
 
 def map_names(model: Model) -> list[str]:
-    """The maps that a fit of this model has: its parameters, what it derives, the fibre count."""
+    """The maps that a fit of this model has: its own, the fibre count and the misfit."""
     derived = derived_groups(model)[-1]
     counted = ["n_fibres"] if len(model.fibres) > 1 else []
-    return list(dict.fromkeys([*(kind.name for kind in model.parameters), *derived, *counted]))
+    return list(
+        dict.fromkeys([*(kind.name for kind in model.parameters), *derived, *counted, "misfit"])
+    )
 
 
 def sd_names(model: Model) -> list[str]:
@@ -59,8 +61,10 @@ def error_images(model: Model) -> list[str]:
 
 
 def fit_images(model: Model) -> list[str]:
-    """All the images of a fit of this model."""
-    return [*map_names(model), *error_images(model), "status", "mask"]
+    """All the images that a fit of this model may have."""
+    counted = ["p_fibres"] * (len(model.fibres) > 1)
+    extra = [*counted, *error_images(model), "outliers", "sigma", "status", "mask"]
+    return list(dict.fromkeys([*map_names(model), *extra]))
 
 
 def axis_names(model: Model) -> list[str]:

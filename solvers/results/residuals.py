@@ -17,8 +17,8 @@ def expected(
     """For some of the fitted voxels: the samples, their mean with the noise floor, and sigma."""
     grid = fit.voxels.grid
     samples, clean = grid.rows(fit.voxels.data)[rows].read(), predict_rows(fit, fit.acq, rows)
-    sigma = grid.rows(np.asarray(fit.sigma))[rows].read() if np.ndim(fit.sigma) else fit.sigma
-    sigma = np.broadcast_to(np.where(np.greater(sigma, 0), sigma, np.nan), len(rows))
+    sigma = fit.voxels.at(fit.run.sigma.local, rows)
+    sigma = np.where(sigma > 0, sigma, np.nan)
     if fit.noise.channels:
         snr = np.sinh(np.linspace(0, 8, 400))
         floor = mean_magnitude(snr, fit.noise.channels) - snr

@@ -16,14 +16,15 @@ from jaxtyping import Bool, Float, Int, UInt8
 from diffjax.core.acquisition import Acquisition
 from diffjax.core.errors import InputError, listing
 from diffjax.core.execution import map_items, meanwhile
-from diffjax.core.grid import Grid
+from diffjax.core.grid import Grid, unpack_bits
 from diffjax.core.maths.tensor import to_six
 from diffjax.core.noise import Noise
-from diffjax.core.status import summarise
+from diffjax.core.status import NO_ESTIMATE, summarise
 from diffjax.models import Model
 from diffjax.models.base.parameters import Params
-from diffjax.solvers.estimation.kernels import Estimate
+from diffjax.solvers.estimation.kernels import Estimate, misfit
 from diffjax.solvers.estimation.likelihood import Problem
+from diffjax.solvers.estimation.selection import fibre_probabilities
 from diffjax.solvers.estimation.voxels import Voxels
 from diffjax.solvers.precision.error_bars import Recipe, error_bars
 from diffjax.solvers.results.names import (
@@ -110,7 +111,9 @@ class Fit:
         # Sigma pooled over many voxels is as good as known.
         run, known = self.run, self.sigma_source != "voxelwise"
         recipe = Recipe(tuple(sd_names(self.model)), run.method, run.select, known)
-        return error_bars(self.voxels, self.model, self.noise, self.estimate, recipe)
+        return error_bars(
+            self.voxels, self.model, self.noise.with_sigma(run.sigma.local), self.estimate, recipe
+        )
 
     @property
     def params(self) -> dict[str, np.ndarray]:
@@ -145,7 +148,32 @@ class Fit:
 
     @property
     def sigma(self) -> float | Float[np.ndarray, "*grid"]:
+        """The noise level as it was given, or else one typical number; see `sigma_map`."""
         return self.run.sigma.value
+
+    @property
+    def sigma_map(self) -> Float[np.ndarray, "*grid"]:
+        """The sigma that each voxel was fitted with."""
+        return np.where(self.mask, self.run.sigma.local, 0)
+
+    @property
+    def outliers(self) -> Bool[np.ndarray, "*grid n"]:
+        """Which samples were left out. The image "outliers" counts them, and is the one saved."""
+        if not self.voxels.has_data:
+            raise InputError("this fit does not keep its samples; image('outliers') has the counts")
+        if (bits := self.voxels.rejected) is None:
+            return np.zeros(self.voxels.data.shape, bool)
+        return self._grid.image(unpack_bits(bits, len(self.acq)))
+
+    @property
+    def p_fibres(self) -> Float[np.ndarray, "*grid count"]:
+        """The probability of 0, 1, ... fibres, along the last axis. `n_fibres` is the likeliest."""
+        if "p_fibres" not in self.image_names():
+            raise InputError("this fit did not choose among numbers of fibres voxel by voxel")
+        return self.image("p_fibres")
+
+    def _split(self) -> tuple[Problem, Problem]:
+        return self.voxels.split(self.model, self.noise.with_sigma(self.run.sigma.local))
 
     @property
     def sigma_source(self) -> str:
@@ -165,6 +193,15 @@ class Fit:
             return own[name]
         if groups := [group for group in derived_groups(self.model) if name in group]:
             return self._derived(next((g for g in groups if g in self._groups), groups[0]))[name]
+        if name == "misfit":
+            found = misfit(estimate.scatter, estimate.freedom)
+            return np.where(estimate.status & NO_ESTIMATE, np.nan, found)
+        if name == "sigma":
+            return self.voxels.at(self.run.sigma.local, np.arange(len(self._grid)))
+        if name == "outliers" and self.voxels.rejected is not None:
+            return np.bitwise_count(self.voxels.rejected).sum(axis=1, dtype=np.int16)
+        if name == "p_fibres" and estimate.evidence is not None:
+            return fibre_probabilities(self.model, estimate.evidence)
         if name == "boundary":
             return self._error_bars[1]
         if name.endswith("_sd") and name[:-3] in sd_names(self.model):
@@ -193,7 +230,9 @@ class Fit:
 
     def image_names(self) -> list[str]:
         """The images that `save` can write."""
-        return fit_images(self.model)
+        lacking = {"outliers": self.voxels.rejected, "p_fibres": self.estimate.evidence}
+        names = fit_images(self.model)
+        return [n for n in names if lacking.get(n, n) is not None or n in self._map_names()]
 
     def more_record(self) -> dict[str, Any]:
         """What a kind of fit adds to fit.json."""
@@ -211,10 +250,11 @@ class Fit:
         return self._grid.image(predict_rows(self, acq))
 
     def log_likelihood(self) -> Float[np.ndarray, "*grid"]:
-        """Each voxel's ln p(data | estimate), over the samples that have a density."""
+        """Each voxel's ln p(data | estimate), over all samples that have a density."""
         if not self.voxels.has_data:
             raise InputError("this fit does not keep the measurements, as it was pooled or saved")
-        shared, own = self.voxels.split(self.model, self.noise)
+        shared, own = self._split()
+        own = eqx.tree_at(lambda p: p.signal, own, own.signal.without(None))
         values = map_items(_log_likelihood, shared, (own, self.estimate.params))
         return self._grid.image(values)
 
@@ -223,11 +263,19 @@ class Fit:
         sigma = self.run.sigma
         level = np.median(np.broadcast_to(sigma.value, self.mask.shape)[self.mask])
         how = sigma.detail if sigma.source == "given" else f"from {sigma.detail}"
+        if sigma.map is not None:
+            low, high = np.percentile(sigma.map[self.mask], [5, 95])
+            how += f"; it varies from {low:.3g} to {high:.3g}"
+        priors = self.run.priors and (
+            " with auto priors" if self.run.priors == "auto" else " with priors"
+        )
         lines = [
-            f"{self.model.name} by {self.run.method}, {self.noise.name} noise, "
+            f"{self.model.name} by {self.run.method}{priors or ''}, {self.noise.name} noise, "
             f"{'median ' if np.ndim(sigma.value) else ''}sigma {level:.4g} ({how})",
             summarise(self.estimate.status),
         ]
+        if self.run.outliers and self.run.outliers.voxels:
+            lines.append(self.run.outliers.summary())
         if len(self.model.fibres) > 1:
             counts = np.bincount(self.estimate.fibres)
             lines.append("fibres: " + ", ".join(f"{k} in {n:,}" for k, n in enumerate(counts) if n))
@@ -267,13 +315,14 @@ def save_fit(
             names = [name for name in names if name not in errors]
         elif asked := [name for name in names if name in errors and name != "boundary"]:
             raise InputError(f"cannot write {listing(asked)}: {fit.sd_withheld}")
-    names += ["sigma"] if wanted is None and np.ndim(fit.sigma) and "sigma" not in names else []
+    if wanted is None and not np.ndim(fit.run.sigma.local) and "sigma" not in fit.maps:
+        names = [name for name in names if name != "sigma"]  # fit.json has the one value
     prepare, tensors = functools.cache(fit._prepare_all), []
 
     def stored(name: str) -> np.ndarray:
         if wanted is None:
             prepare()
-        image = np.where(fit.mask, fit.sigma, 0) if name == "sigma" else fit.image(name)
+        image = fit.image(name)
         if image.shape[fit.mask.ndim :] != (3, 3):
             return image
         tensors.append(name)
@@ -289,11 +338,18 @@ def predict_rows(
     fit: Fit, acq: Acquisition, rows: Int[np.ndarray, " voxel"] | None = None
 ) -> Float[np.ndarray, "voxel n"]:
     """The noise-free signal of all the fitted voxels, or of some."""
+    params = fit._parameter_rows
+    params = params if rows is None else {name: values[rows] for name, values in params.items()}
+    return predict_signals(fit.model, acq, params, fit._grid, rows)
+
+
+def predict_signals(
+    model: Model, acq: Acquisition, params: Any, grid: Grid, rows: Int[np.ndarray, " voxel"] | None
+) -> Float[np.ndarray, "voxel n"]:
+    """The noise-free signal of these parameters, which are those of some of a grid's rows."""
     own, shared = eqx.partition(acq, acq.per_voxel())
-    items = (fit._parameter_rows, jax.tree.map(fit._grid.rows, own))
-    if rows is not None:
-        items = jax.tree.map(lambda values: values[rows], items)
-    return map_items(_predict, (bare(fit.model), shared), items)
+    own = jax.tree.map(lambda a: grid.rows(a) if rows is None else grid.rows(a)[rows], own)
+    return map_items(_predict, (bare(model), shared), (params, own))
 
 
 def _derive(shared: tuple[Model, tuple[str, ...]], params: Params) -> Params:

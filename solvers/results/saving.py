@@ -5,21 +5,83 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import UInt8
 
 from diffjax.core.acquisition import Acquisition
 from diffjax.core.errors import InputError, listing
+from diffjax.core.grid import unpack_bits
 from diffjax.core.maths.numerics import float_dtype
 from diffjax.core.noise import Noise
 from diffjax.core.status import MEANINGS, count_flags
 from diffjax.io.folders import Format
 from diffjax.models import Model
 from diffjax.solvers.estimation.kernels import Estimate, Solver
-from diffjax.solvers.estimation.sigma import Sigma
 from diffjax.solvers.estimation.voxels import Voxels
+from diffjax.solvers.noise.sigma import Sigma
 from diffjax.solvers.precision.error_bars import BOUNDARY_MEANINGS
 from diffjax.solvers.results.names import axis_names, fit_images, sd_names
 
 SAVED = Format("fit", "fit.json")
+
+
+class LostPart(NamedTuple):
+    """A volume, or its slice across an axis of the grid, whose signal was off by this share."""
+
+    volume: int
+    axis: int | None
+    slice: int | None
+    change: float
+
+    def __str__(self) -> str:
+        across = "" if self.axis in (None, 2) else f" (across axis {self.axis})"
+        part = "all" if self.slice is None else f"slice {self.slice}{across}"
+        return f"{part} of volume {self.volume} ({self.change:+.0%})"
+
+
+class Outliers(NamedTuple):
+    """What a fit left out. Volumes and slices are counted from 0.
+
+    Attributes:
+        by_volume: The number of samples in each.
+        voxels: How many have any.
+        share: Of all samples.
+    """
+
+    by_volume: list[int]
+    voxels: int
+    share: float
+    lost: list[LostPart]
+
+    @classmethod
+    def of(cls, bits: UInt8[np.ndarray, "voxel byte"], lost: list[LostPart], n: int) -> "Outliers":
+        hit = bits[bits.any(axis=1)]
+        counts = np.count_nonzero(unpack_bits(hit, n), axis=0)
+        lost = sorted(lost, key=lambda part: (part.volume, part.slice or 0))
+        return cls(counts.tolist(), len(hit), float(counts.sum() / (len(bits) * n)), lost)
+
+    @property
+    def worst_volumes(self) -> list[int]:
+        """Those with far more outliers than the rest, the worst first."""
+        counts = np.array(self.by_volume)
+        least = max(
+            5 * np.median(counts) + 10, 0.005 * counts.sum() / (self.share * len(counts) or 1)
+        )
+        return [int(v) for v in np.argsort(-counts, kind="stable") if counts[v] > least]
+
+    def summary(self) -> str:
+        line = f"outliers: {sum(self.by_volume):,} samples ({self.share:.2%}) in {self.voxels:,} voxels were left out"
+        if self.lost:
+            line += f", among them {listing(self.lost, 12)}"
+        if others := [v for v in self.worst_volumes if v not in {p.volume for p in self.lost}]:
+            line += f"; many are in volume {listing(others, 12)}"
+        return line
+
+    def record(self) -> dict[str, Any]:
+        named = {
+            "worst_volumes": self.worst_volumes,
+            "lost": [part._asdict() for part in self.lost],
+        }
+        return {"samples": sum(self.by_volume)} | self._asdict() | named
 
 
 class Run(NamedTuple):
@@ -35,6 +97,10 @@ class Run(NamedTuple):
     seconds: float
     regularization: Mapping[str, Any] | None = None
     """For a regularised fit: the penalty, its weight and how that was chosen, as plain values."""
+    priors: Any = None
+    """Either "auto", None, or the user's priors in words."""
+    outliers: Outliers | None = None
+    """None if they were not looked for."""
 
 
 def chosen_images(model: Model, names: list[str], wanted: Sequence[str] | None) -> list[str]:
@@ -89,6 +155,8 @@ def fit_record(
             "restorable": "function" not in model.tie_labels.values(),
         },
         "method": run.method,
+        "priors": run.priors,
+        "outliers": run.outliers and run.outliers.record(),
         "regularization": run.regularization,
         "select_fibres": run.select,
         "solver": dataclasses.asdict(run.solver),
@@ -98,6 +166,7 @@ def fit_record(
             "value": "map" if np.ndim(run.sigma.value) else run.sigma.value,
             "source": run.sigma.source,
             "detail": run.sigma.detail,
+            "varies": bool(np.ndim(run.sigma.local)),
         },
         "grid": voxels.grid.shape,
         "affine": scan and scan.affine,

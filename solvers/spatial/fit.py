@@ -78,15 +78,14 @@ def regularize_estimate(
     """Minimise the energy from a voxelwise estimate. Voxels without one stay out of it."""
     grid, spacing = voxels.grid, spacing_of(voxels, options)
     rows = np.flatnonzero(first.status & np.uint8(NO_ESTIMATE) == 0)
-    places = np.stack(np.unravel_index(grid.index[rows], grid.shape, grid.order), axis=1)
+    places = grid.places(rows)
     embedding = Embedding.of(model, voxels.acq)
     layout = (spacing, embedding.orders, len(levels(model, plan.select)) > 1)
     if not len(rows) or not (graph := Graph(places, *layout)).pairs:
         return Regularized(first, None, "No two fitted voxels touch, so none was regularised.")
 
     shared, own = voxels.split(model, noise, rows)
-    sigma = grid.rows(noise.sigma)[rows].read() if np.ndim(noise.sigma) else noise.sigma
-    faint = np.asarray(0.01 * np.median(sigma), float_dtype())
+    faint = np.asarray(0.01 * np.median(voxels.at(noise.sigma, rows)), float_dtype())
     folds = _folds(voxels.acq)
     setting = Setting(shared, embedding, plan.select, plan.width, faint, folds, np.asarray(False))
     start = _pick((first.params, first.fibres), rows)
@@ -126,7 +125,7 @@ def regularize_estimate(
     note = f"Regularised with the {options.penalty} penalty at weight {weight:g}, {how}."
     if not converged.all():
         note += f" The energy was still falling after {rounds} rounds."
-    estimate = jax.tree.map(merge, first, found)._replace(steps=first.steps)
+    estimate = jax.tree.map(merge, first._replace(evidence=None), found)._replace(steps=first.steps)
     return Regularized(estimate, record, note)
 
 

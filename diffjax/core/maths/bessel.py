@@ -70,3 +70,16 @@ def mean_magnitude(snr: Any, channels: float = 2) -> Any:
     coils = channels / 2
     central = np.sqrt(2) * np.exp(gammaln(coils + 0.5) - gammaln(coils))
     return central * hyp1f1(-0.5, coils, -np.square(snr) / 2)
+
+
+@functools.cache
+def _variance_table(channels: float) -> np.ndarray:
+    snr = np.linspace(0, 64, 1025)
+    mean = mean_magnitude(snr, channels)
+    return np.interp(np.arange(4096) / 64, mean, snr**2 + channels - mean**2).astype(np.float32)
+
+
+def magnitude_variance(mean: Float[np.ndarray, "*shape"], channels: float) -> np.ndarray:
+    """Var[y]/σ² of magnitudes whose mean is mean·σ, on the host. It is near ½ in the noise floor."""
+    steps = np.fmax(np.fmin(mean * 64 + 0.5, 4095), 0)
+    return _variance_table(channels)[steps.astype(np.int16)]

@@ -153,6 +153,20 @@ def gram(
     return take(matmul(take(left.T, rows) * take(left.T, columns), weight), place)
 
 
+def quadratic(
+    left: Float[Array, "n a"], right: Float[Array, "n b"], matrix: Float[Array, "a b"]
+) -> Float[Array, " n"]:
+    """The diagonal of left · matrix · rightᵀ, arranged like `gram`.
+
+    If the same table is passed twice, the matrix must be symmetric.
+    """
+    if left is not right:
+        return matmul((left[:, :, None] * right[:, None]).reshape(len(left), -1), matrix.ravel())
+    rows, columns = np.triu_indices(len(matrix))
+    pairs = take(left, rows, 1) * take(left, columns, 1) * np.float32(1 + (rows != columns))
+    return matmul(pairs, materialise(take(matrix.ravel(), rows * len(matrix) + columns)))
+
+
 def take(x: Array, index: np.ndarray, axis: int = 0) -> Array:
     """x indexed along an axis by constants known to be in range, which needs no checks."""
     return jnp.take(x, index, axis, mode="clip")

@@ -9,7 +9,7 @@ from scipy.special import gammainc, gammaincinv
 
 from diffjax.core.errors import InputError
 from diffjax.core.masking import background_mask
-from diffjax.core.maths.bessel import mean_magnitude
+from diffjax.core.maths.bessel import magnitude_variance, mean_magnitude
 from diffjax.core.maths.numerics import scramble
 from diffjax.core.noise import Noise
 from diffjax.solvers.estimation.voxels import Voxels
@@ -29,7 +29,7 @@ Refit = Callable[[Any, np.ndarray | None], Scatter]
 # Samples that pin sigma to about 0.4%.
 _ENOUGH = 60_000
 # Of the brightest signal. Below this, float32 rounding would pass for noise.
-_FLOOR = 2e-5
+FLOOR = 2e-5
 
 
 class Sigma(NamedTuple):
@@ -37,61 +37,76 @@ class Sigma(NamedTuple):
 
     value: Any
     source: str
-    """One of "given", "b0", "background", "residuals", "voxelwise", "neighbours", "unknown"."""
+    """One of "given", "b0", "background", "residuals", "voxelwise", "neighbours", "recorded" and
+    "unknown"."""
     detail: str
+    map: Float[np.ndarray, "*grid"] | None = None
+    """Where the noise was found to vary: each voxel's sigma, of which `value` is typical."""
+
+    @property
+    def local(self) -> Any:
+        """The map if there is one, or else the value."""
+        return self.value if self.map is None else self.map
 
 
-class _UnavailableError(Exception):
+class NoEstimateError(Exception):
     """These data do not allow this estimate; the text says why."""
 
 
 def find_sigma(voxels: Voxels, noise: Noise, refit: Refit) -> Sigma:
-    """The sigma that `noise` gives or asks for.
-
-    "auto" takes repeated references, else a true background, and checks either against the
-    residuals. Motion and pulsation inflate the first and a poor model the last, so of the two the
-    clearly lower one is kept. A background far quieter than the residuals has been filtered.
-    """
+    """The sigma that `noise` gives or asks for. For "auto" it is one level; see `find_noise`."""
     if noise.source == "given":
         return _given(voxels, noise.sigma)
-    rows, brightness = _sample(voxels)
+    rows, brightness = bright_sample(voxels)
     if not len(rows):
         return Sigma(1.0, "unknown", "nothing, as no voxel has a usable signal")
-    direct = {
-        "b0": lambda: _from_references(voxels, rows, noise),
-        "background": lambda: _from_background(voxels, noise),
-    }
-    first = None
-    for source, estimator in direct.items():
-        try:
-            first = first or (estimator() if noise.source in (source, "auto") else None)
-        except _UnavailableError as reason:
-            if noise.source == source:
-                raise InputError(
-                    f"sigma cannot be estimated from the {source}: {reason}. Give its value, or "
-                    "use 'residuals'"
-                ) from None
+    first = direct_sigma(voxels, rows, noise)
     if first and noise.source != "auto":
         return first
 
     pilot = rows[: max(_ENOUGH // len(voxels.acq), 512)]
     try:
         start = first.value if first else brightness / 30
-        fitted = _from_residuals(refit, pilot, start, _FLOOR * brightness, keep=bool(first))
-    except _UnavailableError as reason:
-        if first:
-            return first
+        fitted = _from_residuals(refit, pilot, start, FLOOR * brightness, keep=bool(first))
+    except NoEstimateError as reason:
         if noise.source == "auto":
-            return _from_neighbours(voxels, _FLOOR * brightness)
+            return first or from_neighbours(voxels, FLOOR * brightness)
         raise InputError(f"sigma cannot be estimated: {reason}. Give its value") from None
     if noise.source == "voxelwise":
         return _voxelwise(voxels, refit, fitted.value)
-    if first is None:
+    return lower_of(first, fitted)
+
+
+def direct_sigma(voxels: Voxels, rows: Int[np.ndarray, " some"], noise: Noise) -> Sigma | None:
+    """Sigma from repeated b0 volumes or else a true background, as far as `noise` asks for them."""
+    direct = {
+        "b0": lambda: _from_references(voxels, rows, noise),
+        "background": lambda: _from_background(voxels, noise),
+    }
+    for source in (source for source in direct if noise.source in (source, "auto")):
+        try:
+            return direct[source]()
+        except NoEstimateError as reason:
+            if noise.source == source:
+                raise InputError(
+                    f"sigma cannot be estimated from the {source}: {reason}. Give its value, or "
+                    "use 'residuals'"
+                ) from None
+    return None
+
+
+def lower_of(direct: Sigma | None, fitted: Sigma) -> Sigma:
+    """The direct estimate, unless the residuals' is clearly lower or shows it to be wrong.
+
+    Motion and pulsation inflate the scatter of b0 volumes. A background that is far quieter than
+    the residuals has been filtered.
+    """
+    if direct is None:
         return fitted
-    filtered = first.source == "background" and fitted.value > 1.5 * first.value
-    if fitted.value < 0.95 * first.value or filtered:
-        return fitted._replace(detail=f"{fitted.detail}; {first.detail} gave {first.value:.4g}")
-    return first
+    filtered = direct.source == "background" and fitted.value > 1.5 * direct.value
+    if fitted.value < 0.95 * direct.value or filtered:
+        return fitted._replace(detail=f"{fitted.detail}; {direct.detail} gave {direct.value:.4g}")
+    return direct
 
 
 def _given(voxels: Voxels, sigma: Any) -> Sigma:
@@ -111,7 +126,7 @@ def _given(voxels: Voxels, sigma: Any) -> Sigma:
     return Sigma(sigma, "given", "a map, as given")
 
 
-def _sample(voxels: Voxels) -> tuple[Int[np.ndarray, " some"], float]:
+def bright_sample(voxels: Voxels) -> tuple[Int[np.ndarray, " some"], float]:
     """Bright voxels in a shuffled order, and their typical reference signal.
 
     The order comes from a hash of each voxel's values, so that the choice does not depend on how
@@ -129,7 +144,9 @@ def _sample(voxels: Voxels) -> tuple[Int[np.ndarray, " some"], float]:
     if not len(rows):
         return rows, 0.0
     rows = rows[level[rows] >= 0.15 * np.percentile(level[rows], 95)]
-    order = np.argsort(_hash(least[rows], most[rows]), kind="stable")
+    # Whole numbers often agree in two volumes, so a third breaks their ties.
+    third = signals[rows].read(int(np.argsort(b, kind="stable")[len(b) // 2]))
+    order = np.lexsort((third, _hash(least[rows], most[rows])))
     return rows[order], float(np.median(level[rows]))
 
 
@@ -173,28 +190,23 @@ def _from_references(voxels: Voxels, rows: np.ndarray, noise: Noise) -> Sigma:
             same = alike if setting is acq.echo_time or alike.sum() > 2 else same
     volumes = np.flatnonzero(same)
     if len(volumes) < 2:
-        raise _UnavailableError(
-            f"that takes 2 alike reference volumes, and there are {len(volumes)}"
-        )
+        raise NoEstimateError(f"that takes 2 alike reference volumes, and there are {len(volumes)}")
     y = voxels.grid.rows(voxels.data)[rows[: _ENOUGH // (len(volumes) - 1)]].read(volumes)
     y = y[np.isfinite(y).all(axis=1)].astype(np.float64)
     y = y[:, np.sort(np.unique(y[:256], axis=1, return_index=True)[1])]  # copies are no repeats
     if y.shape[1] < 2 or not len(y):
-        raise _UnavailableError("the reference volumes are identical")
+        raise NoEstimateError("the reference volumes are identical")
     freedom = y.shape[1] - 1
     if noise.source == "auto" and len(y) * freedom < 500:
-        raise _UnavailableError("there are too few samples")
+        raise NoEstimateError("there are too few samples")
     squares = y.var(axis=1) * y.shape[1]
     sigma = np.sqrt(_pool(squares, np.full(len(y), freedom)))
-    if not sigma > _FLOOR * np.median(y):
-        raise _UnavailableError("the reference volumes are identical in most voxels")
+    if not sigma > FLOOR * np.median(y):
+        raise NoEstimateError("the reference volumes are identical in most voxels")
     if noise.channels:
         # Near the noise floor a magnitude scatters less than its channels do.
-        snr = np.linspace(0, 60, 121)
-        mean = mean_magnitude(snr, noise.channels)
-        variance = snr**2 + noise.channels - mean**2
         for _ in range(4):
-            shrink = np.interp(y.mean(axis=1) / sigma, mean, variance)
+            shrink = magnitude_variance(y.mean(axis=1) / sigma, noise.channels)
             sigma = np.sqrt(_pool(squares / shrink, np.full(len(y), freedom)))
     return Sigma(float(sigma), "b0", f"the scatter of {y.shape[1]} reference volumes")
 
@@ -202,24 +214,24 @@ def _from_references(voxels: Voxels, rows: np.ndarray, noise: Noise) -> Sigma:
 def _from_background(voxels: Voxels, noise: Noise) -> Sigma:
     """σ² = mean(y²) / channels where there is no signal (Fillard and others, 2006)."""
     if voxels.data.ndim != 4 or voxels.data[..., 0].size < 200:
-        raise _UnavailableError("that takes an image, not a list of voxels")
+        raise NoEstimateError("that takes an image, not a list of voxels")
     outside = ~voxels.grid.mask
     if noise.source == "auto" and not _may_have_background(voxels.data, outside):
-        raise _UnavailableError("there is none")
+        raise NoEstimateError("there is none")
     empty = background_mask(voxels.data, voxels.acq)
     empty &= outside if outside.any() else True
     y = voxels.data[tuple(index[:: max(empty.sum() // 4000, 1)] for index in np.nonzero(empty))]
     y = y[np.isfinite(y).all(axis=1)].astype(np.float64)
     if y.size < 2000:
-        raise _UnavailableError("the image has next to none")
+        raise NoEstimateError("the image has next to none")
     if np.mean(y == 0) > 0.1:
-        raise _UnavailableError(f"{np.mean(y == 0):.0%} of it has been set to zero")
+        raise NoEstimateError(f"{np.mean(y == 0):.0%} of it has been set to zero")
     channels = noise.channels or (1 if (y < 0).mean() > 0.3 else 2)
     sigma = np.sqrt(_pool((y**2).sum(axis=1), np.full(len(y), channels * y.shape[1])))
     shape = np.median(np.abs(y).mean(axis=1) / np.sqrt((y**2).mean(axis=1) + 1e-300))
     expected = mean_magnitude(0, channels) / np.sqrt(channels)
     if abs(shape - expected) > 0.02 + 0.2 / y.shape[1]:
-        raise _UnavailableError(
+        raise NoEstimateError(
             f"it is not distributed as pure {noise.name} noise (mean over root mean square "
             f"{shape:.3f}, not {expected:.3f}), so it was filtered or has other coils' noise"
         )
@@ -231,7 +243,7 @@ def _may_have_background(data: np.ndarray, outside: np.ndarray) -> bool:
     return bool(outside.sum() >= 100 and np.mean(data[..., 0][outside] == 0) < 0.3)
 
 
-def _from_neighbours(voxels: Voxels, floor: float) -> Sigma:
+def from_neighbours(voxels: Voxels, floor: float) -> Sigma:
     """The last resort, for a scan with no more volumes than the model has parameters.
 
     In a square of four voxels, (a − b − c + d) / 2 cancels smooth anatomy and keeps the noise.
@@ -255,11 +267,11 @@ def _from_neighbours(voxels: Voxels, floor: float) -> Sigma:
     )
 
 
-def _excess(scatter: Scatter) -> float:
+def excess(scatter: Scatter) -> float:
     """The scatter of the residuals over what the assumed sigma would give."""
     good = (scatter.freedom > 0) & np.isfinite(scatter.squares)
     if not good.any():
-        raise _UnavailableError("no voxel has more usable samples than the model has parameters")
+        raise NoEstimateError("no voxel has more usable samples than the model has parameters")
     return _pool(scatter.squares[good].astype(np.float64), scatter.freedom[good])
 
 
@@ -274,7 +286,7 @@ def _from_residuals(
     """
     slope, last = -2.0, None
     for _ in range(12):
-        error = np.log(max(_excess(refit(sigma, rows)), 1e-3))
+        error = np.log(max(excess(refit(sigma, rows)), 1e-3))
         if last is not None and sigma != last[0]:
             slope = float(np.clip((error - last[1]) / np.log(sigma / last[0]), -6, -0.7))
         last, step = (sigma, error), -error / slope

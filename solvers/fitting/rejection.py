@@ -1,0 +1,156 @@
+"""Leaving outliers out of a fit: single samples, and slices or volumes that lost their signal."""
+
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float, Int, UInt8
+
+from diffjax.core.grid import pack_bits, unpack_bits
+from diffjax.core.status import NO_ESTIMATE, Status
+from diffjax.solvers.estimation import outliers
+from diffjax.solvers.estimation.kernels import Estimate
+from diffjax.solvers.estimation.voxels import Voxels
+from diffjax.solvers.results.saving import LostPart
+
+Rows = Int[np.ndarray, " some"]
+Bits = UInt8[np.ndarray, "voxel byte"]
+
+# A sample this many standard deviations off is left out, which costs clean data 0.4% in error.
+_THRESHOLD = 3.5
+# Where over this share of the samples are outliers, one half as far off is likely to be one too.
+_COMMON = 0.01
+_ROUNDS = 6
+# A slice is lost if its median signal is off by this share, and by a standard deviation.
+_LOST, _LEAST_VOXELS, _CHECKED = 0.15, 20, 100
+
+
+class Passes(NamedTuple):
+    """What rejection needs of a fit.
+
+    Attributes:
+        fit: Fits these rows, without the samples that the bits mark.
+        compare: For rows and their parameters: the samples, their means and standard deviations.
+    """
+
+    fit: Callable[[Rows, Bits], Estimate]
+    compare: Callable[[Rows, Any], tuple[np.ndarray, np.ndarray, np.ndarray]]
+
+
+def without_outliers(
+    voxels: Voxels, rows: Rows, first: Estimate, passes: Passes
+) -> tuple[Estimate, Bits, list[LostPart]]:
+    """The fit of these rows once their outliers are left out, those outliers, and the lost parts.
+
+    Each round leaves out a voxel's worst samples and fits it again, which shows the next worst.
+    """
+    n, is_b0 = len(voxels.acq), voxels.acq.is_b0
+    bits = np.zeros((len(rows), -(-n // 8)), np.uint8)
+    estimate, suspects = first._replace(suspects=None), first.suspects
+    assert suspects is not None
+    status, not_positive = first.status.copy(), first.not_positive.copy()
+    threshold, lost, count = _THRESHOLD, [], 0
+
+    def leave_out(some: Rows, marks: Bool[np.ndarray, "some n"]) -> int:
+        """Fit again without these samples, where enough others remain. Returns their number."""
+        old = unpack_bits(bits[some], n)
+        marks &= ~old
+        # If half of the b0 volumes seem wrong, it may as well be the other half.
+        marks[:, is_b0] &= (2 * (marks | old)[:, is_b0].sum(axis=1) < is_b0.sum())[:, None]
+        number = marks.sum(axis=1)
+        chosen = (number > 0) & (number < estimate.freedom[some])
+        chosen &= estimate.status[some] & NO_ESTIMATE == 0
+        suspects[some, 0] = 0
+        if not chosen.any():
+            return 0
+        some, new = some[chosen], pack_bits((marks | old)[chosen])
+        again = passes.fit(rows[some], new)
+        good = again.status & NO_ESTIMATE == 0
+        bits[some[good]] = new[good]
+        for whole, part in zip(jax.tree.leaves(first), jax.tree.leaves(again)):
+            whole[some[good]] = part[good]
+        return int(number[chosen][good].sum())
+
+    for number in range(_ROUNDS):
+        if number in (0, 2) and (found := list(_lost_parts(voxels, rows, first, bits, passes))):
+            marks = np.zeros((len(rows), n), bool)
+            for part, members in found:
+                marks[members, part.volume] = True
+            some = np.flatnonzero(marks.any(axis=1))
+            count += leave_out(some, marks[some])
+            lost += [part for part, members in found if _is_out(bits[members], part.volume).any()]
+        if number == 2 and count > max(_COMMON * len(rows) * n, 50):
+            threshold = outliers.LEAST
+        some = np.flatnonzero(suspects[:, 0] > threshold**2)
+        if not len(some) and number >= 2:
+            break
+        count += leave_out(some, outliers.named(suspects[some], n))
+    # What was left out on purpose is counted elsewhere, and is no fault of the voxel.
+    skipped = np.uint8(Status.SKIPPED_SAMPLES)
+    status = estimate.status & ~skipped | status & skipped
+    return estimate._replace(status=status, not_positive=not_positive), bits, lost
+
+
+def _is_out(bits: Bits, volume: int) -> Bool[np.ndarray, " voxel"]:
+    return bits[:, volume // 8] >> volume % 8 & 1 > 0
+
+
+def _lost_parts(
+    voxels: Voxels, rows: Rows, estimate: Estimate, bits: Bits, passes: Passes
+) -> Iterator[tuple[LostPart, Rows]]:
+    """Whole volumes, and then slices across each axis, whose signal is far off; with their voxels.
+
+    Many voxels together show a loss that is too small to be sure of in any one of them. A part is
+    looked at if its voxels name one volume far more often than noise would.
+    """
+    assert estimate.suspects is not None
+    grid, n = voxels.grid, len(voxels.acq)
+    voters = np.flatnonzero(estimate.suspects[:, 1:].any(axis=1))
+    voter, volume = np.nonzero(outliers.named(estimate.suspects[voters], n))
+    voter = voters[voter]
+    for axis in (None, 2, 1, 0) if len(grid.shape) == 3 else (None,):
+        place = np.zeros(len(rows), int) if axis is None else grid.coordinate(axis)[rows]
+        sizes = np.bincount(place)
+        votes = np.bincount(place[voter] * n + volume, minlength=len(sizes) * n).reshape(-1, n)
+        usual = np.median(votes, axis=1) + 0.007 * sizes
+        odd = (votes > (5 * usual + 5)[:, None]) & (sizes >= _LEAST_VOXELS)[:, None]
+        if not (slices := np.flatnonzero(odd.any(axis=1))).size:
+            continue
+        members = [np.flatnonzero(place == index) for index in slices]
+        # An even sample of each slice is enough to judge it.
+        picks = [some[:: -(-len(some) // _CHECKED)] for some in members]
+        picked = np.concatenate(picks)
+        params = {name: values[picked] for name, values in estimate.params.items()}
+        parts = (
+            np.split(a, np.cumsum([*map(len, picks)])) for a in passes.compare(rows[picked], params)
+        )
+        for index, some, y, mean, sd in zip(slices, members, *parts):
+            changes = {
+                int(v): change
+                for v in np.flatnonzero(odd[index])
+                if (change := _change(y[:, v], mean[:, v], sd[:, v]))
+                and not _is_out(bits[some], v).all()
+            }
+            # A lost slice drags the fit away from other volumes, which then seem too bright.
+            if changes and min(changes.values()) < 0:
+                changes = {v: change for v, change in changes.items() if change < 0}
+            for v, change in changes.items():
+                yield (
+                    LostPart(v, axis, None if axis is None else int(index), round(change, 2)),
+                    some,
+                )
+            # These voxels cannot speak for a slice across another axis, as their fit was dragged.
+            if changes:
+                keep = (place[voter] != index) | (axis is None and ~np.isin(volume, list(changes)))
+                voter, volume = voter[keep], volume[keep]
+
+
+def _change(y: Float[np.ndarray, " voxel"], mean: np.ndarray, sd: np.ndarray) -> float | None:
+    """The relative change in a part's signal, if it is large and shows in most of its voxels."""
+    known = np.isfinite(y - mean) & (mean > 0)
+    if known.sum() < _LEAST_VOXELS:
+        return None
+    y, mean, sd = y[known], mean[known], sd[known]
+    change, off = float(np.median(y / mean)) - 1, np.median((y - mean) / sd)
+    return change if abs(change) > _LOST and abs(off) > 1 else None
