@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
-from diffjax.core.maths.numerics import matmul, safe_divide
+from diffjax.core.maths.numerics import AnyArray, materialise, matmul, safe_divide
 from diffjax.models import Amplitude, Chart, Model
 from diffjax.models.base.parameters import Params
 from diffjax.solvers.estimation.likelihood import Problem
@@ -28,6 +28,32 @@ def levels(model: Model, select: bool) -> list[Level]:
     counts = model.fibre_counts() if select else [len(model.fibres)]
     absent = [model.absent(count) if count < len(model.fibres) else () for count in counts]
     return [Level(count, names, *chart.pins(names)) for count, names in zip(counts, absent)]
+
+
+class Point(NamedTuple):
+    """A voxel's parameters in its chart, and the place of its number of fibres in `levels`."""
+
+    x: Float[AnyArray, "*voxel free"]
+    anchors: Any
+    level: Int[AnyArray, "*voxel"]
+
+
+def of_level(table: list[np.ndarray], level: Array) -> Array:
+    """The row of a table that has one for each of `levels`."""
+    chosen = jnp.asarray(table[-1])
+    for index, row in enumerate(table[:-1]):
+        chosen = jnp.where(level == index, row, chosen)
+    return chosen
+
+
+def point_of(model: Model, select: bool, params: Params, fibres: Array) -> Point:
+    """An estimate with this many fibres, from which a solver can go on."""
+    chart, nested = Chart(model), levels(model, select)
+    level = sum((fibres > one.fibres).astype(jnp.int32) for one in nested[:-1]) + jnp.int32(0)
+    x, anchors = chart.encode(params | model.fixed)
+    place = of_level([one.place for one in nested], level)
+    x = jnp.where(jnp.isnan(place), jnp.clip(x, *chart.box()), place)
+    return Point(*materialise((x, anchors)), level)
 
 
 def starting_points(

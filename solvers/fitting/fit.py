@@ -126,10 +126,10 @@ def fit(
     else:
         estimate, rejected, lost = fitter.fit(known, None, label)
     notes = voxels.notes + changes + _sample_notes(estimate, noise, method)
-    voxels, applied = dataclasses.replace(voxels, rejected=rejected), None
+    voxels, applied, neighbours = dataclasses.replace(voxels, rejected=rejected), None, None
     if penalty:
         label = "Regularising" if progress else None
-        estimate, applied, note = regularize_estimate(
+        estimate, applied, note, neighbours = regularize_estimate(
             voxels, model, known, estimate, plan, penalty, block_size, label
         )
         if applied is None:
@@ -145,7 +145,7 @@ def fit(
     logger.log(logging.WARNING if serious else logging.INFO, summarise(estimate.status))
     if left_out and left_out.lost:
         logger.warning(left_out.summary())
-    run = Run(*how, describe(priors), left_out)
+    run = Run(*how, describe(priors), left_out, plan.priors, neighbours)
     return Fit(model, noise.with_sigma(np.asarray(sigma.value)), voxels, estimate, run)
 
 

@@ -113,8 +113,10 @@ def _lost_parts(
         place = np.zeros(len(rows), int) if axis is None else grid.coordinate(axis)[rows]
         sizes = np.bincount(place)
         votes = np.bincount(place[voter] * n + volume, minlength=len(sizes) * n).reshape(-1, n)
+        # The small slices at the head's edge change with any motion, which is no loss of signal.
+        least = max(_LEAST_VOXELS, sizes.max() / 4)
         usual = np.median(votes, axis=1) + 0.007 * sizes
-        odd = (votes > (5 * usual + 5)[:, None]) & (sizes >= _LEAST_VOXELS)[:, None]
+        odd = (votes > (5 * usual + 5)[:, None]) & (sizes >= least)[:, None]
         if not (slices := np.flatnonzero(odd.any(axis=1))).size:
             continue
         members = [np.flatnonzero(place == index) for index in slices]

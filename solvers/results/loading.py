@@ -23,7 +23,7 @@ from diffjax.solvers.results.result import Fit
 from diffjax.solvers.results.saving import SAVED, LostPart, Outliers, Run
 
 _NOT_MAPS = ("status", "mask", "sigma", "boundary", "outliers", "p_fibres")
-_SPREADS = ("_sd", "_quantiles", "_rhat", "_ess")
+_SPREADS = ("_sd", "_quantiles", "_rhat", "_ess", "_interval")
 
 
 class SavedFit(Fit):
@@ -63,6 +63,15 @@ class SavedFit(Fit):
 
     def _rows(self, name: str) -> np.ndarray:
         return self.image(name)[self.mask]
+
+    def _interval_rows(self, name: str, level: float) -> Float[np.ndarray, "2 voxel"]:
+        if self.record.get("interval_level") == level and f"{name}_interval" in self.record["maps"]:
+            return self._rows(f"{name}_interval").T
+        levels = self.record.get("sampling", {}).get("quantiles", ())
+        places = [np.isclose(levels, 0.5 + side * level / 2).nonzero()[0] for side in (-1, 1)]
+        if all(map(len, places)) and f"{name}_quantiles" in self.record["maps"]:
+            return self._rows(f"{name}_quantiles").T[[place[0] for place in places]]
+        return super()._interval_rows(name, level)
 
     def _prepare_all(self) -> None:
         """The images are on disk."""

@@ -54,6 +54,11 @@ def sd_names(model: Model) -> list[str]:
     return [name for name in map_names(model) if name in (*scalars.names, *axes.names)]
 
 
+def scalar_names(model: Model) -> list[str]:
+    """The maps that have an interval."""
+    return [name for name in sd_names(model) if name not in axis_names(model)]
+
+
 def error_images(model: Model) -> list[str]:
     """The images that hold a fit's error bars."""
     names = [*(f"{name}_sd" for name in sd_names(model)), "boundary"]

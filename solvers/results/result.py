@@ -27,6 +27,7 @@ from diffjax.solvers.estimation.likelihood import Problem
 from diffjax.solvers.estimation.selection import fibre_probabilities
 from diffjax.solvers.estimation.voxels import Voxels
 from diffjax.solvers.precision.error_bars import Recipe, error_bars
+from diffjax.solvers.precision.intervals import Profiler, check_level, from_error_bars, map_range
 from diffjax.solvers.results.names import (
     Maps,
     bare,
@@ -34,6 +35,7 @@ from diffjax.solvers.results.names import (
     error_images,
     fit_images,
     map_names,
+    scalar_names,
     sd_names,
 )
 from diffjax.solvers.results.saving import SAVED, Run, chosen_images, fit_record
@@ -79,6 +81,40 @@ class Fit:
         names = [n[:-3] for n in self.image_names() if n.endswith("_sd") and n not in self.maps]
         return Maps(names, lambda name: self.image(f"{name}_sd"))
 
+    def interval(self, name: str, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
+        """The low and high ends of a scalar map's confidence interval, in each voxel.
+
+        They come from the profile likelihood, so they follow the map's skew, stay inside its
+        range, and hold the estimate. They widen where the residuals exceed the noise, and where a
+        fibre was dropped that may be there after all. Each map takes several times the fit's time.
+
+        In a regularised fit, the interval is that of the voxel given its neighbours: it holds where
+        the tissue is as smooth as the penalty assumes, and misses detail that was smoothed away.
+        A fit without its measurements gives the intervals that were saved, or else rougher ones
+        from `sd`.
+        """
+        low, high = self._interval_rows(name, check_level(level))
+        return self._grid.image(low), self._grid.image(high)
+
+    def _interval_rows(self, name: str, level: float) -> Float[np.ndarray, "2 voxel"]:
+        if name not in (names := scalar_names(self.model)):
+            raise InputError(f"{name!r} has no interval; the maps that do are {listing(names, 40)}")
+        value, limits = self._rows(name), map_range(self.model, name)
+        if self.voxels.has_data and self.sigma_source != "unknown":
+            low, high = self._profiler.interval(name, level, limits)
+        else:
+            self._require_sd()
+            low, high = from_error_bars(value, self._rows(f"{name}_sd"), level, limits)
+        ends = np.array([np.fmin(low, value), np.fmax(high, value)], value.dtype)
+        return np.where(np.isnan(value), value, ends)
+
+    @functools.cached_property
+    def _profiler(self) -> Profiler:
+        run, names = self.run, tuple(scalar_names(self.model))
+        own = run.prior_terms if run.prior_terms and run.prior_terms.densities else None
+        how = own, run.select, self.sigma_source != "voxelwise", run.neighbours
+        return Profiler(*self._split(), self.estimate, names, *how)
+
     def _map_names(self) -> list[str]:
         return map_names(self.model)
 
@@ -91,7 +127,8 @@ class Fit:
             return None
         return (
             "regularisation ties each voxel to its neighbours and trades variance for bias, so a "
-            "voxel's own information does not give its error; fit without it for error bars"
+            "voxel's own information does not give its error; use its intervals, or fit without it "
+            "for error bars"
         )
 
     @property
@@ -293,6 +330,7 @@ class Fit:
         *,
         force: bool = False,
         command: str | None = None,
+        intervals: float | None = None,
     ) -> list[Path]:
         """Write each map as NAME.nii.gz, its error as NAME_sd.nii.gz, and fit.json; list them.
 
@@ -300,12 +338,19 @@ class Fit:
             maps: The images to write, such as "fa", "fa_sd" and "status"; by default all.
             force: Replace files that exist.
             command: The command line to record.
+            intervals: A level, such as 0.95, at which to write each scalar map's `interval` as
+                NAME_interval.nii.gz, with its two ends on the last axis.
         """
-        return save_fit(self, Path(folder), maps, force, command)
+        return save_fit(self, Path(folder), maps, force, command, intervals)
 
 
 def save_fit(
-    fit: Fit, folder: Path, wanted: Sequence[str] | None, force: bool, command: str | None
+    fit: Fit,
+    folder: Path,
+    wanted: Sequence[str] | None,
+    force: bool,
+    command: str | None,
+    level: float | None = None,
 ) -> list[Path]:
     """`Fit.save`."""
     names = chosen_images(fit.model, fit.image_names(), wanted)
@@ -317,9 +362,18 @@ def save_fit(
             raise InputError(f"cannot write {listing(asked)}: {fit.sd_withheld}")
     if wanted is None and not np.ndim(fit.run.sigma.local) and "sigma" not in fit.maps:
         names = [name for name in names if name != "sigma"]  # fit.json has the one value
+    spans, more = {}, {}
+    if level is not None:
+        more = {"interval_level": check_level(level)}
+        spans = {f"{name}_interval": name for name in names if name in scalar_names(fit.model)}
+        if not spans:
+            raise InputError(f"none of {listing(names)} has an interval")
+        names = [*(name for name in names if not name.endswith("_interval")), *spans]
     prepare, tensors = functools.cache(fit._prepare_all), []
 
     def stored(name: str) -> np.ndarray:
+        if name in spans:
+            return np.stack(fit.interval(spans[name], more["interval_level"]), axis=-1)
         if wanted is None:
             prepare()
         image = fit.image(name)
@@ -330,7 +384,7 @@ def save_fit(
 
     files = {f"{name}.nii.gz": functools.partial(stored, name) for name in names}
     # The record is written last, by when the list of tensors is complete.
-    record = fit._record(names) | {"tensors": tensors}
+    record = fit._record(names) | {"tensors": tensors} | more
     return SAVED.save(folder, files, record, force, command, fit.affine, fit.mask.shape)
 
 

@@ -16,10 +16,12 @@ from diffjax.core.status import MEANINGS, count_flags
 from diffjax.io.folders import Format
 from diffjax.models import Model
 from diffjax.solvers.estimation.kernels import Estimate, Solver
+from diffjax.solvers.estimation.priors import Priors
+from diffjax.solvers.estimation.springs import Neighbours
 from diffjax.solvers.estimation.voxels import Voxels
 from diffjax.solvers.noise.sigma import Sigma
 from diffjax.solvers.precision.error_bars import BOUNDARY_MEANINGS
-from diffjax.solvers.results.names import axis_names, fit_images, sd_names
+from diffjax.solvers.results.names import axis_names, fit_images, scalar_names, sd_names
 
 SAVED = Format("fit", "fit.json")
 
@@ -69,7 +71,8 @@ class Outliers(NamedTuple):
         return [int(v) for v in np.argsort(-counts, kind="stable") if counts[v] > least]
 
     def summary(self) -> str:
-        line = f"outliers: {sum(self.by_volume):,} samples ({self.share:.2%}) in {self.voxels:,} voxels were left out"
+        samples = f"{sum(self.by_volume):,} samples ({self.share:.2%})"
+        line = f"outliers: {samples} in {self.voxels:,} voxels were left out"
         if self.lost:
             line += f", among them {listing(self.lost, 12)}"
         if others := [v for v in self.worst_volumes if v not in {p.volume for p in self.lost}]:
@@ -101,6 +104,9 @@ class Run(NamedTuple):
     """Either "auto", None, or the user's priors in words."""
     outliers: Outliers | None = None
     """None if they were not looked for."""
+    prior_terms: Priors | None = None
+    """This and the next are kept for intervals, and are not saved."""
+    neighbours: Neighbours | None = None
 
 
 def chosen_images(model: Model, names: list[str], wanted: Sequence[str] | None) -> list[str]:
@@ -113,10 +119,14 @@ def chosen_images(model: Model, names: list[str], wanted: Sequence[str] | None) 
 
 
 def file_names(
-    model: Model, wanted: Sequence[str] | None = None, images: list[str] | None = None
+    model: Model,
+    wanted: Sequence[str] | None = None,
+    images: list[str] | None = None,
+    intervals: bool = False,
 ) -> list[str]:
     """The files that saving writes: of a fit of this model, unless its `images` are others."""
     names = chosen_images(model, images or fit_images(model), wanted)
+    names = names + [f"{name}_interval" for name in names if name in scalar_names(model)] * intervals
     return [*(f"{name}.nii.gz" for name in names), SAVED.record]
 
 
@@ -173,7 +183,7 @@ def fit_record(
         "frame": "world RAS+",
         "tensor_order": "xx yy zz xy xz yz",
         "maps": images,
-        "units": {name: units.get(name, "") for name in images},
+        "units": {name: units.get(name.removesuffix("_interval"), "") for name in images},
         "voxels": len(voxels.grid),
         "status": {
             str(flag.name).lower(): {"code": int(flag), "voxels": count, "meaning": MEANINGS[flag]}

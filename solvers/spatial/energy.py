@@ -90,8 +90,10 @@ class Energy:
                     target = trust * predicted + (1 - trust) * graph.targets(springs)
                 trial = self._settle(state.point, springs, target)
                 trial_springs, trial_energy = self._assess(weight, trial)
-                fall = np.sum(energy - trial_energy)
+                work = np.nan_to_num(trial.settled.work)
+                fall = np.sum(energy - trial_energy + work)
                 if fall > 0:
+                    before = before + work
                     state, springs, energy = trial, trial_springs, trial_energy
                 if fall > -enough:
                     break

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Int
@@ -16,6 +17,7 @@ from diffjax.core.noise import Noise
 from diffjax.core.status import NO_ESTIMATE
 from diffjax.models import Model
 from diffjax.solvers.estimation.kernels import Estimate, FitPlan
+from diffjax.solvers.estimation.springs import Neighbours
 from diffjax.solvers.estimation.starts import levels
 from diffjax.solvers.estimation.voxels import Voxels
 from diffjax.solvers.spatial.embedding import Embedding
@@ -39,6 +41,7 @@ class Regularized(NamedTuple):
     record: dict[str, Any] | None
     """What `Run.regularization` holds."""
     note: str
+    neighbours: Neighbours | None = None
 
 
 def spacing_of(voxels: Voxels, options: Regularizer) -> tuple[float, ...]:
@@ -86,8 +89,8 @@ def regularize_estimate(
 
     shared, own = voxels.split(model, noise, rows)
     faint = np.asarray(0.01 * np.median(voxels.at(noise.sigma, rows)), float_dtype())
-    folds = _folds(voxels.acq)
-    setting = Setting(shared, embedding, plan.select, plan.width, faint, folds, np.asarray(False))
+    folds = _folds(voxels.acq), np.asarray(False)
+    setting = Setting(shared, embedding, plan.select, plan.width, faint, *folds, plan.priors)
     start = _pick((first.params, first.fibres), rows)
     point, field = map_items(locate, setting, (own, *start), block_size=block_size)
 
@@ -126,7 +129,9 @@ def regularize_estimate(
     if not converged.all():
         note += f" The energy was still falling after {rounds} rounds."
     estimate = jax.tree.map(merge, first._replace(evidence=None), found)._replace(steps=first.steps)
-    return Regularized(estimate, record, note)
+    embed = eqx.Partial(embedding, faint=faint)
+    neighbours = Neighbours(embed, state.point, state.stiffness, state.target)
+    return Regularized(estimate, record, note, neighbours)
 
 
 def _pick(tree: Any, rows: np.ndarray) -> Any:

@@ -15,7 +15,9 @@ from diffjax.models.base.parameters import Params
 from diffjax.solvers.estimation import scoring
 from diffjax.solvers.estimation.kernels import Best, Estimate, report, resolution, screen
 from diffjax.solvers.estimation.likelihood import Expansion, Problem, expand
-from diffjax.solvers.estimation.starts import levels
+from diffjax.solvers.estimation.priors import Priors
+from diffjax.solvers.estimation.springs import stretch, with_slopes
+from diffjax.solvers.estimation.starts import Point, levels, of_level, point_of
 from diffjax.solvers.spatial.embedding import Embedding
 
 # The quadratic is replaced in the next round, so a voxel need not settle fully in this one.
@@ -35,14 +37,7 @@ class Setting(NamedTuple):
     """A voxel does not see the measurements whose number here equals its own `VoxelTask.fold`."""
     scored: Bool[AnyArray, ""]
     """Whether to compute the loss of the held-out measurements, for cross-validation."""
-
-
-class Point(NamedTuple):
-    """A voxel's parameters in its chart."""
-
-    x: Float[AnyArray, "*voxel free"]
-    anchors: Any
-    level: Int[AnyArray, "*voxel"]
+    priors: Priors | None = None
 
 
 class VoxelTask(NamedTuple):
@@ -63,13 +58,8 @@ class Settled(NamedTuple):
     drift: Float[AnyArray, "*voxel channel"]
     unseen: Float[AnyArray, "*voxel"]
     """The loss of the samples that were held out."""
-
-
-def _of_level(table: list[np.ndarray], level: Array) -> Array:
-    chosen = jnp.asarray(table[-1])
-    for index, row in enumerate(table[:-1]):
-        chosen = jnp.where(level == index, row, chosen)
-    return chosen
+    work: Float[AnyArray, "*voxel"] | None = None
+    """What the priors' pull gained in this round; see `scoring.State`."""
 
 
 def _field(setting: Setting, problem: Problem, x: Array, anchors: Any) -> Array:
@@ -78,7 +68,7 @@ def _field(setting: Setting, problem: Problem, x: Array, anchors: Any) -> Array:
 
 def _with_gaps(setting: Setting, field: Array, level: Array) -> Array:
     nested = levels(setting.problem.model, setting.select)
-    lacking = _of_level([setting.embedding.lacking(one.absent) for one in nested], level)
+    lacking = of_level([setting.embedding.lacking(one.absent) for one in nested], level)
     return jnp.where(lacking, jnp.nan, field)
 
 
@@ -86,16 +76,8 @@ def locate(setting: Setting, item: tuple[Problem, Params, Array]) -> tuple[Point
     """A voxelwise estimate, with this many fibres, in its chart and as a field."""
     own, params, fibres = item
     problem = eqx.combine(setting.problem, own)
-    chart, nested = Chart(problem.model), levels(problem.model, setting.select)
-    level = sum((fibres > one.fibres).astype(jnp.int32) for one in nested[:-1]) + jnp.int32(0)
-    x, anchors = chart.encode(params | problem.model.fixed)
-    place = _of_level([one.place for one in nested], level)
-    x, anchors = materialise(
-        (jnp.where(jnp.isnan(place), jnp.clip(x, *chart.box()), place), anchors)
-    )
-    return Point(x, anchors, level), _with_gaps(
-        setting, _field(setting, problem, x, anchors), level
-    )
+    point = point_of(problem.model, setting.select, params, fibres)
+    return point, _with_gaps(setting, _field(setting, problem, *point[:2]), point.level)
 
 
 def settle_kernel(setting: Setting, block: VoxelTask, count: Array) -> Settled:
@@ -110,33 +92,21 @@ def settle_kernel(setting: Setting, block: VoxelTask, count: Array) -> Settled:
         return Problem(problem.model, problem.acq, problem.noise, signal)
 
     def linearise(task: VoxelTask, x: Array) -> tuple[Array, Array]:
-        """The field, and its derivative along each coordinate in rows."""
-        problem = problem_of(task)
+        return with_slopes(lambda x: _field(setting, problem_of(task), x, task.start.anchors), x)
 
-        def along(direction: Array) -> Any:
-            return jax.jvp(
-                lambda x: _field(setting, problem, x, task.start.anchors), (x,), (direction,)
-            )
-
-        return materialise(jax.vmap(along, out_axes=(None, 0))(jnp.eye(len(x), dtype=x.dtype)))
+    def pinned(task: VoxelTask) -> Array:
+        return of_level([one.pinned for one in nested], task.start.level)
 
     def box(task: VoxelTask) -> tuple[Array, ...]:
-        pinned = _of_level([one.pinned for one in nested], task.start.level)
         edges = Chart(problem_of(task).model).box()
-        return tuple(jnp.where(pinned, task.start.x, edge) for edge in edges)
+        return tuple(jnp.where(pinned(task), task.start.x, edge) for edge in edges)
 
     def step(item: tuple[VoxelTask, Array], state: scoring.State) -> Any:
         task, peak = item
-        data = expand(problem_of(task), state.trial, task.start.anchors, shared_table=shared_table)
-        field, slopes = linearise(task, state.trial)
-        force = materialise(task.stiffness * (task.target - field))
-        there = Expansion(
-            data.loss + jnp.sum(force * (task.target - field)) / 2,
-            data.score + matmul(slopes, force),
-            data.information + matmul(slopes * task.stiffness[None], slopes.T),
-            data.scatter,
-        )
-        there = materialise(there)
+        springs = stretch(*linearise(task, state.trial), task.stiffness, task.target)
+        options: dict[str, Any] = {"shared_table": shared_table, "priors": setting.priors}
+        options |= {"pinned": pinned(task), "borrowed": springs.information}
+        there = springs.added_to(expand(problem_of(task), state.trial, task.start.anchors, **options))
         loss = jnp.fmin(there.loss, state.here.loss)
         tolerance = _TOLERANCE + resolution(setting.problem, task.own, peak, loss)
         low, high = box(task)
@@ -144,10 +114,10 @@ def settle_kernel(setting: Setting, block: VoxelTask, count: Array) -> Settled:
         state, outcome, done = scoring.advance(state, there, limits)
         score = state.here.score - matmul(state.here.information, outcome.x - state.x)
         reached = Expansion(outcome.loss, score, state.here.information, outcome.scatter)
-        return state, (outcome.x, reached), done
+        return state, (outcome.x, reached, state.work), done
 
-    def finish(item: tuple[VoxelTask, tuple[Array, Expansion]]) -> Settled:
-        task, (x, here) = item
+    def finish(item: tuple[VoxelTask, tuple[Array, Expansion, Array]]) -> Settled:
+        task, (x, here, work) = item
         field, slopes = linearise(task, x)
         low, high = box(task)
         held = materialise(((x <= low) & (here.score <= 0)) | ((x >= high) & (here.score >= 0)))
@@ -166,6 +136,7 @@ def settle_kernel(setting: Setting, block: VoxelTask, count: Array) -> Settled:
             jnp.where(sound, compliance, 0),
             jnp.where(sound, drift, 0),
             jnp.zeros((), x.dtype),
+            work,
         )
 
     def unseen(item: tuple[VoxelTask, Array]) -> Array:
@@ -174,9 +145,12 @@ def settle_kernel(setting: Setting, block: VoxelTask, count: Array) -> Settled:
 
     peak = jnp.max(jnp.where(jnp.isfinite(block.own.signal), block.own.signal, 0), axis=0)
     wanted = jnp.arange(len(peak)) < count
-    reached = iterate_tiles(
-        lambda item: scoring.begin(item[0].start.x), step, (block, peak), wanted, setting.width
-    )
+    pulled = setting.priors is not None and setting.priors.automatic
+
+    def begin(item: tuple[VoxelTask, Array]) -> scoring.State:
+        return scoring.begin(item[0].start.x, pulled)
+
+    reached = iterate_tiles(begin, step, (block, peak), wanted, setting.width)
     settled = map_tiles(finish, (block, reached), count, setting.width)
     count = jnp.where(setting.scored, count, 0)
     return settled._replace(unseen=map_tiles(unseen, (block, settled.x), count, setting.width))
