@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float, Int
 
 from diffjax.core.errors import InputError
 from diffjax.imaging.pca import Patches
@@ -10,7 +11,7 @@ from diffjax.imaging.rician import variance_at_mean
 from diffjax.imaging.series import Series
 
 # With fewer volumes, too few principal components hold noise alone.
-_VOLUMES_FOR_PCA = 20
+VOLUMES_FOR_PCA = 20
 _PATCHES = 400
 _MEDIAN_OF_SQUARED_NORMAL = 0.4549364
 
@@ -26,7 +27,7 @@ def estimate_sigma(data: Any, *, mask: Any = None, rician: bool = True) -> float
             negative values is no magnitude, and is not corrected.
     """
     series = Series.of(data, mask)
-    by_pca = series.data.shape[-1] >= _VOLUMES_FOR_PCA and np.prod(series.grid) >= 64
+    by_pca = series.data.shape[-1] >= VOLUMES_FOR_PCA and np.prod(series.grid) >= 64
     variance, means = _from_patches(series) if by_pca else _from_details(series)
     level = means.mean(axis=1)
     bright = level >= np.median(level) if len(level) else level > 0
@@ -45,12 +46,19 @@ def _from_patches(series: Series) -> tuple[np.ndarray, np.ndarray]:
         return np.zeros(0), np.zeros((0, 1))
     some = np.unique(np.linspace(0, len(patches.corners) - 1, _PATCHES).astype(int))
     index = patches.corners[some, None] + patches.offsets
+    cleaned, variance = decomposed(patches, index)
+    means = cleaned.sum(axis=1) / patches.usable[index].sum(axis=1)[:, None]
+    return variance[variance > 0], means[variance > 0]
+
+
+def decomposed(
+    patches: Patches, index: Int[np.ndarray, "patch voxel"]
+) -> tuple[Float[np.ndarray, "patch voxel n"], Float[np.ndarray, " patch"]]:
+    """These patches denoised, and the variance of each one's noise, which is 0 if unknown."""
     cleaned, sigma, kept = patches.decompose(index)
-    counts = patches.usable[index].sum(axis=1)
     # The components that were kept took their share of the noise with them.
-    long = np.maximum(counts, cleaned.shape[2])
-    variance = sigma.astype(float) ** 2 * long / np.maximum(long - kept, 1)
-    return variance[sigma > 0], (cleaned.sum(axis=1) / counts[:, None])[sigma > 0]
+    long = np.maximum(patches.usable[index].sum(axis=1), cleaned.shape[2])
+    return cleaned, sigma.astype(float) ** 2 * long / np.maximum(long - kept, 1)
 
 
 def _from_details(series: Series) -> tuple[np.ndarray, np.ndarray]:
