@@ -3,7 +3,6 @@
 import dataclasses
 import logging
 import time
-import warnings
 from collections.abc import Mapping
 from typing import Any, Literal
 
@@ -12,7 +11,7 @@ from jaxtyping import ArrayLike, Float
 
 from diffjax.core.acquisition import Acquisition
 from diffjax.core.checks import check_kind
-from diffjax.core.errors import DiffjaxWarning, InputError
+from diffjax.core.errors import InputError, warn
 from diffjax.core.execution import describe_devices, tile_width
 from diffjax.core.noise import Noise
 from diffjax.core.options import given, refuse
@@ -151,7 +150,7 @@ def fit(
 
 def _warn(doubts: list[str]) -> list[str]:
     for doubt in doubts:
-        warnings.warn(doubt, DiffjaxWarning, stacklevel=3)
+        warn(doubt)
     return doubts
 
 

@@ -3,13 +3,14 @@
 import dataclasses
 import itertools
 import logging
+import warnings
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 from scipy import ndimage
 
-from diffjax.core.errors import InputError
+from diffjax.core.errors import DiffjaxWarning, InputError, warn
 from diffjax.core.scan import Scan
 from diffjax.core.status import Status
 from diffjax.io.files import PathLike
@@ -89,7 +90,10 @@ def check_scan(scan: Scan | PathLike) -> Quality:
             break
         part = dataclasses.replace(part, data=scan.data[..., used], mask=tensor.mask)
         part.data[..., outliers] = np.nan
-    snr = float(np.nanmedian(tensor.estimate.params["s0"]) / tensor.sigma)
+    # The earlier fits' doubts may be due to the very volumes that were then left out.
+    for doubt in tensor.run.warnings:
+        warn(doubt)
+    snr = float(np.nanmedian(tensor.estimate.params["s0"] / tensor._rows("sigma")))
     return Quality(tensor, snr, suspects, _coherence(scan, tensor))
 
 
@@ -97,7 +101,8 @@ def _quiet_fit(scan: Scan) -> Fit:
     logger = logging.getLogger("diffjax")
     was_disabled, logger.disabled = logger.disabled, True
     try:
-        return fit(Tensor(), scan, method="wls", progress=False)
+        with warnings.catch_warnings(action="ignore", category=DiffjaxWarning):
+            return fit(Tensor(), scan, method="wls", progress=False)
     finally:
         logger.disabled = was_disabled
 
@@ -118,7 +123,7 @@ def _suspects(scan: Scan, tensor: Fit) -> dict[int, str]:
     index = np.nonzero(tensor.mask & (tensor.maps["s0"] > 0))
     index = tuple(axis[:: len(axis) // 200_000 + 1] for axis in index)
     six = tensor.maps["tensor"][index][:, [0, 1, 2, 0, 0, 1], [0, 1, 2, 1, 2, 2]]
-    s0, floor = tensor.maps["s0"][index], 2 * tensor.sigma**2
+    s0, floor = tensor.maps["s0"][index], tensor.noise.channels * tensor.sigma_map[index] ** 2
     ratios, found = [], {}
     filled = np.bincount(index[2]) >= 100
     for volume, row in enumerate(np.asarray(scan.acq.b_matrix)):

@@ -17,6 +17,8 @@ from diffjax.core.status import NO_ESTIMATE, summarise
 from diffjax.core.text_table import text_table
 from diffjax.models import Axis, Model
 from diffjax.models.base.parameters import Params
+from diffjax.solvers.estimation.kernels import Solver
+from diffjax.solvers.estimation.priors import PriorChoice
 from diffjax.solvers.fitting.fit import fit
 from diffjax.solvers.precision.crlb import Bound, crlb
 from diffjax.solvers.precision.information import Derived, quantities
@@ -84,6 +86,9 @@ def study(
     method: Literal["ml", "wls"] = "ml",
     fit_noise: Noise | None = None,
     select: bool = False,
+    priors: PriorChoice = "auto",
+    outliers: bool | None = None,
+    solver: Solver | None = None,
     seed: int = 0,
     progress: bool = True,
 ) -> Study:
@@ -94,8 +99,9 @@ def study(
 
     Args:
         draws: The noisy copies of each tissue. An sd is then known to 1/√(2 draws) of itself.
-        method, select, progress: As for `fit`; but every fibre is fitted by default, as the bound
-            assumes.
+        method, select, priors, outliers, solver, progress: As for `fit`; but every fibre is fitted
+            by default, as the bound assumes. The default priors trade variance for bias, so the sd
+            can fall below the bound. `priors=None` studies plain maximum likelihood.
         fit_noise: The noise model to fit with, if not the true one, as in `Gaussian()`. Unless it
             has a sigma, it gets the true one, or estimates one if `sigma_known` is False.
     """
@@ -124,10 +130,12 @@ def study(
     noisy = _sample(noise.with_sigma(sigma[..., None, None]), jax.random.key(seed), signals)
     held = [*model.fixed, *([fixed] if isinstance(fixed, str) else fixed)]
     fitted = model.fix(**{name: per_draw(params[name]) for name in held})
+    # The copies are no image, so the fit must not look for a smooth map of sigma across them.
     if fit_noise is None or (fit_noise.sigma is None and fit_noise.source == "auto"):
         kind = fit_noise or noise
         fit_noise = kind.with_sigma(per_draw(sigma)) if sigma_known else kind.estimated("voxelwise")
     options: dict[str, Any] = {"method": method, "select": select, "progress": progress}
+    options |= {"priors": priors, "outliers": outliers, "solver": solver}
     result = fit(fitted, np.asarray(noisy), acq, noise=fit_noise, **options)
 
     matched = _relabel(fitted, result.params, {name: copies(v) for name, v in params.items()})

@@ -1,6 +1,6 @@
 """One voxel's posterior as a smooth density on all of Rⁿ, for any sampler."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
@@ -18,9 +18,10 @@ from diffjax.models import Amplitude, Axis, Chart, Fraction, Model, PositiveTens
 from diffjax.models.base.parameters import Params
 from diffjax.solvers.estimation.differentiable import fit_signals
 from diffjax.solvers.estimation.likelihood import Problem, expand
+from diffjax.solvers.estimation.priors import Densities, checked_densities
 
-Priors = Mapping[str, Callable[[Array], Any]]
-"""By a parameter's name, or "sigma": its value -> the log of a density that multiplies the flat."""
+Priors = Densities
+"""As in a fit, but a sampled "sigma" may have one too."""
 
 
 class Normal(eqx.Module):
@@ -172,12 +173,11 @@ def checked_priors(model: Model, noise: Noise, priors: Priors | None, sample_sig
         raise InputError(
             "the robust loss is no density in sigma, so sigma cannot be sampled with it"
         )
-    for name, prior in (priors or {}).items():
-        if not (sample_sigma if name == "sigma" else model.is_free(model.parameter(name).name)):
-            raise InputError(f"{name} is not sampled, so it can have no prior")
-        if not callable(prior):
-            raise InputError(f"the prior of {name} must be a function that gives a log density")
-    return dict(priors or {})
+    if priors is not None and not isinstance(priors, Mapping):
+        raise InputError(
+            f"sampling takes a dict of log densities, or None for a flat prior, not {priors!r:.60}"
+        )
+    return checked_densities(model, priors or {}, "sigma" if sample_sigma else None)
 
 
 def log_density(

@@ -14,11 +14,11 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from diffjax.core.acquisition import Acquisition
-from diffjax.core.errors import InputError
-from diffjax.core.execution import across_lanes, local_devices, run_blocks
+from diffjax.core.errors import InputError, listing
+from diffjax.core.execution import across_lanes, local_devices, map_items, run_blocks
 from diffjax.core.grid import Rows
 from diffjax.core.maths.numerics import matmul
-from diffjax.core.maths.tensor import eigh
+from diffjax.core.maths.tensor import eigh, to_six
 from diffjax.core.noise import Noise
 from diffjax.core.scan import Scan
 from diffjax.core.status import NO_ESTIMATE, Status, summarise
@@ -26,8 +26,9 @@ from diffjax.io.inputs import ImageLike
 from diffjax.models import Model
 from diffjax.models.base.parameters import Params
 from diffjax.solvers.estimation.likelihood import Problem
+from diffjax.solvers.estimation.priors import describe
 from diffjax.solvers.fitting.fit import fit
-from diffjax.solvers.results.names import Maps, axis_names, map_names, sd_names
+from diffjax.solvers.results.names import Maps, axis_names, bare, map_names, sd_names
 from diffjax.solvers.results.result import Fit
 from diffjax.solvers.sampling.chains import Sampler, diagnose, run_chains
 from diffjax.solvers.sampling.density import LogDensity, Priors, checked_priors
@@ -54,7 +55,8 @@ class Posterior(Fit):
     """A `Fit` whose maps are posterior means and whose `sd` are posterior standard deviations.
 
     An axis's mean is that of v vᵀ, and its sd is in degrees. Fibres are sorted in every draw. With
-    sigma sampled there is a map "noise_sigma". Status 2 marks a parameter's R-hat above 1.1.
+    sigma sampled there is a map "noise_sigma". Status 2 marks any R-hat above 1.1. The map
+    "misfit" and the outliers are those of the fit from which the chains started.
 
     Attributes:
         levels: The probabilities of the quantiles.
@@ -65,7 +67,8 @@ class Posterior(Fit):
     sampling: dict[str, Any]
 
     def _map_names(self, kind: str = "mean") -> list[str]:
-        return [n for n in (*map_names(self.model), "noise_sigma") if n in self.summaries[kind]]
+        known = [*self.summaries[kind], *["misfit"] * (kind == "mean")]
+        return [n for n in (*map_names(self.model), "noise_sigma") if n in known]
 
     def _maps(self, kind: str) -> Maps:
         values = self.summaries[kind]
@@ -82,12 +85,15 @@ class Posterior(Fit):
 
     @functools.cached_property
     def rhat(self) -> Mapping[str, np.ndarray]:
-        """Split R-hat of each scalar map: near 1 when the chains agree."""
+        """Split R-hat of each parameter, scalar map and axis: near 1 when the chains agree.
+
+        For a tensor or coefficients it is the worst of the elements; for an axis, of those of v vᵀ.
+        """
         return self._maps("rhat")
 
     @functools.cached_property
     def ess(self) -> Mapping[str, np.ndarray]:
-        """The effective sample size of each scalar map, over all chains."""
+        """The effective sample size over all chains, for the same names as `rhat`."""
         return self._maps("ess")
 
     @functools.cached_property
@@ -96,6 +102,41 @@ class Posterior(Fit):
         if "draws" not in self.summaries:
             raise InputError("the draws were not kept: sample with keep_draws=True")
         return self._maps("draws")
+
+    def interval(
+        self, name: str, level: float = 0.95
+    ) -> tuple[Float[np.ndarray, "*grid"], Float[np.ndarray, "*grid"]]:
+        """The ends of a scalar map's credible interval, with equal probability in each tail.
+
+        They come from `quantiles` if those hold this level, and otherwise from the kept draws.
+        """
+        if name not in self.quantiles:
+            raise InputError(f"{name} has no interval; these have: {listing(self.quantiles, 99)}")
+        if not 0 < level < 1:
+            raise InputError(f"the level must lie between 0 and 1, as in 0.95, not {level}")
+        tails = (1 - level) / 2, (1 + level) / 2
+        held = np.isclose(np.c_[list(tails)], self.levels, rtol=0, atol=1e-7)
+        if held.any(axis=1).all():
+            low, high = self.summaries["quantiles"][name].T[held.argmax(axis=1)]
+        elif "draws" in self.summaries:
+            draws = self._draws_of(name)
+            low, high = np.quantile(draws, tails, axis=(1, 2)).astype(draws.dtype)
+        else:
+            raise InputError(
+                f"a {100 * level:g}% interval needs other quantiles than were kept: sample with "
+                f"quantiles=({tails[0]:g}, {tails[1]:g}) or keep_draws=True"
+            )
+        return self._grid.image(low), self._grid.image(high)
+
+    def _draws_of(self, name: str) -> Float[np.ndarray, "voxel chain draw"]:
+        """Only the parameters' draws are kept, so those of another map are derived from them."""
+        draws = self.summaries["draws"]
+        if name in draws:
+            return draws[name]
+        flat = {n: draws[n].reshape(-1, *draws[n].shape[3:]) for n in self.estimate.params}
+        values = map_items(_one_map, (bare(self.model), name), flat)
+        values = values.reshape(next(iter(draws.values())).shape[:3])
+        return np.where(self.estimate.status[:, None, None] & NO_ESTIMATE, np.nan, values)
 
     def _prepare_all(self) -> None:
         """The sampler has made everything."""
@@ -109,23 +150,29 @@ class Posterior(Fit):
         return super()._rows(name)
 
     def image_names(self) -> list[str]:
-        return posterior_images(self.model, "noise_sigma" in self.summaries["mean"])
+        names = posterior_images(self.model, "noise_sigma" in self.summaries["mean"])
+        return [n for n in names if n != "outliers" or self.voxels.rejected is not None]
 
     def more_record(self) -> dict[str, Any]:
         return {"sampling": self.sampling | {"quantiles": self.levels}}
 
 
+def _one_map(shared: tuple[Model, str], params: Params) -> Array:
+    return shared[0].maps(params)[shared[1]]
+
+
 def posterior_images(model: Model, sample_sigma: bool) -> list[str]:
-    """The images that saving a posterior of this model writes."""
+    """The images that saving a posterior of this model may write."""
     sigma = ["noise_sigma"] * sample_sigma
     scalars = [name for name in sd_names(model) if name not in axis_names(model)] + sigma
-    return [
+    diagnosed = [*(kind.name for kind in model.parameters), *sd_names(model), *sigma]
+    names = [
         *(name for name in map_names(model) + sigma if name != "n_fibres"),
         *(f"{name}_sd" for name in sd_names(model) + sigma),
-        *(f"{name}_{kind}" for kind in ("quantiles", "rhat", "ess") for name in scalars),
-        "status",
-        "mask",
+        *(f"{name}_quantiles" for name in scalars),
+        *(f"{name}_{kind}" for kind in ("rhat", "ess") for name in diagnosed),
     ]
+    return list(dict.fromkeys([*names, "outliers", "sigma", "status", "mask"]))
 
 
 def sample(
@@ -136,6 +183,7 @@ def sample(
     noise: Noise | None = None,
     mask: ImageLike = None,
     priors: Priors | None = None,
+    outliers: bool | None = None,
     sample_sigma: bool = False,
     sampler: Sampler | None = None,
     quantiles: Sequence[float] = (0.025, 0.5, 0.975),
@@ -144,13 +192,16 @@ def sample(
     block_size: int | None = None,
     progress: bool = True,
 ) -> Posterior:
-    """Sample the posterior in every voxel, starting from the maximum-likelihood fit.
+    """Sample the posterior in every voxel, starting from the default fit.
 
-    The data, noise and mask are as in `fit`. All of the model's fibres are sampled.
+    The data, noise and mask are as in `fit`. That fit also supplies the map of sigma and the
+    outliers, but its priors are no part of the posterior. All of the model's fibres are sampled.
 
     Args:
         priors: Log densities by parameter name (or "sigma"), which multiply the flat prior that
             `LogDensity` describes.
+        outliers: Whether to leave out the samples, slices and volumes that lie far from the first
+            fit. By default it does, unless the noise is robust.
         sample_sigma: Sample each voxel's sigma too, rather than hold it at the noise's value.
         keep_draws: Return the draws as well, which takes memory in proportion to the voxels.
         seed: With a voxel's place in the grid, it decides that voxel's draws.
@@ -159,12 +210,13 @@ def sample(
     levels = tuple(float(level) for level in quantiles)
     if not levels or not all(0 <= level <= 1 for level in levels):
         raise InputError(f"quantiles must lie between 0 and 1, not {quantiles}")
-    first = fit(model, data, acq, noise=noise, mask=mask, select=False, progress=progress)
+    options: dict[str, Any] = {"noise": noise, "mask": mask, "outliers": outliers}
+    first = fit(model, data, acq, select=False, progress=progress, **options)
     model, grid = first.model, first.voxels.grid
     if first.sigma_source == "unknown" or (sample_sigma and model.direction_averaged):
         raise InputError("these data say nothing about sigma: give its value, and do not sample it")
     priors = checked_priors(model, first.noise, priors, sample_sigma)
-    shared, own = first.voxels.split(model, first.noise)
+    shared, own = first._split()
     axes = tuple(axis_names(model))
     job = SamplingJob(
         shared, priors, np.uint32(seed % 2**32), sampler, sample_sigma, levels, axes, keep_draws
@@ -184,25 +236,19 @@ def sample(
     for values in (v for group in summaries.values() for v in group.values()):
         values[blank] = np.nan
     names = [kind.name for kind in model.parameters]
-    rhat = [summaries["rhat"][name] for name in names if name in summaries["rhat"]]
-    mixed = np.all(np.array(rhat) <= LARGEST_RHAT, axis=0)
-    status[~blank & ~mixed] |= np.uint8(Status.NOT_CONVERGED)
+    for name, rhat in summaries["rhat"].items():
+        # A derived map may be undefined in chains that are sound.
+        unmixed = (rhat > LARGEST_RHAT) | (np.isnan(rhat) & (name in names))
+        status[~blank & unmixed] |= np.uint8(Status.NOT_CONVERGED)
     logger.log(logging.WARNING if status.any() else logging.INFO, summarise(status))
     estimate = first.estimate._replace(
         params={n: summaries["mean"][n] for n in names}, status=status
     )
-    run = first.run._replace(method="mcmc", seconds=time.perf_counter() - began)
-    described = {name: _describe(prior) for name, prior in priors.items()}
+    described, seconds = describe(priors), time.perf_counter() - began
+    run = first.run._replace(method="mcmc", seconds=seconds, priors=described or None)
     sampling = vars(sampler) | {"seed": seed, "sample_sigma": sample_sigma, "priors": described}
     extras: dict[str, Any] = {"summaries": summaries, "levels": levels, "sampling": sampling}
     return Posterior(model, first.noise, first.voxels, estimate, run, **extras)
-
-
-def _describe(prior: Any) -> str:
-    if isinstance(prior, eqx.Module):
-        values = ", ".join(f"{float(v):g}" for v in jax.tree.leaves(prior) if np.ndim(v) == 0)
-        return f"{type(prior).__name__}({values})"
-    return "function"
 
 
 def sampling_kernel(job: SamplingJob, block: Any, count: Array) -> dict[str, Params]:
@@ -246,10 +292,10 @@ def _summarise(
     table = jnp.stack([draws[name] for name in names])
     # About the first draw, so that a constant has no spread at all.
     flat = table.reshape(len(names), -1) - table[:, :1, 0]
-    rhat, ess = jax.vmap(diagnose)(table)
     quantiles = jnp.quantile(flat, jnp.asarray(job.levels, flat.dtype), axis=1).T + table[:, :1, 0]
-    columns = {"sd": flat.std(axis=1, ddof=1), "quantiles": quantiles, "rhat": rhat, "ess": ess}
+    columns = {"sd": flat.std(axis=1, ddof=1), "quantiles": quantiles}
     result = {kind: dict(zip(names, values)) for kind, values in columns.items()}
+    result |= _diagnostics({n: draws[n] for n in (*names, *params, *job.axes)}, job.axes)
     result["mean"] = {name: values.mean(axis=(0, 1)) for name, values in draws.items()}
     for name in job.axes:
         axes = draws[name].reshape(-1, 3)
@@ -259,3 +305,17 @@ def _summarise(
         )
         result["mean"][name], result["sd"][name] = axis, jnp.degrees(jnp.sqrt(jnp.mean(angle**2)))
     return result | ({"draws": params} if job.keep_draws else {})
+
+
+def _diagnostics(draws: Params, axes: tuple[str, ...]) -> dict[str, Params]:
+    """The R-hat and effective sample size of each quantity's worst element."""
+
+    def elements(name: str, values: Array) -> Float[Array, "chain draw element"]:
+        if name in axes:  # v and −v are one axis
+            return to_six(values[..., None] * values[..., None, :])
+        return values.reshape(*values.shape[:2], -1)
+
+    parts = [elements(*item) for item in draws.items()]
+    edges = np.cumsum([part.shape[-1] for part in parts])[:-1]
+    rhat, ess = (jnp.split(a, edges) for a in jax.vmap(diagnose, -1)(jnp.concatenate(parts, -1)))
+    return {"rhat": dict(zip(draws, map(jnp.max, rhat))), "ess": dict(zip(draws, map(jnp.min, ess)))}

@@ -79,6 +79,74 @@ def test_draws_follow_the_seed_and_the_voxel_and_compile_once(posterior, caplog)
     assert (other.maps["fa"] != posterior.maps["fa"]).all()
 
 
+def test_the_posterior_uses_the_map_of_sigma_and_leaves_out_a_lost_slice(tmp_path):
+    grid = (10, 6, 3)
+    sigma = np.broadcast_to(np.geomspace(0.02, 0.05, 10)[:, None, None], grid)
+    clean = tensor_signal(tensors([1.7e-3, 5e-4, 3e-4], 180), ACQ).reshape(*grid, -1)
+    clean[:, :, 1, 20:24] *= 0.3
+    noisy = magnitude(clean, sigma[..., None])
+    posterior = dj.sample(Tensor(), noisy, ACQ)
+    assert posterior.sd["md"][-2:].mean() > 1.7 * posterior.sd["md"][:2].mean()
+    low, high = posterior.interval("md")
+    assert np.mean((low < 2.5e-3 / 3) & (high > 2.5e-3 / 3)) > 0.9
+    assert posterior.outliers[:, :, 1, 20:24].all()
+    assert "slice 1 of volume 20" in posterior.summary()
+    assert posterior.maps["misfit"].mean() == pytest.approx(1, abs=0.05)
+
+    posterior.save(tmp_path)
+    saved = dj.load_fit(tmp_path)
+    assert saved.record["priors"] is None
+    assert len(saved.record["outliers"]["lost"]) == 4
+    assert set(saved.maps) == set(posterior.maps)
+    np.testing.assert_array_equal(saved.sigma_map, posterior.sigma_map)
+    np.testing.assert_array_equal(saved.image("outliers"), posterior.outliers.sum(axis=-1))
+
+    dragged = dj.sample(Tensor(), noisy, ACQ, outliers=False, mask=np.indices(grid)[2] == 1)
+    assert "outliers" not in dragged.image_names()
+    assert dragged.maps["md"][:, :, 1].mean() > 1.04 * posterior.maps["md"][:, :, 1].mean()
+
+
+@pytest.fixture(scope="module")
+def short():
+    """Chains that are too short to mix, with no scalar parameter that would show it."""
+    options = {"sampler": dj.Sampler(draws=16, thin=1, warmup=40), "keep_draws": True}
+    options["priors"] = {"tensor": dj.Normal(0, 1)}
+    noisy = magnitude(tensor_signal(tensors([1.7e-3, 3e-4, 3e-4], 40), ACQ), 0.2)
+    noisy[0] = 0
+    return dj.sample(Tensor().fix(s0=1), noisy, ACQ, noise=dj.Rician(0.2), **options)
+
+
+def test_rhat_covers_tensors_and_axes(short):
+    def worst_rhat(draws):
+        halves = draws.reshape(39, 8, 8, -1).astype(float)
+        within, between = halves.var(axis=2, ddof=1).mean(1), halves.mean(2).var(axis=1, ddof=1)
+        return np.sqrt(7 / 8 + between / within).max(axis=-1)
+
+    drawn = short.draws["tensor"][1:]
+    v1 = np.linalg.eigh(drawn)[1][..., -1]
+    for name, draws in {"tensor": drawn, "v1": v1[..., None] * v1[..., None, :]}.items():
+        np.testing.assert_allclose(short.rhat[name][1:], worst_rhat(draws), rtol=1e-3)
+    unmixed = np.max(list(short.rhat.values()), axis=0) > 1.1
+    assert unmixed.sum() > 10
+    np.testing.assert_array_equal(short.status == dj.Status.NOT_CONVERGED, unmixed)
+    assert short.run.priors == {"tensor": "Normal(0, 1)"}
+
+
+def test_intervals_come_from_the_quantiles_or_else_from_the_draws(posterior, short):
+    np.testing.assert_array_equal(posterior.interval("fa"), posterior.quantiles["fa"].T[::2])
+    md = np.trace(short.draws["tensor"], axis1=-2, axis2=-1) / 3
+    for level in (0.95, 0.5):
+        ends = np.quantile(md, [0.5 - level / 2, 0.5 + level / 2], axis=(1, 2))
+        np.testing.assert_allclose(short.interval("md", level), ends, rtol=1e-4)
+    for arguments, message in [
+        (("fa", 0.9), r"quantiles=\(0.05, 0.95\)"),
+        (("fa", 95), "between 0 and 1"),
+        (("tensor",), "tensor has no interval"),
+    ]:
+        with pytest.raises(dj.InputError, match=message):
+            posterior.interval(*arguments)
+
+
 @pytest.mark.slow
 def test_blackjax_takes_the_log_density_as_it_is(posterior):
     density = dj.log_density(Tensor(), NOISY[0], ACQ, dj.Rician(0.04))
@@ -140,6 +208,7 @@ def test_the_sampling_kernel_lowers_for_cuda_and_tpu():
         ({"priors": {"d": dj.Normal(0, 1)}}, "no parameter 'd'"),
         ({"priors": {"sigma": dj.Normal(0, 1)}}, "sigma is not sampled"),
         ({"priors": {"s0": 1}}, "must be a function"),
+        ({"priors": "auto"}, "dict of log densities"),
         ({"quantiles": [5, 95]}, "between 0 and 1"),
     ],
 )
