@@ -88,7 +88,10 @@ class Profiler:
         return low, high
 
     def _setting(self, name: str) -> Setting:
-        width, which = tile_width(len(self.shared.acq)), np.asarray(self.names.index(name), np.int32)
+        width, which = (
+            tile_width(len(self.shared.acq)),
+            np.asarray(self.names.index(name), np.int32),
+        )
         embed = self.neighbours and self.neighbours.embed
         return Setting(self.shared, self.priors, self.select, width, self.names, which, embed)
 
@@ -138,7 +141,11 @@ def _end(setting: Setting, hold: Hold, centre: Held, side: int, z: Values, limit
     least, most = np.sort((np.array(limits)[:, None] - origin) / unit, axis=0)
 
     x, u, root = centre.x.copy(), np.zeros(len(z)), np.zeros(len(z))
-    excess, slope, rise = side * centre.bias - z * centre.narrowing, np.ones(len(z)), np.ones(len(z))
+    excess, slope, rise = (
+        side * centre.bias - z * centre.narrowing,
+        np.ones(len(z)),
+        np.ones(len(z)),
+    )
     inside, outside = np.where(excess < 0, 0, -np.inf), np.where(excess < 0, np.inf, 0)
     goal = np.where(usable, np.clip(-excess, least, most), 0)
     rows = np.flatnonzero(np.abs(goal) > 0.02)
@@ -214,7 +221,9 @@ def _over_the_box(model: Model) -> Params:
     return jax.vmap(lambda x: quantities(model, chart.decode(x, anchors)))(points)
 
 
-def from_error_bars(value: Values, sd: Values, level: float, limits: Range) -> tuple[Values, Values]:
+def from_error_bars(
+    value: Values, sd: Values, level: float, limits: Range
+) -> tuple[Values, Values]:
     """For a fit without its measurements: ± z sd on a scale that stretches the range to all of R.
 
     Within one z sd of a limit that scale fails, and the plain ends are cut off at the limit.

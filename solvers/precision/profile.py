@@ -77,7 +77,9 @@ def profile_kernel(setting: Setting, block: Hold, count: Array) -> Held:
         model: Any = chart_of(hold).model
         for index, level in enumerate(nested[:-1]):
             gone = hold.start.level == index
-            params = params | {n: jnp.where(gone, 0, params[n]) for n in level.absent if n in params}
+            params = params | {
+                n: jnp.where(gone, 0, params[n]) for n in level.absent if n in params
+            }
         every = quantities(model, materialise(model.sort_fibres(params)))
         chosen = (jnp.where(setting.which == k, every[n], 0) for k, n in enumerate(setting.names))
         return sum(chosen, jnp.zeros((), hold.target.dtype))
@@ -115,7 +117,9 @@ def profile_kernel(setting: Setting, block: Hold, count: Array) -> Held:
         value, slope = map_and_slope(hold, x)
         pull, identity = slope * hold.grip, np.eye(len(x), dtype=bool)
         matrix = jnp.where(identity, here.information * (1 + 1e-5) + _RIDGE, here.information)
-        matrix = jnp.where(pinned(hold)[:, None] | pinned(hold), identity, matrix - pull * pull[:, None])
+        matrix = jnp.where(
+            pinned(hold)[:, None] | pinned(hold), identity, matrix - pull * pull[:, None]
+        )
         along = materialise(solve_positive(materialise(matrix), slope))
         sd = materialise(jnp.sqrt(jnp.maximum(jnp.sum(along * slope), 0)))
         bias, narrowing = jnp.zeros_like(sd), jnp.ones_like(sd)

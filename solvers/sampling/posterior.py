@@ -318,4 +318,7 @@ def _diagnostics(draws: Params, axes: tuple[str, ...]) -> dict[str, Params]:
     parts = [elements(*item) for item in draws.items()]
     edges = np.cumsum([part.shape[-1] for part in parts])[:-1]
     rhat, ess = (jnp.split(a, edges) for a in jax.vmap(diagnose, -1)(jnp.concatenate(parts, -1)))
-    return {"rhat": dict(zip(draws, map(jnp.max, rhat))), "ess": dict(zip(draws, map(jnp.min, ess)))}
+    return {
+        "rhat": dict(zip(draws, map(jnp.max, rhat))),
+        "ess": dict(zip(draws, map(jnp.min, ess))),
+    }

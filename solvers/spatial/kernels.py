@@ -106,7 +106,9 @@ def settle_kernel(setting: Setting, block: VoxelTask, count: Array) -> Settled:
         springs = stretch(*linearise(task, state.trial), task.stiffness, task.target)
         options: dict[str, Any] = {"shared_table": shared_table, "priors": setting.priors}
         options |= {"pinned": pinned(task), "borrowed": springs.information}
-        there = springs.added_to(expand(problem_of(task), state.trial, task.start.anchors, **options))
+        there = springs.added_to(
+            expand(problem_of(task), state.trial, task.start.anchors, **options)
+        )
         loss = jnp.fmin(there.loss, state.here.loss)
         tolerance = _TOLERANCE + resolution(setting.problem, task.own, peak, loss)
         low, high = box(task)

@@ -23,7 +23,9 @@ def test_misfit_alone_makes_no_fibres(model, most, snr):
 
 def test_the_probability_of_a_second_fibre_follows_the_evidence(tmp_path):
     def fitted(degrees):
-        return dj.fit(DualTensor(), magnitude(dual_signal(ACQ, *crossing(COUNT, degrees)), 0.05), ACQ)
+        return dj.fit(
+            DualTensor(), magnitude(dual_signal(ACQ, *crossing(COUNT, degrees)), 0.05), ACQ
+        )
 
     single, close, wide = fits = [fitted(degrees) for degrees in (0, 40, 90)]
     for fit in fits:

@@ -41,7 +41,9 @@ def test_a_users_model_is_hardly_ever_less_likely_than_the_truth():
     bvals = np.tile(np.repeat([0.0, 1000, 2500, 4000, 6000], 4), 4)
     acq = dj.Acquisition(bvals, hemisphere(80), 8, np.repeat([15, 25, 35, 50.0], 20))
     low, high = [3, 1.7e-3, 5e-4, 0.15], [100, 3.4e-3, 1.5e-3, 0.8]
-    clean = exchange(np, acq, *np.random.default_rng(0).uniform(low, high, (2000, 1, 1, 4)).T.swapaxes(1, 3))
+    clean = exchange(
+        np, acq, *np.random.default_rng(0).uniform(low, high, (2000, 1, 1, 4)).T.swapaxes(1, 3)
+    )
     noisy = magnitude(clean, 1 / 150)
     fit = dj.fit(Exchange(), noisy, acq)
     gap = rician_loss(noisy, fit.predict(), 1 / 150) - rician_loss(noisy, clean, 1 / 150)
