@@ -207,7 +207,7 @@ def intervals(folder):
 
 
 def processed(folder):
-    """The same after diffjax's own denoisers, correction and regulariser: a bent bundle at SNR 20"""
+    """The same after our denoisers, correction and regulariser: a bent bundle at SNR 20"""
     rng, rows = np.random.default_rng(5), []
     d, v, inside = truth.bent_bundle((28, 28, 14))
     for model, acq, kept in (

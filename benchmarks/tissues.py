@@ -117,7 +117,7 @@ def mean_magnitude(clean, sigma, coils):
 
 
 def maps(d, v=None):
-    """The usual maps. Each apparent kurtosis is limited to −3/7 to 10 before any mean, as in DIPY."""
+    """The usual maps. Each apparent kurtosis is held to −3/7 to 10 before a mean, as in DIPY."""
     values, vectors = np.linalg.eigh(np.nan_to_num(d)[:, [[0, 3, 4], [3, 1, 5], [4, 5, 2]]])
     md = values.mean(axis=1)
     fa = np.sqrt(1.5 * ((values - md[:, None]) ** 2).sum(axis=1) / (values**2).sum(axis=1))

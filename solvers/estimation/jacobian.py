@@ -1,7 +1,8 @@
 """Products with the signal's Jacobian J, in the fastest way that a model's form allows."""
 
 import abc
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import jax
@@ -21,6 +22,10 @@ Samples = Float[Array, " n"]
 def total(values: Samples) -> Float[Array, ""]:
     """A sum as a matrix product, which XLA's CPU backend runs several times faster."""
     return matmul(jnp.ones((1, len(values)), values.dtype), values)[0]
+
+
+def _add(parts: Iterable[Array]) -> Array:
+    return functools.reduce(jnp.add, parts)
 
 
 def inner(a: Float[Array, "i k"], b: Float[Array, "j k"]) -> Float[Array, "i j"]:
@@ -138,11 +143,10 @@ class _ByRows(Linearised):
 
     def variances(self, covariance: Matrix) -> Samples:
         columns = materialise(self.columns)
-        result: Any = sum(
+        return _add(
             a * sum((1 + (j < i)) * covariance[i, j] * columns[j] for j in range(i + 1))
             for i, a in enumerate(columns)
         )
-        return result
 
 
 class _ByTables(Linearised):
@@ -172,13 +176,12 @@ class _ByTables(Linearised):
             for size in {len(part.coefficients) for part in self.parts}
         }
         self.designs = [tables[len(part.coefficients)] for part in self.parts]
-        self.snr = sum(part.weight * decay for part, decay in zip(self.parts, self.decays))
+        self.snr = _add(part.weight * decay for part, decay in zip(self.parts, self.decays))
         self.pairs = [(k, m) for k in range(len(self.parts)) for m in range(k, len(self.parts))]
 
     def project(self, values: Samples) -> Vector:
         each = zip(self.chains, self.designs, self.decays)
-        result: Any = sum(matmul(a, matmul(table.T, values * decay)) for a, table, decay in each)
-        return result
+        return _add(matmul(a, matmul(table.T, values * decay)) for a, table, decay in each)
 
     def normal(self, weight: Samples) -> Matrix:
         designs, decays, chains = self.designs, self.decays, self.chains
@@ -188,21 +191,19 @@ class _ByTables(Linearised):
         }
         blocks, count = materialise(blocks), range(len(chains))
         halves = [
-            sum(inner(chains[m], blocks[k, m] if k <= m else blocks[m, k].T) for m in count)
+            _add(inner(chains[m], blocks[k, m] if k <= m else blocks[m, k].T) for m in count)
             for k in count
         ]
-        result: Any = sum(inner(chain, half) for chain, half in zip(chains, materialise(halves)))
-        return result
+        return _add(inner(chain, half) for chain, half in zip(chains, materialise(halves)))
 
     def variances(self, covariance: Matrix) -> Samples:
         chains = [chain.T for chain in self.chains]
         moved = materialise([inner(chain, covariance) for chain in chains])
-        result: Any = sum(
+        return _add(
             quadratic(self.designs[k], self.designs[m], materialise(inner(moved[k], chains[m])))
             * ((1 + (k != m)) * self.decays[k] * self.decays[m])
             for k, m in self.pairs
         )
-        return result
 
 
 class _LogLinear(_ByTables):

@@ -67,7 +67,7 @@ def begin(x: Float[Array, " free"], pulled: bool = False, suspects: int = 0) -> 
 def advance(state: State, there: Expansion, limits: Limits) -> tuple[State, Attempt, Array]:
     """Accept or reject the trial, whose expansion is `there`, and propose the next."""
     work = jnp.zeros_like(there.loss)
-    if there.pull is not None:
+    if there.pull is not None and state.here.pull is not None:
         # The pull has no value of its own, so its integral along the step stands in for one.
         work = jnp.sum((state.here.pull + there.pull) * (state.trial - state.x)) / 2
     fall = state.here.loss - there.loss + work

@@ -83,7 +83,7 @@ def fibre_probabilities(
 ) -> Float[np.ndarray, "voxel count"]:
     """The probability of 0, 1, ... fibres. One more than was found always keeps some."""
     odds = np.zeros((len(evidence), len(model.fibres) + 1), evidence.dtype)
-    least = 0.0
+    least = np.zeros(len(evidence))
     for level, column in zip(levels(model, True), evidence.T):
         odds[:, level.fibres] = np.maximum(np.exp(column), least)
         least = _HIDDEN * odds[:, level.fibres]

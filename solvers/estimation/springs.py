@@ -35,7 +35,7 @@ class Stretched(NamedTuple):
     information: Float[Array, "free free"]
 
     def added_to(self, data: Expansion) -> Expansion:
-        loss, score, information = (a + b for a, b in zip(data, self))
+        loss, score, information = (a + b for a, b in zip(data[:3], self))
         return materialise(data._replace(loss=loss, score=score, information=information))
 
 

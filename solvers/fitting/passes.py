@@ -57,7 +57,7 @@ class Fitter:
         """These rows' samples, and their means and standard deviations under these parameters."""
         grid = self.voxels.grid
         samples = grid.rows(self.voxels.data)[rows].read().astype(np.float32, copy=False)
-        sigma = np.float32(self.voxels.at(noise.sigma, rows))[:, None]
+        sigma = self.voxels.at(noise.sigma, rows).astype(np.float32)[:, None]
         sigma = np.where(sigma > 0, sigma, np.nan)
         clean = predict_signals(self.model, self.voxels.acq, params, grid, rows)
         mean, variance = noise.moments(clean / sigma)

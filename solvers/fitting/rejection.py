@@ -35,7 +35,7 @@ class Passes(NamedTuple):
     """
 
     fit: Callable[[Rows, Bits], Estimate]
-    compare: Callable[[Rows, Any], tuple[np.ndarray, np.ndarray, np.ndarray]]
+    compare: Callable[[Rows, Any], tuple[np.ndarray, ...]]
 
 
 def without_outliers(
@@ -132,7 +132,7 @@ def _lost_parts(
                 int(v): change
                 for v in np.flatnonzero(odd[index])
                 if (change := _change(y[:, v], mean[:, v], sd[:, v]))
-                and not _is_out(bits[some], v).all()
+                and not _is_out(bits[some], int(v)).all()
             }
             # A lost slice drags the fit away from other volumes, which then seem too bright.
             if changes and min(changes.values()) < 0:

@@ -79,7 +79,7 @@ class Residues(NamedTuple):
         if projection is None or projection.trace() < max(2, 100 / len(y)):
             return cls(residual, mean, present * spare[:, None].astype(np.float32), None)
         # A fit can have the level of a shell wrong, above all in the noise floor.
-        members = np.float32([np.isin(np.arange(len(acq)), group) for group in alike(acq)])
+        members = np.array([np.isin(np.arange(len(acq)), group) for group in alike(acq)], "f4")
         mean += residual @ members.T / np.maximum(present @ members.T, 1) @ members
         # With samples missing, the fit takes a larger share of the others.
         kept = np.minimum(spare / np.maximum(1 - unknowns / len(acq), 1e-6), 1)
@@ -87,7 +87,9 @@ class Residues(NamedTuple):
         return cls(residual @ projection, mean, weight, projection)
 
     def take(self, voxels: Any) -> "Residues":
-        return Residues(*(part[voxels] for part in self[:3]), self.projection)
+        return Residues(
+            self.values[voxels], self.mean[voxels], self.weight[voxels], self.projection
+        )
 
     def scatter(self, noise: Noise, sigma: Any) -> Scatter:
         """The sums of squares in units of sigma, scaled up where the noise floor narrows them."""

@@ -154,7 +154,8 @@ def _fast_kernel(arguments: tuple[Problem, Recipe, int], block: _Voxel, count: A
             each = weigh(snr)
             return Terms(jnp.zeros_like(snr), each.mixed, each.signal, each.sigma)
 
-        _, mixed, matrix, of_sigma = expand(problem, *site, shared_table=shared_table, terms=terms)
+        sums = expand(problem, *site, shared_table=shared_table, terms=terms)
+        _, mixed, matrix, of_sigma = sums[:4]
         if not recipe.sigma_known:
             matrix = matrix - mixed[:, None] * mixed[None] / of_sigma
         diagonal = jnp.stack([matrix[i, i] for i in range(len(x))])

@@ -134,10 +134,17 @@ class SavedFit(Fit):
             lost = [LostPart(**part) for part in left_out["lost"]]
             left_out = Outliers(left_out["by_volume"], left_out["voxels"], left_out["share"], lost)
         return Run(
-            *(record["method"], record["select_fibres"], Solver(**record["solver"]), sigma),
-            *(tuple(record["changes_to_input"]), tuple(record["warnings"])),
-            *(record["device"], record["seconds"], record.get("regularization")),
-            *(record.get("priors"), left_out),
+            record["method"],
+            record["select_fibres"],
+            Solver(**record["solver"]),
+            sigma,
+            tuple(record["changes_to_input"]),
+            tuple(record["warnings"]),
+            record["device"],
+            record["seconds"],
+            record.get("regularization"),
+            record.get("priors"),
+            left_out,
         )
 
     @property

@@ -112,8 +112,10 @@ class Fit:
     def _profiler(self) -> Profiler:
         run, names = self.run, tuple(scalar_names(self.model))
         own = run.prior_terms if run.prior_terms and run.prior_terms.densities else None
-        how = own, run.select, self.sigma_source != "voxelwise", run.neighbours
-        return Profiler(*self._split(), self.estimate, names, *how)
+        known = self.sigma_source != "voxelwise"
+        return Profiler(
+            *self._split(), self.estimate, names, own, run.select, known, run.neighbours
+        )
 
     def _map_names(self) -> list[str]:
         return map_names(self.model)

@@ -58,7 +58,7 @@ class Settled(NamedTuple):
     drift: Float[AnyArray, "*voxel channel"]
     unseen: Float[AnyArray, "*voxel"]
     """The loss of the samples that were held out."""
-    work: Float[AnyArray, "*voxel"] | None = None
+    work: Float[AnyArray, "*voxel"]
     """What the priors' pull gained in this round; see `scoring.State`."""
 
 

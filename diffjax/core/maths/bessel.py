@@ -80,6 +80,6 @@ def _variance_table(channels: float) -> np.ndarray:
 
 
 def magnitude_variance(mean: Float[np.ndarray, "*shape"], channels: float) -> np.ndarray:
-    """Var[y]/σ² of magnitudes whose mean is mean·σ, on the host. It is near ½ in the noise floor."""
+    """Var[y]/σ² of magnitudes whose mean is mean·σ, on the host; near ½ in the noise floor."""
     steps = np.fmax(np.fmin(mean * 64 + 0.5, 4095), 0)
     return _variance_table(channels)[steps.astype(np.int16)]
