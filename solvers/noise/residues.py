@@ -76,15 +76,19 @@ class Residues(NamedTuple):
             weight = projection.diagonal() * present.all(axis=1, keepdims=True)
             return cls(values, np.where(present, y, 0) - values, weight, projection)
         residual, mean = np.where(present, y - fitted, 0), np.where(present, fitted, 0)
+        plain = present * spare[:, None].astype(np.float32)
         if projection is None or projection.trace() < max(2, 100 / len(y)):
-            return cls(residual, mean, present * spare[:, None].astype(np.float32), None)
+            return cls(residual, mean, plain, None)
         # A fit can have the level of a shell wrong, above all in the noise floor.
         members = np.array([np.isin(np.arange(len(acq)), group) for group in alike(acq)], "f4")
         mean += residual @ members.T / np.maximum(present @ members.T, 1) @ members
         # With samples missing, the fit takes a larger share of the others.
         kept = np.minimum(spare / np.maximum(1 - unknowns / len(acq), 1e-6), 1)
         weight = present * projection.diagonal() * kept[:, None].astype(np.float32)
-        return cls(residual @ projection, mean, weight, projection)
+        # The projection is the whole table's, and does not suit a voxel that lacks much of it.
+        whole = (count >= 0.8 * len(acq))[:, None]
+        values = np.where(whole, residual @ projection, residual)
+        return cls(values, mean, np.where(whole, weight, plain), projection)
 
     def take(self, voxels: Any) -> "Residues":
         return Residues(

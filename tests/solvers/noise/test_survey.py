@@ -102,5 +102,7 @@ def test_a_wrong_model_shows_as_misfit_and_not_as_noise():
 def test_a_table_in_the_wrong_units_puts_most_voxels_on_a_limit():
     noisy = magnitude(zeppelin(ONE_SHELL, 1.7e-3, 3e-4, AXES), 0.05)
     wrong = dj.Acquisition(ONE_SHELL.bvals / 10, ONE_SHELL.bvecs)
-    with pytest.warns(dj.DiffjaxWarning, match="rest on the limit.*units"):
+    with pytest.warns(dj.DiffjaxWarning) as caught:
         dj.fit(Tensor(), noisy, wrong)
+    assert "rest on the limit" in str(caught[-1].message)
+    assert "units" in str(caught[-1].message)
