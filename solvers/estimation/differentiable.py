@@ -30,7 +30,7 @@ def fit_signals(
     select: bool = True,
     solver: Solver | None = None,
 ) -> tuple[Params, UInt8[Array, "*batch"]]:
-    """The parameters and status of each signal, by the same kernel as `fit`, on one device.
+    """The parameters and status of each signal, as by `fit(priors=None)`, on one device.
 
     Sigma must be given. It, the acquisition and fixed values may vary over the batch. First
     derivatives in all of them and in the signals come from the optimality condition, −H⁻¹ ∂g, not
