@@ -34,18 +34,18 @@ WIDE = protocol((0, 6), (1000, 92), (3000, 92))
 
 def by_mrtrix(folder, y, acq, kurtosis):
     """ln S0, D and MD²·W of each signal, in µm²/ms."""
-    rows = np.float32(y).reshape(-1, 1, 1, len(acq))
-    nib.save(nib.Nifti2Image(rows, np.eye(4)), folder / "y.nii")
+    # A NIfTI image's side is at most 32,767 voxels, so the signals are repeated to fill a block.
+    rows = np.resize(np.float32(y), (len(y) // 100 + 1, 100, 1, len(acq)))
+    nib.save(nib.Nifti1Image(rows, np.eye(4)), folder / "y.nii")
     np.savetxt(folder / "grad.b", np.c_[acq.bvecs, acq.bvals])
     extra = ("-b0", folder / "s0.nii", *("-dkt", folder / "w.nii") * kurtosis)
     mrtrix("dwi2tensor", folder / "y.nii", folder / "d.nii", "-grad", folder / "grad.b", *extra)
-    d = 1e3 * read(folder / "d.nii").reshape(-1, 6)
-    v = (
-        read(folder / "w.nii").reshape(-1, 15) * d[:, :3].mean(1)[:, None] ** 2
-        if kurtosis
-        else None
-    )
-    return read(folder / "s0.nii").ravel(), d, v
+
+    def result(name):
+        return read(folder / f"{name}.nii").reshape(100 * len(rows), -1)[: len(y)]
+
+    d = 1e3 * result("d")
+    return result("s0")[:, 0], d, result("w") * d[:, :3].mean(1)[:, None] ** 2 if kurtosis else None
 
 
 def by_dipy(y, acq, kurtosis, **options):

@@ -8,7 +8,8 @@ from diffjax.solvers.noise.residues import Residues
 
 # Interpolating magnitudes with splines leaves fewer negative samples than this.
 _NEGATIVE = 0.01
-_CORRELATED = 0.15
+# Motion and pulsation alone correlate raw scans by up to 0.4, so those need more to be doubted.
+_CORRELATED, _CORRELATED_IF_ROUNDED = 0.15, 0.45
 
 
 def negative_share(samples: Float[np.ndarray, "voxel n"]) -> float | None:
@@ -57,14 +58,21 @@ def effective_coils(
 
 
 def neighbour_correlation(
-    residues: Residues, pairs: list[Int[np.ndarray, "2 pair"]]
+    residues: Residues, pairs: list[Int[np.ndarray, "2 pair"]], samples: Float[np.ndarray, "voxel n"]
 ) -> float | None:
     """The least correlation of the noise between neighbours along any axis, if it is clear.
 
     Scanners interpolate within a slice, which leaves each voxel's distribution as it is. Only
-    later processing joins the slices too.
+    later processing joins the slices too, and that seldom leaves the samples on a scanner's steps.
     """
     size = np.linalg.norm(residues.values, axis=1, keepdims=True)
     unit = residues.values / np.where(size > 0, size, 1)
     each = [np.sum(unit[a] * unit[b], axis=1).mean() for a, b in pairs if len(a) >= 30]
-    return float(min(each)) if len(each) == 3 and min(each) > _CORRELATED else None
+    least = _CORRELATED_IF_ROUNDED if _is_rounded(samples) else _CORRELATED
+    return float(min(each)) if len(each) == 3 and min(each) > least else None
+
+
+def _is_rounded(samples: Float[np.ndarray, "voxel n"]) -> bool:
+    """Whether the samples are whole numbers times a scale, as a scanner stores them."""
+    values = np.unique(samples[np.isfinite(samples)])
+    return len(values) < 2 or np.diff(values).min() > np.ptp(values) / 2**17

@@ -131,7 +131,8 @@ def _survey(
         is_lower = sigma.source == "b0" and sigma.value < 0.8 * level
         sigma = sigma._replace(map=image * np.float32(sigma.value / level if is_lower else 1))
     coils = diagnosis.effective_coils(own, voxels.acq, local)
-    return sigma, coils, diagnosis.neighbour_correlation(residues, pairs)
+    samples = voxels.grid.rows(voxels.data)[chosen[: _FEW // n + 1]].read()
+    return sigma, coils, diagnosis.neighbour_correlation(residues, pairs, samples)
 
 
 def _level(residues: Residues, noise: Noise, sigma: float) -> float:
