@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float, Int, UInt8
 from diffjax.core.grid import pack_bits, unpack_bits
 from diffjax.core.status import NO_ESTIMATE, Status
 from diffjax.solvers.estimation import outliers
-from diffjax.solvers.estimation.kernels import Estimate
+from diffjax.solvers.estimation.kernels import Estimate, misfit
 from diffjax.solvers.estimation.voxels import Voxels
 from diffjax.solvers.results.saving import LostPart
 
@@ -22,6 +22,9 @@ _THRESHOLD = 3.5
 # Where over this share of the samples are outliers, one half as far off is likely to be one too.
 _COMMON = 0.01
 _ROUNDS = 6
+# Above this misfit, a voxel is then tried without its worst samples. They were outliers if that
+# cuts the misfit to this share; cutting the tails off a poor model's residuals leaves about 0.7.
+_HIDING, _PROOF = 1.5, 0.62
 # A slice is lost if its median signal is off by this share, and by a standard deviation.
 _LOST, _LEAST_VOXELS, _CHECKED = 0.15, 20, 100
 
@@ -52,8 +55,11 @@ def without_outliers(
     status, not_positive = first.status.copy(), first.not_positive.copy()
     threshold, lost, count = _THRESHOLD, [], 0
 
-    def leave_out(some: Rows, marks: Bool[np.ndarray, "some n"]) -> int:
-        """Fit again without these samples, where enough others remain. Returns their number."""
+    def leave_out(some: Rows, marks: Bool[np.ndarray, "some n"], most: Any = np.inf) -> int:
+        """Fit again without these samples, where enough others remain. Returns their number.
+
+        The new fit is kept where its misfit is at most `most`.
+        """
         old = unpack_bits(bits[some], n)
         marks &= ~old
         # If half of the b0 volumes seem wrong, it may as well be the other half.
@@ -66,7 +72,8 @@ def without_outliers(
             return 0
         some, new = some[chosen], pack_bits((marks | old)[chosen])
         again = passes.fit(rows[some], new)
-        good = again.status & NO_ESTIMATE == 0
+        limit = np.broadcast_to(most, chosen.shape)[chosen]
+        good = (again.status & NO_ESTIMATE == 0) & (misfit(again.scatter, again.freedom) <= limit)
         bits[some[good]] = new[good]
         for whole, part in zip(jax.tree.leaves(first), jax.tree.leaves(again)):
             whole[some[good]] = part[good]
@@ -82,10 +89,15 @@ def without_outliers(
             lost += [part for part, members in found if _is_out(bits[members], part.volume).any()]
         if number == 2 and count > max(_COMMON * len(rows) * n, 50):
             threshold = outliers.LEAST
-        some = np.flatnonzero(suspects[:, 0] > threshold**2)
+        is_clear = suspects[:, 0] > threshold**2
+        size = misfit(estimate.scatter, estimate.freedom)
+        # Several outliers in one voxel hide each other, and pass for a poor model.
+        may_hide = threshold < _THRESHOLD and number < 4 and np.median(size) < _HIDING
+        some = np.flatnonzero(is_clear | may_hide & (size > _HIDING) & (suspects[:, 0] != 0))
         if not len(some) and number >= 2:
             break
-        count += leave_out(some, outliers.named(suspects[some], n))
+        most = np.where(is_clear[some], np.inf, _PROOF * size[some])
+        count += leave_out(some, outliers.named(suspects[some], n), most)
     # What was left out on purpose is counted elsewhere, and is no fault of the voxel.
     skipped = np.uint8(Status.SKIPPED_SAMPLES)
     status = estimate.status & ~skipped | status & skipped

@@ -58,7 +58,9 @@ def effective_coils(
 
 
 def neighbour_correlation(
-    residues: Residues, pairs: list[Int[np.ndarray, "2 pair"]], samples: Float[np.ndarray, "voxel n"]
+    residues: Residues,
+    pairs: list[Int[np.ndarray, "2 pair"]],
+    samples: Float[np.ndarray, "voxel n"],
 ) -> float | None:
     """The least correlation of the noise between neighbours along any axis, if it is clear.
 

@@ -17,7 +17,7 @@ def brain(data):
 
 @pytest.mark.parametrize("method", ["wls", "ml"])
 def test_brain_agrees_with_mrtrix(data, brain, method):
-    maps = dj.fit(MODEL, brain, method=method).maps
+    maps = dj.fit(MODEL, brain, method=method, outliers=False).maps  # as MRtrix keeps them
     fa, md, v1 = (
         nib.load(data / f"mrtrix-reference/brain-b1000/{name}.nii.gz").get_fdata()
         for name in ("fa", "md", "v1")

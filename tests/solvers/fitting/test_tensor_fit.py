@@ -71,7 +71,7 @@ def test_the_robust_loss_ignores_corrupt_volumes_and_costs_little_without_them()
     corrupt[:, 50] += 1.5
 
     def error(data, robust):
-        fit = dj.fit(MODEL, data, ACQ, noise=dj.Rician(0.04, robust=robust))
+        fit = dj.fit(MODEL, data, ACQ, noise=dj.Rician(0.04, robust=robust), outliers=False)
         return np.sqrt(np.mean((fit.maps["tensor"] - TRUTH[:1000]) ** 2))
 
     clean = error(noisy, False)

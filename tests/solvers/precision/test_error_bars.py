@@ -98,7 +98,7 @@ def test_an_absent_fibre_has_no_error_and_costs_the_other_nothing():
     water = np.tile(np.exp(-3e-3 * TWO_SHELLS.bvals), (1500, 1))
     noisy = magnitude(np.stack([dual_signal(TWO_SHELLS, v1, v2), one, water]), 1 / 25)
     fit = dj.fit(dj.models.DualTensor(), noisy, TWO_SHELLS, noise=dj.Rician(1 / 25))
-    assert set(fit.sd) == set(fit.maps) - {"n_fibres"}
+    assert set(fit.sd) == set(fit.maps) - {"n_fibres", "misfit"}
     assert all(np.isfinite(sd).all() for sd in fit.sd.values())
     assert not fit.sd["d_iso"].any()
     count = fit.maps["n_fibres"]
