@@ -2,12 +2,14 @@
 
 import dataclasses
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float
 
 from diffjax.core.acquisition import Acquisition
-from diffjax.core.errors import InputError, dims
+from diffjax.core.checks import check_kind
+from diffjax.core.errors import InputError, dims, warn
 from diffjax.core.noise import Noise
 
 
@@ -23,7 +25,8 @@ class Scan:
         notes: Every change made to the input on reading, in words.
         table_frame: The frame in which the table was written: "world", "fsl" or "voxel".
         noise: The noise before the scan was denoised or resampled, with its sigma. A fit uses it,
-            as the scatter that is left no longer shows it.
+            as the scatter that is left no longer shows it. If `dataclasses.replace` puts in the
+            same data times a number or a map, sigma is scaled with them.
     """
 
     data: Float[np.ndarray, "x y z n"]
@@ -34,6 +37,8 @@ class Scan:
     notes: tuple[str, ...] = ()
     table_frame: str = "world"
     noise: Noise | None = None
+    # The noise and the data that belong together, from which a copy can tell what has changed.
+    _recorded: Any = None
 
     def __post_init__(self) -> None:
         if self.data.ndim != 4 or self.data.shape[-1] != len(self.acq):
@@ -45,6 +50,25 @@ class Scan:
             raise InputError(f"the affine must be 4x4, not {dims(np.shape(self.affine))}")
         if self.mask is not None and self.mask.shape != self.grid:
             raise InputError(f"the mask is {dims(self.mask.shape)} but the scan {dims(self.grid)}")
+        noise = None if self.noise is None else self._checked_noise(self.noise)
+        object.__setattr__(self, "noise", noise)
+        object.__setattr__(self, "_recorded", noise and (noise, self.data))
+
+    def _checked_noise(self, noise: Noise) -> Noise | None:
+        check_kind(noise, Noise, "Rician(0.05)")
+        if noise.sigma is None:
+            raise InputError(f"a scan's noise needs a value for sigma, which {noise!r} lacks")
+        old = self._recorded[1] if self._recorded and self._recorded[0] is noise else None
+        if (shape := np.shape(noise.sigma)) not in ((), self.grid):
+            problem = f"the sigma map is {dims(shape)} but the scan {dims(self.grid)}"
+            if old is None:
+                raise InputError(problem)
+            warn(f"{problem}, so the recorded noise is dropped: give noise= on the new grid")
+            return None
+        if old is None or old is self.data or old.shape != self.data.shape:
+            return noise
+        gain = _gain(old, self.data)
+        return noise if gain is None else noise.with_sigma(np.asarray(noise.sigma * gain))
 
     @property
     def grid(self) -> tuple[int, ...]:
@@ -59,3 +83,14 @@ class Scan:
         size = "x".join(f"{length:.3g}" for length in self.voxel_size)
         mask = "no mask" if self.mask is None else f"{np.count_nonzero(self.mask):,} in the mask"
         return f"Scan({dims(self.grid)} voxels of {size} mm, {mask}; {self.acq.describe()})"
+
+
+@np.errstate(all="ignore")
+def _gain(old: Float[np.ndarray, "x y z n"], new: Float[np.ndarray, "x y z n"]) -> Any:
+    """The number or map by which all volumes were multiplied; None if they changed otherwise."""
+    first, last = (np.asarray(new[..., k], np.float64) / old[..., k] for k in (0, -1))
+    known = np.isfinite(first * last) & (first > 0)
+    if not known.any() or np.isclose(first[known], last[known], 1e-3, 0).mean() < 0.9:
+        return None
+    typical = np.median(first[known])
+    return typical if np.allclose(first[known], typical, 1e-3, 0) else np.where(known, first, typical)

@@ -10,6 +10,7 @@ from scipy import ndimage
 from diffjax.core.checks import positive
 from diffjax.core.errors import InputError, dims
 from diffjax.core.maths.numerics import float_dtype
+from diffjax.core.noise import Noise
 from diffjax.core.scan import Scan
 from diffjax.io.images import is_image, load_image
 from diffjax.io.inputs import as_mask, home_of, unpack, volume_on
@@ -83,13 +84,18 @@ class Series:
         """A radius in voxels for each axis; 0 along an axis of one voxel."""
         return tuple(np.minimum(self.per_axis(name, radius, 0), np.subtract(self.grid, 1)).tolist())
 
-    def result(self, values: Float[np.ndarray, "x y z n"], note: str) -> Any:
-        """The values in the input's form. A sample that was not finite stays as it was."""
+    def result(self, values: Float[np.ndarray, "x y z n"], note: str, noise: Noise | None) -> Any:
+        """The values in the input's form. A sample that was not finite stays as it was.
+
+        Args:
+            noise: What a scan is to record.
+        """
         np.copyto(values, self.data, where=~np.isfinite(self.data))
         if self.mask is not None:
             values[~self.mask] = 0
         if isinstance(self.source, Scan):
-            return dataclasses.replace(self.source, data=values, notes=(*self.source.notes, note))
+            notes = (*self.source.notes, note)
+            return dataclasses.replace(self.source, data=values, notes=notes, noise=noise)
         values = values.reshape(self.source.shape)
         return values if self.affine is None else (values, self.affine)
 

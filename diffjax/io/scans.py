@@ -18,6 +18,7 @@ from diffjax.io.gradients import find_table, stem, table_texts
 from diffjax.io.image import is_placed, on_grid
 from diffjax.io.images import image_path, is_image, read_image
 from diffjax.io.inputs import ImageLike, as_map, as_mask, as_reference, named, volume_on
+from diffjax.io.noise_record import joined_noise, load_record, record_files, remove_record
 from diffjax.io.settle import TableOptions, settle
 from diffjax.io.tables import TIMINGS, Table
 
@@ -33,6 +34,8 @@ def load(
     **options: Any,
 ) -> Scan:
     """Read a diffusion-weighted image with its gradient table, in the world RAS+ frame.
+
+    The noise that `save_scan` recorded beside the image comes with it, as `Scan.noise`.
 
     Args:
         dwi: A NIfTI, MRtrix or NRRD file, a nibabel image or (array, affine); or a list of runs on
@@ -68,6 +71,7 @@ def as_scan(source: Scan | ImageLike, acq: Any = None, mask: ImageLike = None) -
         image, path = read_image(source), image_path(source)
         files = {"image": str(path)} if path else {}
         scan = Scan(image.data, acq, image.affine, None, files, image.notes)
+        scan = dataclasses.replace(scan, noise=load_record(path, scan.data))
     else:
         scan = load(source, grad=acq)
     return scan if mask is None else _with_mask(scan, mask)
@@ -91,15 +95,22 @@ def save_image(
 
 @either_order("scan")
 def save_scan(path: PathLike, scan: Scan | PathLike, *, force: bool = False) -> list[Path]:
-    """Write a scan as NIfTI, with an FSL table of the same name beside it."""
+    """Write a scan as NIfTI, with an FSL table of the same name beside it.
+
+    `Scan.noise` is written as NAME_noise.json and NAME_sigma.nii.gz.
+    """
     path, scan = nifti_name(path), as_scan(scan)
-    return save_files(path.parent, scan_files(path.name, scan), force, scan.affine)
+    paths = save_files(path.parent, scan_files(path.name, scan), force, scan.affine)
+    if force and scan.noise is None:
+        remove_record(path)
+    return paths
 
 
 def scan_files(name: str, scan: Scan) -> dict[str, Any]:
-    """The image under this name and its FSL table, as `save_files` takes them."""
+    """The image under this name, its FSL table and its noise, as `save_files` takes them."""
     texts = table_texts(scan.acq, "fsl", scan.affine)
-    return {name: scan.data} | {stem(Path(name)) + end: text for end, text in texts.items()}
+    table = {stem(Path(name)) + end: text for end, text in texts.items()}
+    return {name: scan.data} | table | record_files(name, scan)
 
 
 def _per_run(name: str, value: Any, runs: int) -> list[Any]:
@@ -136,6 +147,7 @@ def _load_run(
         raise InputError(
             f"the counts disagree: {name} has {data.shape[3]} volumes, {table.counts()}"
         )
+    noise = load_record(path, data)
     acq, keep, frame, notes = settle(table, options, image.affine, data)
     if not keep.all():
         # A scan may fill the memory, so volumes move in place, unless the array is the caller's.
@@ -144,7 +156,7 @@ def _load_run(
             data[..., place] = data[..., volume]
         data = data[..., : keep.sum()]
     files = {role: str(file) for role, file in ({"image": path} | table.files).items() if file}
-    return Scan(data, acq, image.affine, None, files, image.notes + notes, frame)
+    return Scan(data, acq, image.affine, None, files, image.notes + notes, frame, noise)
 
 
 def _join(runs: list[Scan]) -> Scan:
@@ -154,12 +166,15 @@ def _join(runs: list[Scan]) -> Scan:
     names = [run.files.get("image", f"run {k + 1}") for k, run in enumerate(runs)]
     notes = [note for run in runs for note in run.notes]
     data = np.empty((*first.grid, sum(len(run.acq) for run in runs)), np.float32, order="F")
-    levels, start = {}, 0
+    levels, noises, start = {}, [], 0
     for name, run in zip(names, runs):
         values, more = on_grid(run, name, first.grid, first.affine, names[0])
         data[..., start : start + len(run.acq)] = values
         start += len(run.acq)
         notes += more
+        if (noise := run.noise) and np.ndim(noise.sigma):
+            noise = noise.with_sigma(load_map((noise.sigma, run.affine), first))
+        noises.append(noise)
         if run.acq.is_b0.any():
             levels[name] = float(np.nan_to_num(values[..., run.acq.is_b0]).mean())
     if levels and max(levels.values()) > 1.1 * min(levels.values()):
@@ -177,9 +192,9 @@ def _join(runs: list[Scan]) -> Scan:
         files |= {f"{role} {number}": file for role, file in run.files.items()}
     notes.append(f"{len(runs)} runs were joined, with no correction for motion between them.")
     acq = Acquisition(**fields, b0_threshold=first.acq.b0_threshold)
-    return Scan(
-        data, acq, first.affine, None, files, tuple(dict.fromkeys(notes)), first.table_frame
-    )
+    noise = joined_noise(noises, [len(run.acq) for run in runs], names)
+    changes = tuple(dict.fromkeys(notes))
+    return Scan(data, acq, first.affine, None, files, changes, first.table_frame, noise)
 
 
 def _with_mask(scan: Scan, mask: ImageLike, orientation: Any = None) -> Scan:
