@@ -19,9 +19,11 @@ from diffjax.core.errors import DiffjaxWarning, InputError, listing
 from diffjax.core.execution import describe_devices, progress_bar
 from diffjax.core.masking import brain_mask
 from diffjax.core.scan import Scan
+from diffjax.imaging.raw_noise import raw_noise
 from diffjax.io.files import PathLike, choose, option
 from diffjax.io.folders import Format
 from diffjax.io.image import Volume
+from diffjax.io.noise_record import record_paths
 from diffjax.io.scans import as_scan, scan_files
 
 SAVED = Format("correction", "correction.json")
@@ -30,6 +32,7 @@ SAVED = Format("correction", "correction.json")
 def file_names(masked: bool, distorted: bool, structural: bool) -> list[str]:
     """The files that `Correction.save` writes."""
     names = ["dwi.nii.gz", "dwi.bval", "dwi.bvec", "motion.csv", SAVED.record]
+    names += [path.name for path in record_paths(Path(names[0]))]
     return (
         names
         + ["mask.nii.gz"] * masked
@@ -43,7 +46,7 @@ class Correction:
     """The result of `correct`.
 
     Attributes:
-        scan: On the input's grid, with the gradient table rotated.
+        scan: On the input's grid, with the gradient table rotated and its raw noise recorded.
         shift: The EPI distortion in voxels, towards higher indices of the phase-encode axis: what
             lies at x was seen at x + shift. None if it was not corrected.
         structural: The rigid transform of the structural image onto the corrected scan.
@@ -193,4 +196,10 @@ def _resampled(scan: Scan, moves: Motion, shift: Any, axis: int, progress: bool)
         mask = sample(mask, indices + offset, "nearest")
     turned = np.einsum("nki,nk->ni", moves.rigid[:, :3, :3], scan.acq.bvecs)
     acq = eqx.tree_at(lambda a: a.bvecs, scan.acq, turned)
-    return dataclasses.replace(scan, data=data, acq=acq, mask=mask)
+    if noise := raw_noise(scan):
+        # Sigma is smooth, so the head's mean position serves for all the volumes.
+        sigma, mean = noise.sigma, matrices.mean(axis=0)
+        if np.ndim(sigma):
+            sigma = sample(np.asarray(sigma, np.float32), place(mean, indices) + offset)
+        noise = noise.with_sigma(np.asarray(sigma * jacobian * np.linalg.det(matrices).mean()))
+    return dataclasses.replace(scan, data=data, acq=acq, mask=mask, noise=noise)

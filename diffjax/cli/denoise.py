@@ -30,8 +30,9 @@ def denoise(
 ) -> None:
     """Denoise a scan, or any magnitude image.
 
-    The gradient table, if there is one, is written beside the result. Without --mask the whole
-    image is denoised; with it, the result is 0 outside.
+    The gradient table, if there is one, is written beside the result, and so is the raw noise
+    (NAME_noise.json and NAME_sigma.nii.gz), which `fit` then uses. Without --mask the whole image
+    is denoised; with it, the result is 0 outside.
 
     Parameters
     ----------
@@ -58,6 +59,9 @@ def denoise(
     weighted
         For median, count voxels more the nearer they are to the middle, which blurs less.
     """
+    import numpy as np
+
+    from diffjax.io.noise_record import record_files, record_paths, remove_record
     from diffjax.io.scans import scan_files
 
     if noise_map is not None:
@@ -68,8 +72,9 @@ def denoise(
             raise InputError("--noise-map and --output name the same file")
     check_output(output, force)
     scan, has_table = _load(dwi, scan_options)
-    files = scan_files(output.name, scan) if has_table else {}
-    dj.io.Output(output.parent, list(files), force)
+    files = scan_files(output.name, dataclasses.replace(scan, noise=None)) if has_table else {}
+    recorded = [path.name for path in record_paths(output) if len(scan.acq) > 1]
+    dj.io.Output(output.parent, [*files, *recorded], force)
 
     options = given(form=form, strength=strength, weighted=weighted or None)
     for name, text in given(extent=extent, radius=radius, patch=patch).items():
@@ -80,14 +85,21 @@ def denoise(
     cleaned, found = dj.imaging.denoise(scan, method, **options)
 
     files[output.name] = cleaned.data if len(scan.acq) > 1 else cleaned.data[..., 0]
+    files |= record_files(output.name, cleaned)
     paths = dj.io.save_files(output.parent, files, force, scan.affine)
+    if force and cleaned.noise is None:
+        remove_record(output)
     print_notes(cleaned.notes)
-    if found is not None:
-        if noise_map is not None:
+    if noise_map is not None and found is not None:
+        if noise_map.resolve() in [path.resolve() for path in paths]:
+            print_notes([f"{noise_map} is part of the record, so it holds the recorded sigma."])
+        else:
             paths.append(dj.io.save_image(noise_map, found, scan.affine, force=force))
-        if (levels := found[found > 0]).size:
-            levels.sort()
-            print(f"The median sigma is {levels[levels.size // 2]:.4g}.")
+    if found is not None and found.any():
+        print(f"The median sigma is {np.median(found[found > 0]):.4g}.")
+    if cleaned.noise is not None:
+        level = f"{cleaned.noise.name} noise with sigma near {np.median(cleaned.noise.sigma):.4g}"
+        print(f"A fit of the result will assume {level}.")
     print("Wrote " + ", ".join(map(str, paths)))
 
 
@@ -100,11 +112,14 @@ def _load(dwi: Path, options: ScanOptions) -> "tuple[dj.Scan, bool]":
             raise
     import numpy as np
 
+    from diffjax.io.noise_record import load_record
+
     image = dj.io.read_image(dwi, options.orientation)
     data = image.data.reshape(*image.data.shape[:3], -1, order="F")
     blank = dj.Acquisition(np.zeros(data.shape[3]), np.zeros((data.shape[3], 3)))
     notes = (*image.notes, "No gradient table was found, so none is written.")
-    scan = dj.Scan(data, blank, image.affine, files={"image": str(dwi)}, notes=notes)
+    scan = dj.Scan(data, blank, image.affine, None, {"image": str(dwi)}, notes)
+    scan = dataclasses.replace(scan, noise=load_record(dwi, data))
     if options.mask is not None:
         mask = dj.io.load_map(options.mask, scan, options.orientation) > 0
         scan = dataclasses.replace(scan, mask=mask)

@@ -93,4 +93,6 @@ def _gain(old: Float[np.ndarray, "x y z n"], new: Float[np.ndarray, "x y z n"]) 
     if not known.any() or np.isclose(first[known], last[known], 1e-3, 0).mean() < 0.9:
         return None
     typical = np.median(first[known])
-    return typical if np.allclose(first[known], typical, 1e-3, 0) else np.where(known, first, typical)
+    return (
+        typical if np.allclose(first[known], typical, 1e-3, 0) else np.where(known, first, typical)
+    )

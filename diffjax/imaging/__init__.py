@@ -1,7 +1,8 @@
 """Operations on whole images: denoising, and the calculus and resampling of tensor fields.
 
 Start with denoising.py, which chooses among pca.py, nonlocal_means.py and filters.py; series.py
-checks their input and level.py estimates sigma. For tensor fields, start with resample.py.
+checks their input, level.py estimates sigma and raw_noise.py finds the noise that a denoised scan
+records. For tensor fields, start with resample.py.
 """
 
 from diffjax.core.maths.spd import (

@@ -14,6 +14,7 @@ from diffjax.core.errors import dims
 from diffjax.core.execution import run_blocks
 from diffjax.core.maths.numerics import materialise, safe_divide, safe_sqrt
 from diffjax.imaging.level import estimate_sigma
+from diffjax.imaging.raw_noise import noise_after
 from diffjax.imaging.series import Series, Source, fill
 
 Intensities = Float[Array, "x y z"]
@@ -43,7 +44,8 @@ def lmmse(
     radii = series.radii("radius", radius)
     level = series.sigma(estimate_sigma(series.data, mask=series.mask) if sigma is None else sigma)
     note = f"Denoised by Rician LMMSE, with sigma {np.median(level):.4g}."
-    return series.result(each_volume(lmmse_volume, (radii, level), series, progress), note)
+    values = each_volume(lmmse_volume, (radii, level), series, progress)
+    return series.result(values, note, noise_after(series, None if sigma is None else level, level))
 
 
 def lmmse_volume(settings: tuple[tuple[int, ...], Intensities], image: Intensities) -> Intensities:
@@ -87,7 +89,8 @@ def median(
         filled = dataclasses.replace(series, data=np.stack(volumes, axis=-1))
     values = each_volume(median_volume, (radii, bool(weighted)), filled, progress)
     note = f"Median-filtered over {dims([2 * r + 1 for r in radii])} voxels"
-    return series.result(values, note + ", weighted towards the middle" * bool(weighted) + ".")
+    note += ", weighted towards the middle" * bool(weighted) + "."
+    return series.result(values, note, noise_after(series))
 
 
 def median_volume(settings: tuple[tuple[int, ...], bool], image: Intensities) -> Intensities:

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from diffjax.core.errors import InputError
-from diffjax.imaging.pca import Patches
+from diffjax.imaging.patches import Patches
 from diffjax.imaging.rician import variance_at_mean
 from diffjax.imaging.series import Series
 

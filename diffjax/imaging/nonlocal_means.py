@@ -19,6 +19,7 @@ from diffjax.core.errors import InputError, listing
 from diffjax.core.maths.numerics import AnyArray, materialise, safe_sqrt
 from diffjax.imaging.filters import each_volume, gaussian, mend
 from diffjax.imaging.level import estimate_sigma
+from diffjax.imaging.raw_noise import noise_after
 from diffjax.imaging.rician import signal_from_mean
 from diffjax.imaging.series import Series, Source, positive
 
@@ -79,14 +80,13 @@ def nlm(
         raise InputError(f"the form is one of {listing(FORMS)}, not {form!r}")
     series, fast = Series.of(data, mask), form == "fast"
     radii = series.radii("radius", radius), series.radii("patch", 0 if fast else patch)
-    if sigma is None:
-        sigma = estimate_sigma(series.data, mask=series.mask)
-    level = series.sigma(sigma)
+    level = series.sigma(estimate_sigma(series.data, mask=series.mask) if sigma is None else sigma)
     h = level * (_FAST_H if fast else _H)
     h = h if strength is None else np.full_like(h, positive("strength", strength))
     search = PatchSearch(form, *radii, positive("smoothing", smoothing), keep_isolated, level, h)
     note = f"Denoised by {form} non-local means, with sigma {np.median(level):.4g}."
-    return series.result(each_volume(filter_volume, search, series, progress), note)
+    noise = noise_after(series, None if sigma is None else level, 0 if form == "plain" else level)
+    return series.result(each_volume(filter_volume, search, series, progress), note, noise)
 
 
 def filter_volume(search: PatchSearch, image: Float[Array, "x y z"]) -> Float[Array, "x y z"]:

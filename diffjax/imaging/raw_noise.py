@@ -1,16 +1,19 @@
 """The noise of a scan, measured before denoising or resampling hides it."""
 
+import dataclasses
 from typing import Any
 
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Bool, Float
+from scipy import linalg
 
+from diffjax.core.acquisition import Acquisition
 from diffjax.core.errors import InputError
 from diffjax.core.maths.bessel import magnitude_variance
 from diffjax.core.noise import Gaussian, Noise, NoncentralChi, Rician
 from diffjax.core.scan import Scan
 from diffjax.imaging.level import VOLUMES_FOR_PCA, decomposed, estimate_sigma
-from diffjax.imaging.pca import Patches
+from diffjax.imaging.patches import Patches
 from diffjax.imaging.series import Series
 from diffjax.solvers.estimation.voxels import Voxels
 from diffjax.solvers.noise import diagnosis
@@ -21,24 +24,39 @@ from diffjax.solvers.noise.survey import find_noise
 _PATCHES, _FOR_COILS = 600, 300_000
 
 
-def raw_noise(scan: Scan, sigma: Any = None) -> Noise | None:
+def raw_noise(scan: Scan) -> Noise | None:
     """What the scan records, or else the noise that it shows; None if it shows none.
 
     From 20 volumes up it comes from MP-PCA in a sample of patches, which motion between the
-    volumes does not inflate. A shorter scan has only its references and its neighbouring voxels.
+    volumes does not inflate. In a shorter scan it comes from the residuals of a tensor.
+    """
+    return scan.noise or _measured(scan)
+
+
+def noise_after(series: Series, given: Any = None, removed: Any = 0) -> Noise | None:
+    """What a denoiser's result records; None unless its input is a scan.
+
+    A magnitude of c channels has a floor of cσ² in its mean square. A denoiser that takes off
+    2·removed² leaves the floor of fewer channels, or none, and then the noise counts as Gaussian.
 
     Args:
-        sigma: A number or a map that is known, so that only the distribution is sought.
+        given: The user's map of sigma, which takes the place of a measured one.
+        removed: The sigma whose Rician floor was taken off.
     """
-    noise = scan.noise or _measured(scan)
-    return noise if sigma is None else (noise or Rician()).with_sigma(np.asarray(sigma))
-
-
-def without_floor(noise: Noise | None) -> Noise | None:
-    """The noise once the floor of one coil, 2σ² in the squared signal, has been taken off."""
-    if noise is None or noise.channels < 4:
-        return noise and Gaussian(noise.sigma)
-    return NoncentralChi(noise.sigma, noise.channels / 2 - 1)
+    scan = series.source
+    if not isinstance(scan, Scan) or len(scan.acq) == 1:
+        return None
+    noise = raw_noise(dataclasses.replace(scan, mask=series.mask))
+    if given is not None and scan.noise is None:
+        noise = (noise or Rician()).with_sigma(given if np.ptp(given) else np.asarray(given.max()))
+    if noise is None or not (noise.channels and np.any(removed)):
+        return noise
+    ratios = np.broadcast_to(removed / noise.sigma, scan.grid)
+    share = np.median(ratios if series.mask is None else ratios[series.mask]) ** 2
+    coils = round(noise.channels - 2 * share) / 2
+    if noise.channels - 2 * share < 1:
+        return Gaussian(noise.sigma)
+    return NoncentralChi(noise.sigma, coils) if coils > 1 else Rician(noise.sigma)
 
 
 def _measured(scan: Scan) -> Noise | None:
@@ -59,14 +77,31 @@ def _from_few(voxels: Voxels, most: float) -> Noise:
     """As a fit finds it, unless that exceeds `most`, the level of the image's finest detail."""
 
     def pilot(noise: Noise, rows: np.ndarray) -> Residues:
-        samples = voxels.grid.rows(voxels.data)[rows].read()
-        return Residues.of(voxels.acq, noise.usable(samples), None, 0)
+        samples = noise.usable(voxels.grid.rows(voxels.data)[rows].read())
+        return Residues.of(voxels.acq, samples, *_tensor_signal(voxels.acq, samples))
 
     if voxels.acq.grid or voxels.acq.is_b0.all():
         return Rician(most)
     noise, sigma = find_noise(voxels, None, pilot, None)[:2]
     is_sound = sigma.source != "unknown" and sigma.value < 1.1 * most
     return noise.with_sigma(np.asarray(sigma.local if is_sound else most))
+
+
+def _tensor_signal(
+    acq: Acquisition, samples: Float[np.ndarray, "voxel n"]
+) -> tuple[Float[np.ndarray, "voxel n"], int]:
+    """The signal of a log-linear fit, and its number of unknowns. NumPy spares a compilation."""
+    design = np.column_stack([np.ones(len(acq)), acq.b_matrix / np.max(acq.bvals)])
+    basis = linalg.orth(design, 1e-4)
+    size = np.where(np.isfinite(samples), np.abs(samples), 0).astype(np.float64)
+    top = size.max(axis=1, keepdims=True) + 1e-30
+    logs, weights = np.log(np.maximum(size / top, 1e-3)), (size / top) ** 2
+    for _ in range(2):
+        weighted = (weights + 1e-8)[:, None] * basis.T
+        fitted = np.linalg.solve(weighted @ basis, weighted @ logs[..., None])[..., 0] @ basis.T
+        signal = np.exp(np.minimum(fitted, 1))
+        weights = signal**2 * (size > 0)
+    return (top * signal).astype(samples.dtype), basis.shape[1]
 
 
 def _from_patches(

@@ -84,17 +84,19 @@ class Series:
         """A radius in voxels for each axis; 0 along an axis of one voxel."""
         return tuple(np.minimum(self.per_axis(name, radius, 0), np.subtract(self.grid, 1)).tolist())
 
-    def result(self, values: Float[np.ndarray, "x y z n"], note: str, noise: Noise | None) -> Any:
+    def result(
+        self, values: Float[np.ndarray, "x y z n"], note: str, noise: Noise | None = None
+    ) -> Any:
         """The values in the input's form. A sample that was not finite stays as it was.
 
         Args:
-            noise: What a scan is to record.
+            noise: What a scan is to record, in place of what it does.
         """
         np.copyto(values, self.data, where=~np.isfinite(self.data))
         if self.mask is not None:
             values[~self.mask] = 0
         if isinstance(self.source, Scan):
-            notes = (*self.source.notes, note)
+            notes, noise = (*self.source.notes, note), noise or self.source.noise
             return dataclasses.replace(self.source, data=values, notes=notes, noise=noise)
         values = values.reshape(self.source.shape)
         return values if self.affine is None else (values, self.affine)
