@@ -3,6 +3,7 @@
 import logging
 import sys
 from pathlib import Path
+from typing import Annotated, Literal
 
 import cyclopts
 
@@ -24,6 +25,10 @@ def run(
     correct: bool = False,
     fit: str | None = None,
     maps: str | None = None,
+    priors: Literal["auto", "none"] | None = None,
+    outliers: Annotated[bool | None, cyclopts.Parameter(negative="--no-outliers")] = None,
+    starts: int | None = None,
+    interval: float | None = None,
     odf: str | None = None,
     track: int | None = None,
     template: bool = False,
@@ -55,6 +60,14 @@ def run(
         The model to fit.
     maps
         Write only these of its images, as in fa,md.
+    priors
+        Of the fit: auto (the default), or none for plain maximum likelihood.
+    outliers
+        Leave them out of the fit. It is the default, except with --priors none.
+    starts
+        Try this many starts in every voxel.
+    interval
+        Also write each scalar map's interval at this level, such as 0.95.
     odf
         The method for orientation functions, such as csd.
     track
@@ -79,8 +92,9 @@ def run(
     flags = {"denoise": denoise, "correct": correct, "template": template, "atlas": atlas}
     steps = {name: {} for name, is_set in flags.items() if is_set} | steps
     variables = words_in(statistics)
+    estimation = given(priors=priors, outliers=outliers, starts=starts, interval=interval)
     flagged = {
-        "fit": given(model=fit, maps=words_in(maps) or None),
+        "fit": given(model=fit, maps=words_in(maps) or None) | estimation,
         "odf": given(method=odf),
         "track": given(count=track),
         "statistics": given(test=next(iter(variables), None), covariates=variables[1:] or None),

@@ -20,10 +20,17 @@ def check_output(path: Path, force: bool, endings: tuple[str, ...] = IMAGES) -> 
     dj.io.Output(path.parent, [path.name], force)
 
 
-def save(result: Any, folder: Path, force: bool, report: bool = False, **shown: Any) -> list[Path]:
+def save(
+    result: Any,
+    folder: Path,
+    force: bool,
+    report: bool = False,
+    intervals: float | None = None,
+    **shown: Any,
+) -> list[Path]:
     """Save a result's folder. `shown` are options of its report; `maps` limits the files too."""
-    maps = given(maps=shown.get("maps"))
-    files = result.save(folder, force=force, command=command_line.get(), **maps)
+    which = given(maps=shown.get("maps"), intervals=intervals)
+    files = result.save(folder, force=force, command=command_line.get(), **which)
     return files + (write_report(result, folder / REPORT, force, **shown) if report else [])
 
 

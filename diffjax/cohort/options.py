@@ -8,14 +8,16 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from diffjax import align, io, odf, solvers, stats, tracts
+from diffjax.core.checks import choose
 from diffjax.core.errors import InputError, listing
-from diffjax.core.noise import Noise, named_noise
-from diffjax.core.options import words_in
+from diffjax.core.noise import Noise, noise_for
+from diffjax.core.options import refuse, words_in
 from diffjax.imaging.denoising import DENOISERS
 from diffjax.io.files import is_path
 from diffjax.io.text import read_text
 from diffjax.models import Model, named_model
 from diffjax.models.naming import model_class
+from diffjax.solvers.precision.intervals import check_level
 from diffjax.solvers.results.names import axis_names, fit_images, sd_names
 
 Steps = dict[str, dict[str, Any]]
@@ -81,9 +83,7 @@ def completed(steps: Steps) -> Steps:
             steps.setdefault(need, {})
     if steps.keys() <= {"load"} or ("track" in steps and "odf" not in steps):
         steps.setdefault("fit", {})
-    # Denoising leaves noise that is no longer Rician.
-    noise = {"noise": "gaussian"} if "denoise" in steps else {}
-    defaults: Steps = {"denoise": {"method": "mppca"}, "fit": {"model": "tensor", **noise}}
+    defaults: Steps = {"denoise": {"method": "mppca"}, "fit": {"model": "tensor"}}
     defaults |= {"odf": {"method": "csd"}, "track": {"count": 10_000}}
     steps = {n: defaults.get(n, {}) | steps[n] for n in ("load", *STEPS) if n in steps}
     for name, options in steps.items():
@@ -110,14 +110,28 @@ def fitted_model(options: dict[str, Any]) -> Model:
     """The model that these options describe. They are taken out of the dictionary."""
     name = options.pop("model")
     own = (*option_names(model_class(name).__init__), *_HOLDS)
+    # A table of starting values is for the fit; the dual tensor's own start is a word.
+    own = tuple(key for key in own if key != "start" or not isinstance(options.get(key), Mapping))
     return named_model(name, **{key: options.pop(key) for key in own if key in options})
 
 
-def model_and_noise(options: Mapping[str, Any]) -> tuple[Model, Noise, dict[str, Any]]:
-    """What a fit's options describe, and the rest of them."""
+def model_and_noise(
+    options: Mapping[str, Any], recorded: Noise | None = None
+) -> tuple[Model, Noise | None, dict[str, Any]]:
+    """What a fit's options describe, and the rest of them as `fit` and `Fit.save` take them.
+
+    Args:
+        recorded: The scan's own noise. Without options of the noise, the fit finds it.
+    """
     rest = dict(options)
     model = fitted_model(rest)
-    return model, named_noise(**{name: rest.pop(name) for name in _NOISE if name in rest}), rest
+    stated = {name: rest.pop(name) for name in _NOISE if name in rest}
+    if "priors" in rest:
+        choose("a study's priors", rest["priors"], ["auto", "none", None])
+        rest["priors"] = "auto" if rest["priors"] == "auto" else None
+    if "starts" in rest:
+        rest["solver"] = solvers.Solver(starts=rest.pop("starts"))
+    return model, noise_for(recorded, **stated) if stated else None, rest
 
 
 def _scalar_maps(model: Model) -> list[str]:
@@ -169,10 +183,17 @@ def _of_method(options: Mapping[str, Any], step: str, methods: Mapping[str, Any]
 
 
 def _of_fit(options: Mapping[str, Any]) -> list[str]:
-    model = model_and_noise(options)[0]
+    model, _, rest = model_and_noise(options)
+    if not isinstance(rest.get("start", {}), Mapping):
+        raise InputError("a study's fit starts from a table of values, as in start = { d = 1e-3 }")
+    if "interval" in rest:
+        check_level(rest["interval"])
+    if rest.get("method") == "wls":
+        refuse(["starts"] * ("solver" in rest) + ["priors"] * bool(rest.get("priors")), "wls")
     if unknown := [name for name in options.get("maps", ()) if name not in fit_images(model)]:
         raise InputError(f"{model.name} has no map {listing(unknown)}")
-    return [*option_names(solvers.fit, type(model).__init__), *_NOISE, *_HOLDS, "maps"]
+    more = (*_NOISE, *_HOLDS, "maps", "starts", "interval")
+    return [*option_names(solvers.fit, type(model).__init__), *more]
 
 
 _KNOWN: dict[str, Callable[[Mapping[str, Any]], list[str]]] = {

@@ -22,6 +22,7 @@ from diffjax.io import Output
 from diffjax.io.bids import ScanFiles, find_series, name_of
 from diffjax.io.files import PathLike
 from diffjax.io.gradients import FOLDER_ENDINGS, stem
+from diffjax.io.noise_record import has_record, record_paths
 
 logger = logging.getLogger("diffjax.cohort")
 
@@ -106,6 +107,8 @@ def _files(source: Source) -> dict[str, Path]:
     for number, series in enumerate(source.series):
         own, image = dict(series.files), series.files["image"]
         own |= {f"sidecar {k}": path for k, path in enumerate(series.sidecars)}
+        if has_record(image):
+            own |= dict(zip(("noise", "sigma"), record_paths(image)))
         is_whole = image.name.lower().endswith((".nii", ".nii.gz"))
         if not (is_whole and ("grad" in own or {"bval", "bvec"} <= own.keys())):
             # The reader looks beside the image for its table, or for the data of its header.
@@ -160,4 +163,5 @@ def _describe(folder: Path, steps: Steps) -> None:
     }
     text = json.dumps(description, indent=2, default=lambda array: array.tolist())
     write_atomically(folder / "dataset_description.json", text + "\n")
-    write_atomically(folder / ".bidsignore", "group/\nlogs/\nreport.html\nquality.csv\n")
+    others = "group/ logs/ report.html quality.csv *_dwi_noise.json *_dwi_sigma.nii.gz "
+    write_atomically(folder / ".bidsignore", others.replace(" ", "\n"))

@@ -12,9 +12,10 @@ from diffjax import align, imaging, io, odf, solvers, tracts
 from diffjax.cohort.options import main_maps, model_and_noise, option_names
 from diffjax.cohort.store import Made
 from diffjax.core.acquisition import Acquisition
-from diffjax.core.errors import InputError
+from diffjax.core.errors import InputError, warn
 from diffjax.core.scan import Scan
 from diffjax.io.bids import DISTORTION_COLUMNS, ScanFiles, name_of, read_sidecars
+from diffjax.io.noise_record import load_record
 from diffjax.solvers.results.residuals import Residuals
 
 _TABLE = ("bvals", "bvecs", "small_delta", "big_delta", "echo_time", "b0_threshold")
@@ -50,7 +51,8 @@ class Source(NamedTuple):
             image = io.read_image(self.folder / "dwi.nii.gz")
             inside = io.read_image(mask).data > 0 if mask.exists() else None
             acq = Acquisition(**kept["table"])
-            return Scan(image.data, acq, image.affine, inside, notes=tuple(kept["notes"]))
+            notes, noise = tuple(kept["notes"]), load_record(self.folder / "dwi.nii.gz", image.data)
+            return Scan(image.data, acq, image.affine, inside, notes=notes, noise=noise)
         for fault in filter(None, (series.fault for series in self.series)):
             raise InputError(fault)
         files: Any = {r: [s.files.get(r) for s in self.series] for r in ("bval", "bvec", "grad")}
@@ -117,10 +119,11 @@ def correct(folder: Path, source: Source, options: Mapping[str, Any]) -> Made:
 
 
 def fit(folder: Path, source: Source, options: Mapping[str, Any]) -> Made:
-    model, noise, rest = model_and_noise(options)
-    wanted = rest.pop("maps", None)
-    result = solvers.fit(model, source.load(), noise=noise, progress=False, **rest)
-    result.save(folder, wanted and [*wanted, "mask", "status"])
+    scan = source.load()
+    model, noise, rest = model_and_noise(options, scan.noise)
+    wanted, level = rest.pop("maps", None), rest.pop("interval", None)
+    result = solvers.fit(model, scan, noise=noise, progress=False, **rest)
+    result.save(folder, wanted and [*wanted, "mask", "status"], intervals=level)
     status, affine = result.estimate.status, np.asarray(result.affine)
     if not (status == 0).any():
         raise InputError(f"no voxel has a good fit; {result.summary().splitlines()[1]}")
@@ -132,10 +135,12 @@ def fit(folder: Path, source: Source, options: Mapping[str, Any]) -> Made:
         "voxels not good, %": 100 * np.mean(status > 0),
     }
     if len(residuals) and "s0" in result.maps:
-        measures["SNR"] = np.median(
-            (result.image("s0")[good]) / np.broadcast_to(result.sigma, good.shape)[good]
-        )
+        measures["SNR"] = np.median(result.image("s0")[good] / result.sigma_map[good])
         measures["worst volume's residual"] = np.nanmax(residuals) / np.nanmedian(residuals)
+    if left_out := result.run.outliers:
+        measures["outliers, %"] = 100 * left_out.share
+        if left_out.lost:
+            warn(left_out.summary())
     for name in main_maps(model):
         measures[f"median {name}"] = np.median(result.image(name)[good])
     return Made(_names(folder, source, model.name), measures)

@@ -296,3 +296,16 @@ def named_noise(
     if coils is not None:
         raise InputError("--coils goes with --noise ncchi")
     return (Rician if noise == "rician" else Gaussian)(sigma, robust=robust)
+
+
+def noise_for(
+    recorded: Noise | None,
+    noise: str | None = None,
+    sigma: Any = None,
+    coils: float | None = None,
+    robust: bool = False,
+) -> Noise:
+    """`named_noise`, with the distribution that a scan records, or else Rician, if none is named."""
+    if noise is None and coils is None and recorded is not None:
+        noise, coils = recorded.name, getattr(recorded, "coils", None)
+    return named_noise(noise or "rician", sigma, coils, robust)

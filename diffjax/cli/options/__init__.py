@@ -2,7 +2,7 @@
 
 Start here. An annotated type is one option with its help. A dataclass is a group of options, with
 each one's help under its field, that builds a scan, a model or a noise. planning.py has the groups
-of `crlb` and `design`, and sampling.py that of `fit --method mcmc`.
+of `crlb` and `design`, and estimation.py and sampling.py those of `fit`.
 """
 
 import dataclasses
@@ -90,7 +90,8 @@ class ModelOptions:
     constraints: int | None = None
     """For dual-tensor, Caan's constraint set: 1, 2, 3 (the default) or 4."""
     start: str | None = None
-    """For dual-tensor, moments starts each voxel from the biGaussian moment templates."""
+    """For fit, the folder of a saved fit whose maps are the start. Or, for dual-tensor, moments
+    starts each voxel from the biGaussian moment templates."""
     sticks: int | None = None
     """For ball-sticks, the most fibres in a voxel: 1, 2 (the default) or 3."""
     cylinders: int | None = None
@@ -111,11 +112,16 @@ class ModelOptions:
         return dj.models.named_model(name, **options)
 
 
+class _Default(str):
+    """A default that can be told from the same word typed by the user."""
+
+
 @Parameter(name="*", group="Noise")
 @dataclasses.dataclass(frozen=True)
 class NoiseOptions:
-    noise: Literal["rician", "gaussian", "ncchi"] = "rician"
-    """The likelihood. Use gaussian for data that were denoised, ncchi for sum-of-squares coils."""
+    noise: Literal["rician", "gaussian", "ncchi"] = _Default("rician")  # type: ignore[assignment]
+    """The likelihood: gaussian for real-valued data, ncchi for sum-of-squares coils. If it is not
+    given, it follows the scan's record or what the data show."""
     sigma: str = "auto"
     """The standard deviation of one Gaussian channel, as a number or an image; or where to estimate
     it from: auto, b0, background, residuals, voxelwise."""
@@ -124,10 +130,16 @@ class NoiseOptions:
     """Use a loss under which outlying samples lose their influence."""
 
     def build(self, scan: "dj.Scan | None" = None) -> "dj.Noise":
-        from diffjax.core.noise import SIGMA_SOURCES
+        from diffjax.core.noise import SIGMA_SOURCES, noise_for
 
         sigma = self.sigma if self.sigma in SIGMA_SOURCES else number_or_map(self.sigma, scan)
-        return dj.named_noise(self.noise, sigma, self.coils, self.robust)
+        name = None if isinstance(self.noise, _Default) else self.noise
+        return noise_for(scan and scan.noise, name, sigma, self.coils, self.robust)
+
+    def stated(self, scan: "dj.Scan") -> "dj.Noise | None":
+        """`build`, or None if no option was given, so that the fit finds the noise."""
+        is_silent = isinstance(self.noise, _Default) and self == NoiseOptions()
+        return None if is_silent else self.build(scan)
 
 
 def pairs(option: str, texts: list[str] | None) -> dict[str, str]:
