@@ -21,9 +21,13 @@ _SCALES = {
 }
 
 
+def is_error(name: str) -> bool:
+    return name.endswith("_sd") or name in ("misfit", "outliers")
+
+
 def scale_of(name: str, low: float) -> str:
     """Diverging for a signed map, magma for errors, and otherwise grey."""
-    return "RdBu_r" if low < 0 else "magma" if name.endswith("_sd") else "gray"
+    return "RdBu_r" if low < 0 else "magma" if is_error(name) else "gray"
 
 
 def palette(scale: str) -> UInt8[np.ndarray, "256 3"]:
@@ -42,12 +46,17 @@ def levels_of(values: np.ndarray, low: float, high: float) -> UInt8[np.ndarray, 
     return np.nan_to_num(shares * 253 + 0.5, nan=254).astype(np.uint8)
 
 
-def color_limits(values: np.ndarray) -> tuple[float, float]:
+def color_limits(values: np.ndarray, name: str = "") -> tuple[float, float]:
     """A scale that a few wild values do not set; symmetric if many values are negative."""
     values = values[np.isfinite(values)].astype(np.float64)
     if not values.any():
         return 0.0, 1.0
     high = float(np.percentile(np.abs(values), 99)) or float(np.abs(values).max())
+    if name == "misfit":
+        high = max(min(high, 5 * float(np.median(values))), 2)
+    elif name.endswith("_sd"):
+        # Errors can be a hundred times larger in fluid, which may be over half of the mask.
+        high = min(high, *np.percentile(np.abs(values[values != 0]), [25, 50]) * [15, 5])
     high = 1.0 if 0.75 < high <= 1 else high
     return (-high if np.mean(values < -0.05 * high) > 0.05 else 0.0), high
 

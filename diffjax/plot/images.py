@@ -44,7 +44,8 @@ def slice(
         volume: Which volume of a scan or of a 4-D image. Without it, three volumes are a vector,
             drawn red along x, green along y and blue along z.
         affine: Of a bare array, which is otherwise taken as RAS+ with 1 mm voxels.
-        limits: Of the colour scale; by default 0, or the 1st percentile, to the 99th.
+        limits: Of the colour scale; by default 0, or the 1st percentile, to the 99th. That of
+            an error ends at five times its median, if that is less.
         cmap: By default grey; diverging for a signed map; and magma for errors.
         radiological: Show the subject's left on the right.
     """
@@ -147,7 +148,7 @@ def _show(
         top = limits[1] if limits else 1
         ax.imshow(np.clip(np.abs(np.nan_to_num(pixels)) / top, 0, 1), **style)
         return
-    low, high = limits or color_limits(image.data[image.mask])
+    low, high = limits or color_limits(image.data[image.mask], image.name)
     colors = color_map(image.name, (low, high), cmap)
     # An infinite error belongs at the top of the scale, not with the missing values.
     pixels = np.clip(pixels.astype(np.float32), low, high)

@@ -66,19 +66,57 @@ _NOISES = {"rician": "Rician", "gaussian": "Gaussian", "ncchi": "non-central chi
 
 
 def _noise(noise: Any) -> str:
-    return _NOISES.get(noise.name, noise.name) + " noise"
+    coils = f" of {noise.channels / 2:g} coils" * (noise.name == "ncchi")
+    return f"{_NOISES.get(noise.name, noise.name)} noise{coils}"
+
+
+def _priors(fit: Fit) -> list[str]:
+    priors = fit.run.priors
+    if priors == "auto":
+        return [
+            "The likelihood had a penalty that reduces its bias near the noise floor, weak priors "
+            "and any physical constraints of the model."
+        ]
+    if not priors:
+        return []
+    return [f"The priors were {'; '.join(f'{kind} for {name}' for name, kind in priors.items())}."]
+
+
+def _outliers(fit: Fit) -> list[str]:
+    if (left_out := fit.run.outliers) is None:
+        return []
+    slices = sum(part.slice is not None for part in left_out.lost)
+    counts = {"slice": slices, "volume": len(left_out.lost) - slices}
+    whole = " and ".join(f"{n} whole {kind}{'s' * (n > 1)}" for kind, n in counts.items() if n)
+    return [
+        f"Samples far from the fit were left out as outliers ({left_out.share:.2%} of all"
+        + f", with {whole}" * bool(whole)
+        + ")."
+    ]
+
+
+def _sigma(fit: Fit) -> str:
+    sigma, level = fit.run.sigma, fit.run.sigma.local
+    source = {"given": "given", "recorded": "that of the scan before it was denoised or resampled"}
+    how = source.get(sigma.source, f"found from {sigma.detail.partition(';')[0]}")
+    if not np.ndim(level):
+        return f"The noise level of {level:.4g} was {how}."
+    return f"The map of the noise level (median {np.median(level[fit.mask]):.4g}) was {how}."
 
 
 def of_fit(fit: Fit) -> str:
     model, run = fit.model, fit.run
     how = {
         "wls": "by weighted linear least squares on the logarithm of the signal",
-        "ml": f"by maximum likelihood under {_noise(fit.noise)}",
+        "ml": f"by {'penalised ' * bool(run.priors)}maximum likelihood under {_noise(fit.noise)}",
         "mcmc": f"by sampling the posterior under {_noise(fit.noise)} with adaptive Metropolis "
         "chains; maps are posterior means",
     }[run.method]
     what = _MODELS.get(model.name, f"the model {model.name}")
     words = [f"With {TOOL}, we fitted {what} to the data ({fit.acq.describe()} s/mm²) {how}."]
+    words += [*_priors(fit), *_outliers(fit)]
+    if (run.solver.starts or 0) > 1:
+        words.append(f"The best of {run.solver.starts} starts was kept in each voxel.")
     if fit.noise.robust:
         words.append("Outlying samples were given less weight.")
     held = [
@@ -92,9 +130,7 @@ def of_fit(fit: Fit) -> str:
     if "noise_sigma" in fit.maps:
         words.append("The noise level was sampled too, in each voxel.")
     elif fit.sigma_source != "unknown":
-        level = "map" if np.ndim(fit.sigma) else f"of {fit.sigma:.4g}"
-        source = "given" if fit.sigma_source == "given" else f"found from {run.sigma.detail}"
-        words.append(f"The noise level {level} was {source}.")
+        words.append(_sigma(fit))
     if run.select and len(model.fibres) > 1:
         words.append("The Bayesian information criterion chose each voxel's number of fibres.")
     if run.regularization is not None:

@@ -139,7 +139,7 @@ class Page:
             source = png_source((255 * np.clip(np.nan_to_num(tiles), 0, 1)).astype(np.uint8))
             scale = '<div class="ends">red L-R, green A-P, blue S-I</div>'
         else:
-            low, high = colors.color_limits(tiles[inside])
+            low, high = colors.color_limits(tiles[inside], image.name)
             if image.name in ("status", "n_fibres"):
                 high = max(float(tiles.max()), 1)
             is_status = image.name == "status"

@@ -24,6 +24,7 @@ from diffjax.solvers.planning.protocol import Design
 from diffjax.solvers.results.names import axis_names, sd_names
 from diffjax.solvers.results.residuals import Residuals
 from diffjax.solvers.results.result import Fit
+from diffjax.solvers.results.saving import Outliers
 
 if TYPE_CHECKING:
     from diffjax.odf import Odf
@@ -31,6 +32,13 @@ if TYPE_CHECKING:
 _MOST_MAPS = 9
 _FIRST = ("fa", "md", "fa1", "fa2", "f_iso", "ndi", "odi", "mk", "ak", "rk")
 _RARE = ("s0", "ra", "vr", "mode", "cl", "cp", "cs", "ga", "tga", "kappa")
+_QUALITY = {
+    "sigma": "sigma is the noise level that each voxel was fitted with.",
+    "misfit": "misfit is 1 where that noise explains the residuals, more where the model does not "
+    "describe the data, and less after denoising.",
+    "outliers": "outliers counts the samples that were left out.",
+}
+_MOST_LOST = 100
 _ADVICE = {
     Status.AT_LIMIT: "This is usual in fluid and outside the tissue. Within tissue it means that "
     "the model does not suit the data, or that the b-values are in other units.",
@@ -109,7 +117,15 @@ def _fit(fit: Fit, wanted: Sequence[str] | None) -> Page:
     if is_image:
         _fit_maps(maps, fit, wanted)
     residuals = pending.result()
-    page.bullets([*fit.run.warnings, *_status_warnings(status), *residuals.doubts()], warn=True)
+    left_out = fit.run.outliers
+    lost = (
+        [f"Signal was lost. {left_out.summary().capitalize()}."]
+        if left_out and left_out.lost
+        else []
+    )
+    page.bullets(
+        [*fit.run.warnings, *lost, *_status_warnings(status), *residuals.doubts()], warn=True
+    )
     rows = [*(scan.files.items() if scan else ()), ("grid", dims(fit.mask.shape))]
     rows += [("table", fit.acq.describe()), ("fit", fit.summary().splitlines()[0])]
     page.table([*rows, ("time", f"{fit.run.seconds:.1f} s on {fit.run.device}")])
@@ -119,13 +135,36 @@ def _fit(fit: Fit, wanted: Sequence[str] | None) -> Page:
         page.paragraph(
             "The root mean square of data minus fit, in units of sigma. Noise alone gives just "
             "under 1. A bright column is a bad volume, and a bright spot a slice that lost signal."
+            + " Samples that the fit left out are included."
+            * bool(left_out)
         )
         page.drawing(residual_chart(residuals), "residuals by volume and slice")
+    if left_out:
+        _outliers(page, left_out)
     _status_table(page, status)
     if fit.sd_withheld:
         page.paragraph(f"There are no error bars: {fit.sd_withheld}.")
     _closing(page, fit.run.notes, methods.of_fit(fit))
     return page
+
+
+def _outliers(page: Page, left_out: Outliers) -> None:
+    page.heading("Outliers")
+    line = left_out._replace(lost=[]).summary().removeprefix("outliers: ")
+    page.paragraph(f"{line}." if left_out.voxels else "No sample was left out.")
+    rows = [
+        (
+            part.volume,
+            "all" if part.slice is None else f"{part.slice} on axis {part.axis}",
+            f"{part.change:+.0%}",
+        )
+        for part in left_out.lost
+    ]
+    if rows:
+        page.paragraph("These were left out whole. Volumes, slices and axes are counted from 0.")
+        page.table(rows[:_MOST_LOST], ("volume", "slice", "change in signal"))
+    if len(rows) > _MOST_LOST:
+        page.paragraph(f"fit.json lists {len(rows) - _MOST_LOST:,} more.")
 
 
 def _fit_maps(page: Page, fit: Fit, wanted: Sequence[str] | None) -> None:
@@ -155,6 +194,13 @@ def _fit_maps(page: Page, fit: Fit, wanted: Sequence[str] | None) -> None:
     if errors:
         page.heading("Standard errors")
         page.maps(sources.volume(fit, name) for name in errors)
+    # One value of sigma makes no picture, and without any the misfit means nothing.
+    usual = [name for name in _QUALITY if name != "sigma" or np.ndim(fit.run.sigma.local)]
+    shown = usual * (fit.sigma_source != "unknown") if wanted is None else wanted
+    if quality := [n for n in _QUALITY if n in shown and n in known and n not in scalars]:
+        page.heading("Noise and misfit")
+        page.paragraph(" ".join(f"The map {_QUALITY[name]}" for name in quality))
+        page.maps(sources.volume(fit, name) for name in quality)
 
 
 def _odf(result: "Odf") -> Page:
