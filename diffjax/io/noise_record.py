@@ -64,7 +64,7 @@ def load_record(image: Path | None, data: Float[np.ndarray, "x y z n"]) -> Noise
 def has_record(image: Path) -> bool:
     """Whether a record is beside the image. Another program's file of that name is none."""
     with contextlib.suppress(InputError, OSError):
-        return SAVED.name in read_text(record_paths(image)[0])
+        return SAVED.name in read_text(record_paths(image)[0], only_numbers=True)
     return False
 
 

@@ -23,7 +23,7 @@ _STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; max-width: 74em; margin: 1.5em auto; padding: 0 1em }
 h2 { border-bottom: 1px solid #ccc; margin-top: 1.6em }
 th, td { text-align: left; padding: .1em 1.2em .1em 0; vertical-align: top }
-td, li, h1 { overflow-wrap: anywhere }
+td, li, h1 { overflow-wrap: anywhere } td:first-child { min-width: 4em }
 pre { overflow-x: auto } img { max-width: 100% }
 .warnings { background: #fff4d6; border-left: 4px solid #e0a000; padding: .6em 2em }
 .slider { position: sticky; top: 0; z-index: 1; background: #fff; padding: .4em 0 }

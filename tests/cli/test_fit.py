@@ -2,6 +2,7 @@ import json
 import re
 import subprocess
 import sys
+from pathlib import Path
 
 import nibabel as nib
 import numpy as np
@@ -10,6 +11,8 @@ from truth import ONE_SHELL, magnitude, tensor_signal, tensors
 
 import diffjax as dj
 from diffjax.cli import main
+from diffjax.cli.options import ModelOptions
+from diffjax.cli.options.estimation import split_start
 
 AFFINE = np.array([[0, 0, 2.5, 4], [-2, 0, 0, 9], [0, 2, 0, -7], [0, 0, 0, 1]])
 TRUTH = tensors([1.7e-3, 5e-4, 3e-4], 210).reshape(5, 6, 7, 3, 3)
@@ -87,6 +90,74 @@ def test_a_users_model_runs_with_a_sigma_map_and_a_fixed_value(folder):
     np.testing.assert_allclose(nib.load("out/d.nii.gz").get_fdata(), expected, rtol=0.02)
 
 
+def fitted(options, image="dwi.nii.gz"):
+    assert run(f"fit tensor {image} -o out --force --no-report {options}") == 0
+    return dj.load_fit("out")
+
+
+def test_a_lost_slice_is_named_and_the_flags_choose_the_estimator(capsys):
+    scan = dj.load("dwi.nii.gz")
+    scan.data[:, :, 3, 20] *= 0.3
+    dj.io.save_scan("dwi.nii.gz", scan, force=True)
+    for options, priors, rejects in (
+        ("", "auto", True),
+        ("--no-outliers", "auto", False),
+        ("--priors none", None, False),
+        ("--priors none --outliers", None, True),
+    ):
+        made = fitted(f"--maps md {options}").run
+        assert (made.priors, made.outliers is not None) == (priors, rejects)
+        assert ("slice 3 of volume 20 (-70%)" in capsys.readouterr().out) == rejects
+    assert fitted("--maps md,outliers --no-outliers").record["maps"] == ["md"]
+    assert "the fit has no outliers" in capsys.readouterr().err
+
+
+def test_intervals_are_written_and_a_saved_fit_is_a_start(folder, monkeypatch):
+    first = fitted("--maps s0,tensor,md --interval 0.8")
+    low, high = nib.load("out/md_interval.nii.gz").get_fdata().T
+    assert np.mean((low < 2.5e-3 / 3) & (high > 2.5e-3 / 3)) == pytest.approx(0.8, abs=0.08)
+    assert first.record["interval_level"] == 0.8
+    (folder / "out").rename("first")
+    starts, real = [], dj.fit
+    monkeypatch.setattr(dj, "fit", lambda *a, **k: starts.append(k["start"]) or real(*a, **k))
+    second = fitted("--maps md --start first --starts 2")
+    assert (starts[0].folder.name, second.run.solver.starts) == ("first", 2)
+    np.testing.assert_allclose(second.maps["md"], dj.load_fit("first").maps["md"], rtol=2e-3)
+
+
+def test_the_dual_tensors_own_starts_are_not_taken_for_folders(folder):
+    for name in ("moments", "tensor", "first"):
+        (folder / name).mkdir()
+        options, saved = split_start("dual-tensor", ModelOptions(start=name))
+        expected = (None, Path(name)) if name == "first" else (name, None)
+        assert (options.start, saved) == expected
+
+
+def test_the_noise_is_detected_unless_it_is_named(capsys):
+    real = 500 * tensor_signal(2 * TRUTH, ONE_SHELL)
+    real += np.random.default_rng(0).normal(0, 40, real.shape)
+    dj.io.save_scan("real.nii", dj.Scan(real, ONE_SHELL, AFFINE))
+    options = "--method wls --maps md --mask mask.nii"
+    assert fitted(options, "real.nii").noise.name == "gaussian"
+    assert fitted(f"{options} --noise rician", "real.nii").noise.name == "rician"
+    assert "try --noise gaussian" in capsys.readouterr().err
+
+
+def test_the_record_passes_from_denoise_through_convert_to_fit():
+    assert run("denoise dwi.nii.gz -o clean.nii --method lmmse --sigma 5") == 0
+    assert run("convert scan clean.nii -o copy.nii.gz") == 0
+    for options, expected in (
+        ("", ("gaussian", 5, "recorded")),
+        ("--sigma 6", ("gaussian", 6, "given")),
+        ("--noise rician", ("rician", 5, "recorded")),
+    ):
+        fit = fitted(f"--method wls --maps md {options}", "copy.nii.gz")
+        assert (fit.noise.name, fit.sigma, fit.sigma_source) == expected
+    # The noise map may have the very name that the record's own has.
+    assert run("denoise dwi.nii.gz -o pca.nii --noise-map pca_sigma.nii.gz") == 0
+    assert np.median(dj.load("pca.nii").noise.sigma) == pytest.approx(5, rel=0.1)
+
+
 @pytest.mark.parametrize(
     ("command", "message"),
     [
@@ -104,6 +175,13 @@ def test_a_users_model_runs_with_a_sigma_map_and_a_fixed_value(folder):
         ("fit tensor dwi.nii.gz -o out --sticks 2", "does not apply"),
         ("fit tensor dwi.nii.gz -o out --fix s0", "NAME=VALUE"),
         ("fit dual-tensor dwi.nii.gz -o out --method wls", "no linear fit"),
+        ("fit tensor dwi.nii.gz -o out --start lost", "lost is not a saved fit"),
+        ("fit tensor dwi.nii.gz -o out --start moments", "--start does not apply"),
+        ("fit tensor dwi.nii.gz -o out --starts 0", "from 1 to 256"),
+        ("fit tensor dwi.nii.gz -o out --interval 95", "between 0 and 1"),
+        ("fit tensor dwi.nii.gz -o out --interval 0.9 --maps v1", "needs a scalar map"),
+        ("fit tensor dwi.nii.gz -o out --method wls --priors auto", "--priors does not apply"),
+        ("fit tensor dwi.nii.gz -o out --method mcmc --starts 3", "--starts does not apply"),
         ("fitt", "fitt"),
     ],
 )

@@ -1,5 +1,7 @@
 import json
 import shutil
+from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -75,7 +77,26 @@ def test_runs_are_joined_and_steps_come_from_a_file(tmp_path):
     assert len(dj.load(prefix + "desc-denoised_dwi.nii.gz").acq) == 140
     record = json.loads(open(prefix + "model-adc_dwimap.json").read())  # noqa: SIM115, PTH123
     assert (record["method"], record["noise"]["name"]) == ("wls", "gaussian")
+    assert record["sigma"]["source"] == "recorded"
+    assert record["sigma"]["value"] == pytest.approx(20, rel=0.05)
+    assert dj.load(prefix + "desc-denoised_dwi.nii.gz").noise.name == "gaussian"
     assert set(record["acquisition"]["big_delta"]) == {30}
+
+
+def test_the_fit_takes_its_flags_and_notices_a_new_record_of_the_noise(tmp_path):
+    scan = small_scan(0)
+    scan.data[:, :, 2, 20] *= 0.3
+    (tmp_path / "t.csv").write_text("subject,dwi\n1,a.nii\n")
+    command = f"cohort run {tmp_path}/t.csv -o {tmp_path}/out --maps md --priors none --outliers"
+    prefix = tmp_path / "out/sub-1/dwi/sub-1_model-tensor"
+    for sigma in (20, 21):
+        dj.io.save_scan(tmp_path / "a.nii", replace(scan, noise=dj.Rician(sigma)), force=True)
+        assert main([*command.split(), "--starts", "2", "--interval", "0.9"]) == 0
+        record = json.loads(Path(f"{prefix}_dwimap.json").read_text())
+        assert record["sigma"]["value"] == sigma
+    assert (record["priors"], record["solver"]["starts"]) == (None, 2)
+    assert dj.io.load_image(f"{prefix}_param-mdInterval_dwimap.nii.gz").data.shape[3] == 2
+    assert "slice 2 of volume 20" in (tmp_path / "out/report.html").read_text(encoding="utf-8")
 
 
 def test_options_keep_their_second_names():
@@ -93,6 +114,9 @@ def test_mistakes_are_named_before_any_work(tmp_path):
         ({"fit": {"modle": "noddi"}}, "fit has no option modle; it has .*model"),
         ({"fit": {"model": "nodi"}}, "no model 'nodi'"),
         ({"fit": {"maps": ["ndi"]}}, "tensor has no map ndi"),
+        ({"fit": {"priors": "flat"}}, "priors must be one of 'auto', 'none'"),
+        ({"fit": {"start": "folder"}}, "starts from a table of values"),
+        ({"fit": {"interval": 95}}, "between 0 and 1"),
         ({"odf": {"response": "lost.txt"}}, "lost.txt, which odf names, does not exist"),
     ):
         with pytest.raises(dj.InputError, match=words):

@@ -1,3 +1,4 @@
+import dataclasses
 import io
 import subprocess
 import sys
@@ -79,6 +80,31 @@ def test_the_command_writes_a_report_whose_slider_works(scan, tmp_path, browser)
 
     assert main([*map(str, command), "-o", str(tmp_path / "bare"), "--no-report"]) == 0
     assert not (tmp_path / "bare/report.html").exists()
+
+
+def test_the_report_says_what_the_fit_did(scan, tmp_path):
+    def text(result):
+        return plot.report(result, tmp_path, force=True).read_text(encoding="utf-8")
+
+    sigma = np.broadcast_to(np.linspace(9, 11, 5), scan.grid)
+    default = text(dj.fit(dj.models.Tensor(), dataclasses.replace(scan, noise=dj.Rician(sigma))))
+    plain = text(dj.fit(dj.models.Tensor(), scan, noise=dj.Rician(10), priors=None))
+    for words in (
+        'alt="sigma"',
+        'alt="outliers"',
+        "<td>20</td><td>all</td><td>-20%</td>",
+        "weak priors",
+        "left out as outliers",
+        "(median 10) was that of the scan before it was denoised",
+    ):
+        assert words in default and words not in plain
+    assert 'alt="misfit"' in plain and "by maximum likelihood" in plain
+
+
+@pytest.mark.parametrize("fluid", [0.1, 0.6])
+def test_the_errors_of_fluid_do_not_black_out_those_of_tissue(fluid):
+    errors = np.where(np.linspace(0, 1, 400) < fluid, 10, 0.03).reshape(20, 20, 1)
+    assert 0.03 < plot.slice(errors, "ndi_sd", ax=blank()).images[0].get_clim()[1] < 0.5
 
 
 def test_the_chart_of_residuals_lifts_the_bad_volume(fit):
