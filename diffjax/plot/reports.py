@@ -17,7 +17,7 @@ from diffjax.core.status import MEANINGS, NO_ESTIMATE, Status, count_flags
 from diffjax.io.files import PathLike
 from diffjax.plot import colors, methods, sources
 from diffjax.plot.page import Page
-from diffjax.plot.residuals import residual_chart
+from diffjax.plot.residuals import odd_parts, residual_chart
 from diffjax.plot.sources import Layer
 from diffjax.plot.views import View
 from diffjax.solvers.planning.protocol import Design
@@ -124,7 +124,8 @@ def _fit(fit: Fit, wanted: Sequence[str] | None) -> Page:
         else []
     )
     page.bullets(
-        [*fit.run.warnings, *lost, *_status_warnings(status), *residuals.doubts()], warn=True
+        [*fit.run.warnings, *lost, *_status_warnings(status), *odd_parts(residuals, left_out)],
+        warn=True,
     )
     rows = [*(scan.files.items() if scan else ()), ("grid", dims(fit.mask.shape))]
     rows += [("table", fit.acq.describe()), ("fit", fit.summary().splitlines()[0])]

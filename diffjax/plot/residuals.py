@@ -1,15 +1,38 @@
-"""The chart of a fit's residuals, as SVG: matplotlib would take longer than the fit itself."""
+"""A fit's residuals in words, and as an SVG chart: matplotlib would take longer than the fit."""
 
 from collections.abc import Iterator
 
 import numpy as np
 
+from diffjax.core.errors import listing
 from diffjax.plot import colors
 from diffjax.plot.page import png_source
 from diffjax.solvers.results.residuals import Residuals
+from diffjax.solvers.results.saving import Outliers
 
 # In pixels: both panels' left and width, and each one's top and height.
 _LEFT, _WIDTH, _UPPER, _LOWER = 60, 900, (10, 90), (115, 290)
+
+
+def odd_parts(residuals: Residuals, left_out: Outliers | None) -> list[str]:
+    """Warnings of the volumes and slices that stand out from their shell."""
+    full, odd, spots = np.flatnonzero(residuals.voxels >= 50), [], []
+    for volumes in (shell for shell in residuals.shells if len(shell) >= 6 and len(full)):
+        parts = np.nan_to_num(residuals.rms[full][:, volumes])
+        # A volume is judged by its median slice, so that one bad slice is named as such.
+        whole = np.median(parts, axis=0)
+        is_odd = whole > max(1.6 * np.median(whole), 1.5)
+        odd += volumes[is_odd].tolist()
+        usual = np.maximum(np.median(parts, axis=1, keepdims=True), 1)
+        for row, column in np.argwhere((parts > 2.5 * usual) & ~is_odd):
+            spots.append(f"slice {full[row]} of volume {volumes[column]}")
+    remedy = "their worst samples were left out" if left_out else "--outliers leaves out the worst"
+    return [
+        f"These {kind} fit much worse than the rest: {listing(which)}. Look for motion or lost "
+        f"signal; {remedy}."
+        for kind, which in (("volumes (from 0)", sorted(odd)), ("slices", spots))
+        if which
+    ]
 
 
 def residual_chart(residuals: Residuals) -> str:

@@ -107,7 +107,7 @@ def test_a_lost_slice_is_named_and_the_flags_choose_the_estimator(capsys):
     ):
         made = fitted(f"--maps md {options}").run
         assert (made.priors, made.outliers is not None) == (priors, rejects)
-        assert ("slice 3 of volume 20 (-70%)" in capsys.readouterr().out) == rejects
+        assert ("slice 3 of volume 20" in capsys.readouterr().out) == rejects
     assert fitted("--maps md,outliers --no-outliers").record["maps"] == ["md"]
     assert "the fit has no outliers" in capsys.readouterr().err
 

@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 import pytest
-from scipy import ndimage
+from scipy import ndimage, stats
 from truth import ONE_SHELL, magnitude, tensor_signal
 
 import diffjax as dj
@@ -116,15 +116,16 @@ def test_the_record_follows_data_that_are_scaled_and_does_not_outlive_its_grid()
             dataclasses.replace(scan, noise=noise)
 
 
-def test_a_real_scans_sigma_is_that_of_dwidenoise_on_voxels_that_share_no_noise(
-    data, mrtrix, tmp_path
-):
+def test_a_real_scans_sigma_is_that_of_dwidenoise_but_for_the_floor(data, mrtrix, tmp_path):
+    """At this SNR of 2 a magnitude scatters less than sigma, and dwidenoise reports the scatter."""
     scan = dj.load(data / "spinal-cord/dmri.nii.gz")
-    apart = scan.data[::2, ::2]
-    dj.io.save_image(tmp_path / "a.nii", apart, np.eye(4))
+    # The scanner interpolated, so only every other voxel has noise of its own.
+    dj.io.save_image(tmp_path / "a.nii", scan.data[::2, ::2], np.eye(4))
     mrtrix("dwidenoise", tmp_path / "a.nii", tmp_path / "b.nii", "-noise", tmp_path / "s.nii")
-    # Away from the noise floor, where dwidenoise reads low.
-    bright = apart.mean(axis=-1) > np.percentile(apart.mean(axis=-1), 90)
-    theirs = dj.io.load_image(tmp_path / "s.nii").data[bright]
-    ours = np.broadcast_to(raw_noise(scan).sigma, scan.grid)[::2, ::2][bright]
-    assert np.median(ours / theirs) == pytest.approx(1, abs=0.15)
+    means, theirs = (dj.io.load_image(tmp_path / name).data for name in ("b.nii", "s.nii"))
+    ours = np.broadcast_to(raw_noise(scan).sigma, scan.grid)[::2, ::2]
+    rice = stats.rice(np.linspace(0, 20, 81))
+    shares = np.interp(means / ours[..., None], rice.mean(), rice.var()).mean(axis=-1)
+    bright = means.mean(axis=-1) > np.percentile(means.mean(axis=-1), 80)
+    scatter = ours * np.sqrt(ndimage.uniform_filter(shares, 5))
+    assert np.median(scatter[bright] / theirs[bright]) == pytest.approx(1, abs=0.1)

@@ -301,6 +301,7 @@ NOT_IMAGES = (
     "substrate time tissues tracts training transform transforms value vertices weights y "
     # These write an array, or compute on one without regard to its place.
     "io.save_image io.write_image io.to_nibabel io.Output.image io.save_tensors Noise.with_sigma "
+    "Noise.usable Noise.moments "
     "named_noise imaging.clear_mean imaging.tensor_mean imaging.interpolate_tensors "
     "odf.from_traceless "
     # Here the argument is streamlines, a profile, a position or a list of classes.

@@ -92,7 +92,7 @@ def test_the_report_says_what_the_fit_did(scan, tmp_path):
     for words in (
         'alt="sigma"',
         'alt="outliers"',
-        "<td>20</td><td>all</td><td>-20%</td>",
+        "<td>20</td><td>all</td>",
         "weak priors",
         "left out as outliers",
         "(median 10) was that of the scan before it was denoised",
