@@ -31,8 +31,8 @@ def denoise(
     """Denoise a scan, or any magnitude image.
 
     The gradient table, if there is one, is written beside the result, and so is the raw noise
-    (NAME_noise.json and NAME_sigma.nii.gz), which `fit` then uses. Without --mask the whole image
-    is denoised; with it, the result is 0 outside.
+    (NAME_raw_noise.json and NAME_raw_sigma.nii.gz), which `fit` then uses. Without --mask the whole
+    image is denoised; with it, the result is 0 outside.
 
     Parameters
     ----------
@@ -42,7 +42,7 @@ def denoise(
         MP-PCA, non-local means, Rician LMMSE or a median filter. By default MP-PCA, or non-local
         means if there are under 12 volumes or an option of its own is given.
     noise_map
-        For mppca, write its map of sigma here. `fit --sigma` accepts it.
+        For mppca, write its own map of sigma here. It reads lower than the recorded one.
     extent
         For mppca, the patch's side in voxels, as 5 or 7,7,3.
     sigma
@@ -68,8 +68,8 @@ def denoise(
         if (method := method or "mppca") != "mppca":
             refuse(["noise_map"], f"the method {method}")
         check_output(noise_map, force)
-        if noise_map.resolve() == output.resolve():
-            raise InputError("--noise-map and --output name the same file")
+        if noise_map.resolve() in (output.resolve(), record_paths(output)[1].resolve()):
+            raise InputError("--noise-map and --output, or its record, name the same file")
     check_output(output, force)
     scan, has_table = _load(dwi, scan_options)
     files = scan_files(output.name, dataclasses.replace(scan, noise=None)) if has_table else {}
@@ -91,10 +91,7 @@ def denoise(
         remove_record(output)
     print_notes(cleaned.notes)
     if noise_map is not None and found is not None:
-        if noise_map.resolve() in [path.resolve() for path in paths]:
-            print_notes([f"{noise_map} is part of the record, so it holds the recorded sigma."])
-        else:
-            paths.append(dj.io.save_image(noise_map, found, scan.affine, force=force))
+        paths.append(dj.io.save_image(noise_map, found, scan.affine, force=force))
     if found is not None and found.any():
         print(f"The median sigma is {np.median(found[found > 0]):.4g}.")
     if cleaned.noise is not None:

@@ -163,5 +163,5 @@ def _describe(folder: Path, steps: Steps) -> None:
     }
     text = json.dumps(description, indent=2, default=lambda array: array.tolist())
     write_atomically(folder / "dataset_description.json", text + "\n")
-    others = "group/ logs/ report.html quality.csv *_dwi_noise.json *_dwi_sigma.nii.gz "
+    others = "group/ logs/ report.html quality.csv *_dwi_raw_* "
     write_atomically(folder / ".bidsignore", others.replace(" ", "\n"))

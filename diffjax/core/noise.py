@@ -305,7 +305,7 @@ def noise_for(
     coils: float | None = None,
     robust: bool = False,
 ) -> Noise:
-    """`named_noise`, with the distribution that a scan records, or else Rician, if none is named."""
+    """`named_noise`. Without a name it is the distribution that a scan records, or else Rician."""
     if noise is None and coils is None and recorded is not None:
         noise, coils = recorded.name, getattr(recorded, "coils", None)
     return named_noise(noise or "rician", sigma, coils, robust)

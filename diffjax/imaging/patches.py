@@ -1,4 +1,4 @@
-"""The patches of a series, and the split of each one's principal components into signal and noise."""
+"""The patches of a series, and the split of their principal components into signal and noise."""
 
 import functools
 import itertools

@@ -1,4 +1,4 @@
-"""The record of a scan's raw noise on disk: NAME_noise.json and NAME_sigma.nii.gz.
+"""The record of a scan's raw noise on disk: NAME_raw_noise.json and NAME_raw_sigma.nii.gz.
 
 A checksum ties the record to the image's values, so it never passes to another image of that name.
 """
@@ -27,7 +27,7 @@ SAVED = Format("noise record")
 def record_paths(image: Path) -> tuple[Path, Path]:
     """Where the record of this image and its map of sigma belong."""
     name = stem(image)
-    return image.with_name(f"{name}_noise.json"), image.with_name(f"{name}_sigma.nii.gz")
+    return image.with_name(f"{name}_raw_noise.json"), image.with_name(f"{name}_raw_sigma.nii.gz")
 
 
 def record_files(name: str, scan: Scan) -> dict[str, Any]:

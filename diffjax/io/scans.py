@@ -97,7 +97,7 @@ def save_image(
 def save_scan(path: PathLike, scan: Scan | PathLike, *, force: bool = False) -> list[Path]:
     """Write a scan as NIfTI, with an FSL table of the same name beside it.
 
-    `Scan.noise` is written as NAME_noise.json and NAME_sigma.nii.gz.
+    `Scan.noise` is written as NAME_raw_noise.json and NAME_raw_sigma.nii.gz.
     """
     path, scan = nifti_name(path), as_scan(scan)
     paths = save_files(path.parent, scan_files(path.name, scan), force, scan.affine)

@@ -154,9 +154,12 @@ def _by_likelihood(
         scatter = fit_voxelwise(problem, samples(sigma, rows))[1].scatter
         return Scatter(scatter, freedom * (job.status[rows] & NO_ESTIMATE == 0))
 
+    source = None
+    if noise.source == "auto" and (scan := job.voxels.scan) and scan.noise:
+        noise, source = noise.with_sigma(scan.noise.sigma), "recorded"
     sigma, rows = find_sigma(job.voxels, noise, refit), np.flatnonzero(s0 > 0)
     value = "map" if np.ndim(sigma.value) else float(sigma.value)
-    record = {"noise": noise.name, "sigma": {"value": value, "source": sigma.source}}
+    record = {"noise": noise.name, "sigma": {"value": value, "source": source or sigma.source}}
     c = np.zeros((len(s0), len(problem.curvature)), s0.dtype)
     if not len(rows):
         return c, record

@@ -153,7 +153,7 @@ def test_the_record_passes_from_denoise_through_convert_to_fit():
     ):
         fit = fitted(f"--method wls --maps md {options}", "copy.nii.gz")
         assert (fit.noise.name, fit.sigma, fit.sigma_source) == expected
-    # The noise map may have the very name that the record's own has.
+    assert run("denoise dwi.nii.gz -o pca.nii --noise-map pca_raw_sigma.nii.gz") == 2
     assert run("denoise dwi.nii.gz -o pca.nii --noise-map pca_sigma.nii.gz") == 0
     assert np.median(dj.load("pca.nii").noise.sigma) == pytest.approx(5, rel=0.1)
 

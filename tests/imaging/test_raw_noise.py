@@ -84,6 +84,12 @@ def test_intervals_hold_after_denoising_because_of_the_record():
         assert cover(dataclasses.replace(clean, noise=None))[1] < 0.7
 
 
+def test_an_odf_by_likelihood_uses_the_record():
+    scan = dataclasses.replace(noisy(sigma=20), noise=dj.Rician(21))
+    record = dj.odf.spf(scan, noise=dj.Rician(), mask=np.indices(GRID)[0] == 0).record
+    assert "{'value': 21.0, 'source': 'recorded'}" in str(record)
+
+
 def test_unwarping_moves_the_map_and_scales_it_with_the_signal():
     """A shift of 0.2 x reads the image at 1.2 x, and makes it 1.2 times as bright."""
     scan = dataclasses.replace(noisy(), noise=dj.Rician(SIGMA))

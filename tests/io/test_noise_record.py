@@ -19,7 +19,7 @@ def saved(tmp_path, monkeypatch):
 
 
 def test_the_record_comes_back_however_the_scan_is_opened(saved):
-    assert [path.name for path in saved[3:]] == ["a_sigma.nii.gz", "a_noise.json"]
+    assert [path.name for path in saved[3:]] == ["a_raw_sigma.nii.gz", "a_raw_noise.json"]
     fit = dj.fit(dj.models.Tensor(), "a.nii.gz", SCAN.acq, method="wls")
     for scan in (dj.load("a.nii.gz"), dj.load(nib.load("a.nii.gz")), fit.voxels.scan):
         assert scan.noise.coils == 2.5
@@ -33,7 +33,7 @@ def test_the_record_comes_back_however_the_scan_is_opened(saved):
     "spoil",
     [
         lambda _: dj.io.write_image("a.nii.gz", 2 * SCAN.data, AFFINE),
-        lambda _: dj.io.write_image("a_sigma.nii.gz", 2 * SIGMA, AFFINE),
+        lambda _: dj.io.write_image("a_raw_sigma.nii.gz", 2 * SIGMA, AFFINE),
         lambda saved: saved[3].unlink(),
         lambda saved: saved[4].write_text(saved[4].read_text()[:60]),
         lambda saved: saved[4].write_text(
@@ -44,7 +44,7 @@ def test_the_record_comes_back_however_the_scan_is_opened(saved):
 )
 def test_a_stale_or_damaged_record_only_warns(saved, spoil):
     spoil(saved)
-    with pytest.warns(dj.DiffjaxWarning, match="a_noise.json records is not used"):
+    with pytest.warns(dj.DiffjaxWarning, match="a_raw_noise.json records is not used"):
         assert dj.load("a.nii.gz").noise is None
 
 

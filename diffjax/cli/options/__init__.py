@@ -134,7 +134,7 @@ class NoiseOptions:
 
         sigma = self.sigma if self.sigma in SIGMA_SOURCES else number_or_map(self.sigma, scan)
         name = None if isinstance(self.noise, _Default) else self.noise
-        return noise_for(scan and scan.noise, name, sigma, self.coils, self.robust)
+        return noise_for(scan.noise if scan else None, name, sigma, self.coils, self.robust)
 
     def stated(self, scan: "dj.Scan") -> "dj.Noise | None":
         """`build`, or None if no option was given, so that the fit finds the noise."""
