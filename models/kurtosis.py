@@ -90,7 +90,10 @@ class Kurtosis(ExponentialModel):
         return {"s0": s0, "tensor": from_six(c[:6]), "kurtosis": kurtosis}
 
     def starts(self, signal: Float[Array, " n"], acq: Acquisition, fibres: int) -> Params:
-        return {name: value[None] for name, value in self.linear_fit(signal, acq).items()}
+        start = self.linear_fit(signal, acq)
+        # Without any decay W is a ratio to nothing, and the signal at that start would overflow.
+        start["kurtosis"] *= jnp.max(jnp.abs(start["kurtosis"])) < 100
+        return {name: value[None] for name, value in start.items()}
 
     def maps(self, p: Params) -> Params:
         tensor = tensor_maps(p["tensor"])

@@ -82,8 +82,8 @@ def doubts_about_result(model: Model, estimate: Estimate, sigma: Sigma) -> list[
             f"the residuals are {typical:.1f} times the noise in most voxels (see the map misfit): "
             f"{model.name} does not describe this scan"
             + (", or the given sigma is too low" if sigma.source == "given" else "")
-            + ". Its maps are biased and its error bars too small; try a richer model, or fewer "
-            "shells"
+            + ". Its maps are biased and its error bars too small; try a richer model or fewer "
+            "shells, and correct any motion"
         )
     if (share := np.mean(estimate.status[fitted] & np.uint8(Status.AT_LIMIT) > 0)) > 0.5:
         ends = [

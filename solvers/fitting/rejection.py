@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int, UInt8
 
+from diffjax.core.acquisition import Acquisition
 from diffjax.core.grid import pack_bits, unpack_bits
 from diffjax.core.status import NO_ESTIMATE, Status
 from diffjax.solvers.estimation import outliers
@@ -19,9 +20,12 @@ Bits = UInt8[np.ndarray, "voxel byte"]
 
 # A sample this many standard deviations off is left out, which costs clean data 0.4% in error.
 _THRESHOLD = 3.5
-# Where over this share of the samples are outliers, one half as far off is likely to be one too.
-_COMMON = 0.01
+# Where over this share of the samples are outliers, and the misfit of the rest is below this, a
+# sample that is less far off is likely to be one too.
+_COMMON, _DESCRIBES = 0.01, 1.15
 _ROUNDS = 6
+# A shell that the model describes badly has an outlier only where one or two are this far off.
+_GROSS = 10.0
 # Above this misfit, a voxel is then tried without its worst samples. They were outliers if that
 # cuts the misfit to this share; cutting the tails off a poor model's residuals leaves about 0.7.
 _HIDING, _PROOF = 1.5, 0.62
@@ -53,7 +57,7 @@ def without_outliers(
     estimate, suspects = first._replace(suspects=None), first.suspects
     assert suspects is not None
     status, not_positive = first.status.copy(), first.not_positive.copy()
-    threshold, lost, count = _THRESHOLD, [], 0
+    threshold, lost, count, poor = _THRESHOLD, [], 0, _poorly_described(voxels.acq, suspects)
 
     def leave_out(some: Rows, marks: Bool[np.ndarray, "some n"], most: Any = np.inf) -> int:
         """Fit again without these samples, where enough others remain. Returns their number.
@@ -88,20 +92,42 @@ def without_outliers(
             count += leave_out(some, marks[some])
             lost += [part for part, members in found if _is_out(bits[members], part.volume).any()]
         if number == 2 and count > max(_COMMON * len(rows) * n, 50):
-            threshold = outliers.LEAST
-        is_clear = suspects[:, 0] > threshold**2
-        size = misfit(estimate.scatter, estimate.freedom)
+            describes = np.median(misfit(estimate.scatter, estimate.freedom)) < _DESCRIBES
+            threshold = outliers.LEAST if describes else threshold
+        is_tried = is_clear = suspects[:, 0] > threshold**2
+        most = np.full(len(rows), np.inf)
         # Several outliers in one voxel hide each other, and pass for a poor model.
-        may_hide = threshold < _THRESHOLD and number < 4 and np.median(size) < _HIDING
-        some = np.flatnonzero(is_clear | may_hide & (size > _HIDING) & (suspects[:, 0] != 0))
-        if not len(some) and number >= 2:
+        if threshold < _THRESHOLD and number < 4:
+            size = misfit(estimate.scatter, estimate.freedom)
+            is_tried = is_clear | (size > _HIDING) & (suspects[:, 0] != 0)
+            most[~is_clear] = _PROOF * size[~is_clear]
+        some = np.flatnonzero(is_tried)
+        marks = outliers.named(suspects[some], n)
+        is_gross = (suspects[some, 0] > _GROSS**2) & (marks.sum(axis=1) < 3)
+        sure = ~marks[:, poor].any(axis=1) | is_gross | (suspects[some, 0] > outliers.CERTAIN / 2)
+        if not sure.any() and number >= 2:
             break
-        most = np.where(is_clear[some], np.inf, _PROOF * size[some])
-        count += leave_out(some, outliers.named(suspects[some], n), most)
+        count += leave_out(some[sure], marks[sure], most[some[sure]])
     # What was left out on purpose is counted elsewhere, and is no fault of the voxel.
     skipped = np.uint8(Status.SKIPPED_SAMPLES)
     status = estimate.status & ~skipped | status & skipped
     return estimate._replace(status=status, not_positive=not_positive), bits, lost
+
+
+def _poorly_described(
+    acq: Acquisition, suspects: Float[np.ndarray, "voxel length"]
+) -> Bool[np.ndarray, " n"]:
+    """The shells in which most volumes are suspected far more often than in the other shells.
+
+    Accidents strike single volumes. A whole shell is off because of the model, or of pulsation.
+    """
+    rate = outliers.named(suspects[:: len(suspects) // 5000 + 1], len(acq)).mean(axis=0)
+    poor = np.zeros(len(acq), bool)
+    for _, volumes in acq.shells:
+        if 2 < len(volumes) < len(acq) / 2:
+            usual = np.median(np.delete(rate, volumes))
+            poor[volumes] = np.median(rate[volumes]) > 4 * usual + 0.01 + 3 / len(suspects)
+    return poor
 
 
 def _is_out(bits: Bits, volume: int) -> Bool[np.ndarray, " voxel"]:
@@ -141,10 +167,11 @@ def _lost_parts(
         )
         for index, some, y, mean, sd in zip(slices, members, *parts):
             changes = {
-                int(v): change
-                for v in np.flatnonzero(odd[index])
+                v: change
+                for v in np.flatnonzero(odd[index]).tolist()
                 if (change := _change(y[:, v], mean[:, v], sd[:, v]))
-                and not _is_out(bits[some], int(v)).all()
+                and not _is_out(bits[some], v).all()
+                and _stands_out(voxels.acq, v, (y - mean) / sd)
             }
             # A lost slice drags the fit away from other volumes, which then seem too bright.
             if changes and min(changes.values()) < 0:
@@ -168,3 +195,13 @@ def _change(y: Float[np.ndarray, " voxel"], mean: np.ndarray, sd: np.ndarray) ->
     y, mean, sd = y[known], mean[known], sd[known]
     change, off = float(np.median(y / mean)) - 1, np.median((y - mean) / sd)
     return change if abs(change) > _LOST and abs(off) > 1 else None
+
+
+def _stands_out(acq: Acquisition, volume: int, residuals: Float[np.ndarray, "voxel n"]) -> bool:
+    """Whether a volume is further off than the others of its shell, which share any misfit."""
+    shell = next(volumes for _, volumes in acq.shells if volume in volumes)
+    if len(shell) < 3:
+        return True
+    off = np.median(np.nan_to_num(residuals[:, shell]), axis=0)
+    apart = np.abs(off - np.median(off))
+    return bool(apart[shell == volume][0] > max(5 * np.median(apart), 1))

@@ -14,7 +14,7 @@ from diffjax.core.execution import map_items, progress_bar
 from diffjax.core.grid import Rows
 from diffjax.core.maths.numerics import float_dtype, scramble
 from diffjax.core.noise import Noise
-from diffjax.core.status import NO_ESTIMATE
+from diffjax.core.status import NO_ESTIMATE, Status
 from diffjax.models import Model
 from diffjax.solvers.estimation.kernels import Estimate, FitPlan
 from diffjax.solvers.estimation.springs import Neighbours
@@ -128,7 +128,11 @@ def regularize_estimate(
     note = f"Regularised with the {options.penalty} penalty at weight {weight:g}, {how}."
     if not converged.all():
         note += f" The energy was still falling after {rounds} rounds."
-    estimate = jax.tree.map(merge, first._replace(evidence=None), found)._replace(steps=first.steps)
+    estimate = jax.tree.map(merge, first._replace(evidence=None), found)
+    # The kernel cannot tell an outlier from a missing sample, but the first fit could.
+    skipped = np.uint8(Status.SKIPPED_SAMPLES)
+    status = estimate.status & ~skipped | first.status & skipped
+    estimate = estimate._replace(steps=first.steps, status=status, not_positive=first.not_positive)
     embed = eqx.Partial(embedding, faint=faint)
     neighbours = Neighbours(embed, state.point, state.stiffness, state.target)
     return Regularized(estimate, record, note, neighbours)

@@ -42,6 +42,23 @@ def test_spikes_and_dropouts_lose_their_influence(share, gain, offset):
     assert (errors(dj.fit(Tensor(), spoilt, ACQ, outliers=False)) > 1.5 * best).all()
 
 
+def test_many_dropouts_in_one_voxel_do_not_hide_each_other():
+    wrong = (np.random.default_rng(2).random(CLEAN.shape) < 0.04) & ~ACQ.is_b0
+    wrong[0, :, :, 6::5] = True
+    grey = np.broadcast_to(np.exp(-8e-4 * ACQ.bvals), CLEAN.shape)
+    fit = dj.fit(Tensor(), magnitude(np.where(wrong, 0, grey), 0.03), ACQ)
+    assert fit.outliers[0][wrong[0]].mean() > 0.9
+
+
+@pytest.mark.filterwarnings("ignore:the residuals are")
+def test_a_shell_that_the_model_does_not_describe_is_not_left_out():
+    acq = dj.Acquisition(np.r_[ACQ.bvals[:-6], [6000] * 6], ACQ.bvecs)
+    two_pools = 0.7 * np.exp(-1.2e-3 * acq.bvals) + 0.3 * np.exp(-5e-5 * acq.bvals)
+    fit = dj.fit(Tensor(), magnitude(np.broadcast_to(two_pools, CLEAN.shape), 0.04), acq)
+    assert not fit.run.outliers.lost
+    assert fit.outliers[..., -6:].mean() < 0.01
+
+
 def test_lost_slices_are_left_out_whole_and_named(tmp_path, caplog):
     wrong = np.zeros(CLEAN.shape, bool)
     wrong[:, :, 3, 20] = wrong[:, :, 5, 41] = True
