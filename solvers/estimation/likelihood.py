@@ -15,7 +15,7 @@ from diffjax.models import Chart, Model
 from diffjax.models.base.parameters import Params
 from diffjax.solvers.estimation import outliers
 from diffjax.solvers.estimation.jacobian import inner, linearise, total
-from diffjax.solvers.estimation.priors import Priors, floor_push
+from diffjax.solvers.estimation.priors import Priors, floor_push, overdispersion
 
 
 class Problem(eqx.Module):
@@ -109,7 +109,7 @@ def expand(
     each = (terms or problem.terms)(signal.snr)
     each = each._replace(score=materialise(each.score), weight=materialise(each.weight))
     score, information = signal.project(each.score), signal.normal(each.weight)
-    pull, suspects = None, None
+    scatter, pull, suspects = total(each.scatter), None, None
     if needs_leverage:
         covariance = signal.covariance(information + (0 if borrowed is None else borrowed), pinned)
         leverage = materialise(jnp.clip(each.weight * signal.variances(covariance), 0, 1))
@@ -120,13 +120,14 @@ def expand(
         pull = signal.project(push)
         information += signal.extra_normal(bend)
         if (linear := signal.linear_terms()) is not None:
-            on_terms = priors.on_linear_terms(model, acq, linear.values, linear.spread(covariance))
+            spread, doubt = linear.spread(covariance), overdispersion(scatter, len(acq) - len(x))
+            on_terms = priors.on_linear_terms(model, acq, linear.values, spread, doubt)
             force, curvature = linear.pull_back(*on_terms)
             pull, information = pull + force, information + curvature
         pull = signal.in_chart(pull)
     score = signal.in_chart(score) + (0 if pull is None else pull)
     information = signal.matrix_in_chart(information)
-    data = Expansion(total(each.loss), score, information, total(each.scatter), pull, suspects)
+    data = Expansion(total(each.loss), score, information, scatter, pull, suspects)
     return materialise(_with_penalties(data, problem, x, anchors, priors, terms is None))
 
 

@@ -89,3 +89,14 @@ def test_dual_tensor_on_a_two_shell_brain(data):
     assert np.median(angle(fit.maps["v1"], single["v1"])[coherent]) < 6
     assert np.median(fit.maps["f_iso"][fluid]) > 0.7 > 0.3 > np.median(fit.maps["f_iso"][coherent])
     assert np.mean(fit.maps["n_fibres"][single["cp"] > 0.25] == 2) > 0.8
+
+
+@pytest.mark.filterwarnings("ignore:the residuals are")
+def test_tissue_that_shares_a_voxel_with_fluid_does_not_light_up_at_high_b(data, mrtrix, tmp_path):
+    stem = data / "mdt-multishell/multishell_b6k_max"
+    table = (f"{stem}.bvec", f"{stem}.bval")
+    mrtrix("dwi2tensor", f"{stem}.nii.gz", tmp_path / "d.nii", "-fslgrad", *table)
+    mrtrix("tensor2metric", tmp_path / "d.nii", "-fa", tmp_path / "fa.nii")
+    scan = dj.load(f"{stem}.nii.gz", mask=f"{stem}_mask.nii.gz")
+    dull = scan.mask & (dj.io.load_map(tmp_path / "fa.nii", scan) < 0.2)
+    assert np.mean(dj.fit(MODEL, scan).maps["fa"][dull] > 0.4) < 0.01
