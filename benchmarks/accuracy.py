@@ -210,12 +210,15 @@ def processed(folder):
     """The same after our denoisers, correction and regulariser: a bent bundle at SNR 20"""
     rng, rows = np.random.default_rng(5), []
     d, v, inside = truth.bent_bundle((28, 28, 14))
+    # The head is round, so without a texture nothing would show registration how it is turned.
+    texture = ndimage.gaussian_filter(rng.normal(size=inside.shape), 2)
+    s0 = 1000 * inside * np.exp(0.25 * texture / texture.std())
     for model, acq, kept in (
         (dj.models.Tensor(), ONE_SHELL, ("fa", "md")),
         (dj.models.Kurtosis(), TWO_SHELLS, ("fa", "md", "mkt")),
     ):
         w = v if "mkt" in kept else None
-        signal = (1000 * truth.signal(acq, d, w)).reshape(*inside.shape, -1) * inside[..., None]
+        signal = truth.signal(acq, d, w).reshape(*inside.shape, -1) * s0[..., None]
         core = ndimage.binary_erosion(inside, iterations=2)
         true = {n: truth.maps(d, w)[n].reshape(inside.shape)[core] for n in kept}
         scan = dj.Scan(truth.noisy(signal, 50, rng), acq, np.diag([2, 2, 2, 1.0]), inside)

@@ -34,6 +34,13 @@ def _powers(directions: Float[Array, "n 3"]) -> Float[Array, "n 15"]:
     return as_float(_COPIES) * math.prod(take(directions, _INDICES[:, k], axis=1) for k in range(4))
 
 
+def _pairing() -> Float[np.ndarray, "36 15"]:
+    """From W's elements to the 6x6 matrix M with Wᵢⱼₖₗ Aᵢⱼ Aₖₗ = aᵀ M a, for A's six elements a."""
+    copies, pairs = 1 + (ROWS != COLUMNS), np.c_[ROWS, COLUMNS]
+    words = np.sort([[*a, *b] for a in pairs for b in pairs])
+    return (words[:, None] == _INDICES).all(axis=-1) * np.outer(copies, copies).reshape(-1, 1)
+
+
 @functools.cache
 def _prior_rows() -> Float[np.ndarray, "15 15"]:
     """From W's elements to the harmonics of W(g), each over its prior standard deviation."""
@@ -63,13 +70,24 @@ class Kurtosis(ExponentialModel):
         six = to_six(p["tensor"])
         return jnp.concatenate([six, jnp.mean(six[:3]) ** 2 * p["kurtosis"]])
 
-    def prior_residuals(self, p: Params) -> Float[Array, "15"]:
+    def prior_residuals(self, p: Params) -> Float[Array, "16"]:
         """W(g) has a mean of 0.5 ± 1.2, and each of its 14 anisotropic parts is 0 ± 0.25.
 
-        W has no unit, so this holds alike for living and fixed tissue.
+        The apparent kurtosis is MD² W / D², which would soar where noise takes an eigenvalue to 0.
+        So its mean in the frame where D is a sphere, MD² Wᵢⱼₖₗ D⁻¹ᵢⱼ D⁻¹ₖₗ / 5, is held back outside
+        0 to 2.5. None of this has a unit, so it holds alike for living and fixed tissue.
         """
         mean = np.eye(15, dtype=np.float32)[0] * (0.5 / 1.2)
-        return matmul(as_float(_prior_rows()), p["kurtosis"]) - mean
+        six = to_six(p["tensor"])
+        xx, yy, zz, xy, xz, yz = six / jnp.mean(six[:3])
+        minors = [yy * zz - yz**2, xx * zz - xz**2, xx * yy - xy**2]
+        minors += [xz * yz - xy * zz, xy * yz - xz * yy, xy * xz - xx * yz]
+        determinant = xx * minors[0] + xy * minors[3] + xz * minors[4]
+        inverse = materialise(jnp.stack(minors) / jnp.maximum(determinant, 1e-4))
+        pairs = matmul(as_float(_pairing()), p["kurtosis"]).reshape(6, 6)
+        whitened = jnp.sum(pairs * inverse * inverse[:, None]) / 5
+        excess = jnp.arcsinh(whitened - jnp.clip(whitened, 0, 2.5))
+        return jnp.append(matmul(as_float(_prior_rows()), p["kurtosis"]) - mean, 2 * excess)
 
     def constraint_table(self, acq: Acquisition) -> Float[Array, "row 21"]:
         """0 ≤ K(g) ≤ 4 / (b D(g)) along 45 axes, where b is the highest.

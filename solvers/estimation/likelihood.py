@@ -128,6 +128,8 @@ def expand(
     score = signal.in_chart(score) + (0 if pull is None else pull)
     information = signal.matrix_in_chart(information)
     data = Expansion(total(each.loss), score, information, scatter, pull, suspects)
+    # Neighbours average the noise away but would keep the bias of a prior that is in every voxel.
+    priors = None if automatic and borrowed is not None else priors
     return materialise(_with_penalties(data, problem, x, anchors, priors, terms is None))
 
 

@@ -66,7 +66,8 @@ def test_default_fit_finds_both_fibres_without_bias(degrees, tissue):
     np.testing.assert_allclose(fa.mean(axis=1), truth, atol=0.01)
 
     best = [best_from_truth(*voxel, tissue) for voxel in zip(noisy[:25], v1, v2)]
-    assert (rician_loss(noisy, fit.predict(), SIGMA)[:25] < np.array(best) + 0.01).all()
+    plain = dj.fit(dj.models.DualTensor(), noisy, ACQ, priors=None)
+    assert (rician_loss(noisy, plain.predict(), SIGMA)[:25] < np.array(best) + 0.01).all()
 
 
 @pytest.mark.slow

@@ -24,7 +24,7 @@ def volume_ratio(found, truth):
 def test_least_squares_shrinks_the_tensors_and_the_rician_likelihood_does_not():
     truth, noisy = phantom()
     rician, squares = (
-        dj.fit(KNOWN_S0, noisy, ACQ, noise=noise(SIGMA)).maps["tensor"]
+        dj.fit(KNOWN_S0, noisy, ACQ, noise=noise(SIGMA), priors=None).maps["tensor"]
         for noise in (dj.Rician, dj.Gaussian)
     )
     assert volume_ratio(squares, truth) < 0.85
