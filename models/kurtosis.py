@@ -41,6 +41,18 @@ def _pairing() -> Float[np.ndarray, "36 15"]:
     return (words[:, None] == _INDICES).all(axis=-1) * np.outer(copies, copies).reshape(-1, 1)
 
 
+def _shape_and_kurtosis(tensor: Float[Array, "3 3"], w: Float[Array, "15"]) -> tuple[Array, Array]:
+    """det A, and Wᵢⱼₖₗ A⁻¹ᵢⱼ A⁻¹ₖₗ / 5, for A = D / MD."""
+    six = to_six(tensor)
+    xx, yy, zz, xy, xz, yz = six / jnp.mean(six[:3])
+    minors = [yy * zz - yz**2, xx * zz - xz**2, xx * yy - xy**2]
+    minors += [xz * yz - xy * zz, xy * yz - xz * yy, xy * xz - xx * yz]
+    determinant = jnp.maximum(xx * minors[0] + xy * minors[3] + xz * minors[4], 1e-6)
+    inverse = materialise(jnp.stack(minors) / determinant)
+    pairs = matmul(as_float(_pairing()), w).reshape(6, 6)
+    return determinant, jnp.sum(pairs * inverse * inverse[:, None]) / 5
+
+
 @functools.cache
 def _prior_rows() -> Float[np.ndarray, "15 15"]:
     """From W's elements to the harmonics of W(g), each over its prior standard deviation."""
@@ -70,24 +82,19 @@ class Kurtosis(ExponentialModel):
         six = to_six(p["tensor"])
         return jnp.concatenate([six, jnp.mean(six[:3]) ** 2 * p["kurtosis"]])
 
-    def prior_residuals(self, p: Params) -> Float[Array, "16"]:
+    def prior_residuals(self, p: Params) -> Float[Array, "17"]:
         """W(g) has a mean of 0.5 ± 1.2, and each of its 14 anisotropic parts is 0 ± 0.25.
 
-        The apparent kurtosis is MD² W / D², which would soar where noise takes an eigenvalue to 0.
-        So its mean in the frame where D is a sphere, MD² Wᵢⱼₖₗ D⁻¹ᵢⱼ D⁻¹ₖₗ / 5, is held back outside
-        0 to 2.5. None of this has a unit, so it holds alike for living and fixed tissue.
+        The apparent kurtosis, MD² W / D², would soar where noise takes an eigenvalue to 0. So two
+        more terms act beyond the range of tissue: where det(D / MD) is under 0.2, and where the
+        mean kurtosis in the frame that makes D a sphere is outside 0 to 2.5. None of this has a
+        unit, so it holds alike for living and fixed tissue.
         """
         mean = np.eye(15, dtype=np.float32)[0] * (0.5 / 1.2)
-        six = to_six(p["tensor"])
-        xx, yy, zz, xy, xz, yz = six / jnp.mean(six[:3])
-        minors = [yy * zz - yz**2, xx * zz - xz**2, xx * yy - xy**2]
-        minors += [xz * yz - xy * zz, xy * yz - xz * yy, xy * xz - xx * yz]
-        determinant = xx * minors[0] + xy * minors[3] + xz * minors[4]
-        inverse = materialise(jnp.stack(minors) / jnp.maximum(determinant, 1e-4))
-        pairs = matmul(as_float(_pairing()), p["kurtosis"]).reshape(6, 6)
-        whitened = jnp.sum(pairs * inverse * inverse[:, None]) / 5
-        excess = jnp.arcsinh(whitened - jnp.clip(whitened, 0, 2.5))
-        return jnp.append(matmul(as_float(_prior_rows()), p["kurtosis"]) - mean, 2 * excess)
+        determinant, whitened = _shape_and_kurtosis(p["tensor"], p["kurtosis"])
+        flat = 3 * jnp.maximum(jnp.log(0.2 / determinant), 0)
+        extreme = jnp.stack([flat, jnp.arcsinh(whitened - jnp.clip(whitened, 0, 2.5))])
+        return jnp.append(matmul(as_float(_prior_rows()), p["kurtosis"]) - mean, extreme)
 
     def constraint_table(self, acq: Acquisition) -> Float[Array, "row 21"]:
         """0 ≤ K(g) ≤ 4 / (b D(g)) along 45 axes, where b is the highest.
@@ -109,8 +116,8 @@ class Kurtosis(ExponentialModel):
 
     def starts(self, signal: Float[Array, " n"], acq: Acquisition, fibres: int) -> Params:
         start = self.linear_fit(signal, acq)
-        # Without any decay W is a ratio to nothing, and the signal at that start would overflow.
-        start["kurtosis"] *= jnp.max(jnp.abs(start["kurtosis"])) < 100
+        # With next to no decay W is a ratio to nothing, and the solver would not find its way back.
+        start["kurtosis"] *= jnp.max(jnp.abs(start["kurtosis"])) < 6
         return {name: value[None] for name, value in start.items()}
 
     def maps(self, p: Params) -> Params:

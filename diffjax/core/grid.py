@@ -116,10 +116,12 @@ class Grid:
         """The indices of these voxels on the grid."""
         return np.stack(np.unravel_index(self.index[rows], self.shape, self.order), axis=1)
 
-    def coordinate(self, axis: int) -> Int[np.ndarray, " voxel"]:
-        """Every voxel's index along one axis."""
+    def coordinate(
+        self, axis: int, rows: np.ndarray | slice = slice(None)
+    ) -> Int[np.ndarray, " voxel"]:
+        """The index along one axis of these voxels, or of all."""
         faster = self.shape[:axis] if self.order == "F" else self.shape[axis + 1 :]
-        return self.index.astype(np.uint32) // math.prod(faster) % self.shape[axis]
+        return self.index[rows].astype(np.uint32) // math.prod(faster) % self.shape[axis]
 
     def rows(self, image: Shaped[np.ndarray, "*grid_and_values"]) -> Rows:
         """The masked voxels of an image on this grid."""

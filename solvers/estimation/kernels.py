@@ -34,8 +34,8 @@ class Solver:
     """How hard a maximum-likelihood fit tries.
 
     Attributes:
-        tolerance: A voxel has converged when a step promises less log-likelihood than this. The
-            default is a step of 0.045 standard errors, and that last step is still taken.
+        tolerance: A voxel has converged when less log-likelihood than this is left to gain. The
+            default is a step of 0.045 standard errors, and the last step is still taken.
         steps: The most evaluations from one start.
         restarts: The most further starts for a voxel that has not converged or is fitted worse
             than the noise explains.
@@ -186,9 +186,10 @@ def likelihood_kernel(arguments: tuple[Problem, FitPlan], block: Problem, count:
         wanted = (tried + solver.restarts, solver.starts or 1, inset)
         starts = [starting_points(problem, level, *wanted) for level in nested]
         attempts[:] = [(k, i >= tried) for k, (x, _) in enumerate(starts) for i in range(len(x))]
-        return screen(problem), jax.tree.map(lambda *parts: jnp.concatenate(parts), *starts)
+        starts = jax.tree.map(lambda *parts: jnp.concatenate(parts), *starts)
+        return screen(problem), _tolerance(problem, plan), starts
 
-    screening, starts = map_tiles(prepare, block, count, plan.width)
+    screening, tolerance, starts = map_tiles(prepare, block, count, plan.width)
     fitted = (jnp.arange(len(screening.status)) < count) & (
         screening.status & int(NO_ESTIMATE) == 0
     )
@@ -209,7 +210,7 @@ def likelihood_kernel(arguments: tuple[Problem, FitPlan], block: Problem, count:
         freedom = jnp.maximum(as_float(screening.samples - unknowns[best.level]), 1)
         poor = ~(best.outcome.scatter < freedom + 2.5 * jnp.sqrt(2 * freedom))
         wanted = fitted & (~is_restart | poor | ~best.outcome.converged)
-        items = (block, x, anchors, screening.peak, best.criterion - penalty)
+        items = (block, x, anchors, screening.peak, tolerance, best.criterion - penalty)
         outcome = _solve(shared, plan, items, pinned[level], wanted)
         new = Best(outcome, anchors, outcome.loss + penalty, level, best.steps)
         gain = best.criterion - new.criterion
@@ -249,6 +250,21 @@ def likelihood_kernel(arguments: tuple[Problem, FitPlan], block: Problem, count:
     return estimate._replace(suspects=best.outcome.suspects, evidence=best.evidence)
 
 
+def _tolerance(problem: Problem, plan: FitPlan) -> Float[Array, ""]:
+    """The promise below which a step is the last.
+
+    For p unknowns that are linear in ln S, a step leaves about (p/n) mean(1/SNR²) of its promise.
+    So well above the noise floor a larger one can be the last, which halves the evaluations.
+    """
+    y, tolerance = problem.measured(), plan.solver.tolerance
+    # The last step may cross a constraint, which then makes the rest of the way a long one.
+    is_smooth = problem.model.log_linear and problem.model.constraint_table(problem.acq) is None
+    if not (is_smooth and plan.priors and plan.priors.automatic):
+        return jnp.full((), tolerance, y.dtype)
+    left = len(Chart(problem.model)) * total(1 / jnp.fmax(y * y, 1) * jnp.isfinite(y)) / len(y) ** 2
+    return tolerance * jnp.clip(0.5 / left - 30, 1, 400)
+
+
 def resolution(shared: Problem, own: Problem, peak: Array, loss: Array) -> Array:
     """The least difference in loss that rounding lets one see."""
     problem = eqx.combine(shared, own)
@@ -268,12 +284,12 @@ def _solve(
     suspects = outliers.length(len(items[0].signal)) * plan.find_outliers
 
     def step(item: Any, state: scoring.State) -> Any:
-        own, start, anchors, peak, rival = item
+        own, start, anchors, peak, wanted_fall, rival = item
         problem = eqx.combine(shared, own)
         there = expand(problem, state.trial, anchors, **options)
         low, high = (jnp.where(pinned, start, edge) for edge in Chart(problem.model).box())
         loss = jnp.fmin(there.loss, state.here.loss)
-        tolerance = plan.solver.tolerance + resolution(shared, own, peak, loss)
+        tolerance = wanted_fall + resolution(shared, own, peak, loss)
         limits = scoring.Limits(low, high, tolerance, rival, plan.solver.steps)
         return scoring.advance(state, there, limits)
 

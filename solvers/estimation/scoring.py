@@ -105,9 +105,8 @@ def advance(state: State, there: Expansion, limits: Limits) -> tuple[State, Atte
     last = materialise(small & (jnp.sum(diagonal * step**2) < 1))
     last_work = 0 if here.pull is None else jnp.where(last, jnp.sum(here.pull * step), 0)
     loss = here.loss - jnp.where(last, promise, 0) + last_work
-    outcome = Attempt(
-        jnp.where(last, trial, x), loss, here.scatter, steps, converged, here.suspects
-    )
+    scatter = here.scatter if here.pull is None else here.scatter - 2 * (here.loss - loss)
+    outcome = Attempt(jnp.where(last, trial, x), loss, scatter, steps, converged, here.suspects)
     work = state.work + jnp.where(accept, work, 0) + last_work
     return State(x, here, trial, promise, damping, steps, work), outcome, done
 

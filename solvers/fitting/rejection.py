@@ -84,7 +84,8 @@ def without_outliers(
         return int(number[chosen][good].sum())
 
     for number in range(_ROUNDS):
-        if number in (0, 2) and (found := list(_lost_parts(voxels, rows, first, bits, passes))):
+        looks = number == 0 or (number == 2 and count > 0.002 * len(rows) * n)
+        if looks and (found := list(_lost_parts(voxels, rows, first, bits, passes))):
             marks = np.zeros((len(rows), n), bool)
             for part, members in found:
                 marks[members, part.volume] = True
@@ -144,13 +145,13 @@ def _lost_parts(
     """
     assert estimate.suspects is not None
     grid, n = voxels.grid, len(voxels.acq)
-    voters = np.flatnonzero(estimate.suspects[:, 1:].any(axis=1))
-    voter, volume = np.nonzero(outliers.named(estimate.suspects[voters], n))
-    voter = voters[voter]
+    voter, volume = outliers.pairs(estimate.suspects)
     for axis in (None, 2, 1, 0) if len(grid.shape) == 3 else (None,):
-        place = np.zeros(len(rows), int) if axis is None else grid.coordinate(axis)[rows]
-        sizes = np.bincount(place)
-        votes = np.bincount(place[voter] * n + volume, minlength=len(sizes) * n).reshape(-1, n)
+        place = np.zeros(len(rows), np.uint8) if axis is None else grid.coordinate(axis, rows)
+        sizes = np.array([len(rows)]) if axis is None else np.bincount(place)
+        votes = np.bincount(
+            place[voter].astype(int) * n + volume, minlength=len(sizes) * n
+        ).reshape(-1, n)
         # The small slices at the head's edge change with any motion, which is no loss of signal.
         least = max(_LEAST_VOXELS, sizes.max() / 4)
         usual = np.median(votes, axis=1) + 0.007 * sizes

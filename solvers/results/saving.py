@@ -1,6 +1,7 @@
 """The record of how a fit was made, and what a saved fit's folder holds."""
 
 import dataclasses
+import functools
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -56,7 +57,7 @@ class Outliers(NamedTuple):
 
     @classmethod
     def of(cls, bits: UInt8[np.ndarray, "voxel byte"], lost: list[LostPart], n: int) -> "Outliers":
-        hit = bits[bits.any(axis=1)]
+        hit = bits[functools.reduce(np.bitwise_or, bits.T) > 0]  # several times faster than any()
         counts = np.count_nonzero(unpack_bits(hit, n), axis=0)
         lost = sorted(lost, key=lambda part: (part.volume, part.slice or 0))
         return cls(counts.tolist(), len(hit), float(counts.sum() / (len(bits) * n)), lost)
