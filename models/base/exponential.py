@@ -34,7 +34,7 @@ class ExponentialModel(Model):
     """
 
     log_linear: ClassVar[bool] = False
-    """Whether there is one compartment, whose coefficients are the model's `linear_terms`."""
+    """Whether there is one compartment, whose coefficients are `linear_terms`. Not inherited."""
 
     @abc.abstractmethod
     def compartments(self, p: Params) -> list[Exponential]:

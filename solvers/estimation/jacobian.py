@@ -244,6 +244,11 @@ class _LogLinear(_ByTables):
         return _between(self.chains[0], materialise(matrix))
 
 
+def is_log_linear(model: Model) -> bool:
+    """Whether ln S is linear in unknowns that are all free. A subclass may have added to it."""
+    return vars(type(model)).get("log_linear", False) and not (model.fixed or model.ties)
+
+
 def linearise(
     model: Model,
     acq: Acquisition,
@@ -256,5 +261,5 @@ def linearise(
     """The signal near x. With `own_unknowns` these need not be the chart's coordinates."""
     if not (shared_table and isinstance(model, ExponentialModel)):
         return _ByRows(model, acq, sigma, x, anchors)
-    all_free = model.log_linear and not (model.fixed or model.ties)
-    return (_LogLinear if own_unknowns and all_free else _ByTables)(model, acq, sigma, x, anchors)
+    kind = _LogLinear if own_unknowns and is_log_linear(model) else _ByTables
+    return kind(model, acq, sigma, x, anchors)

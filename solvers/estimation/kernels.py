@@ -17,7 +17,7 @@ from diffjax.core.status import NO_ESTIMATE, Status
 from diffjax.models import Chart
 from diffjax.models.base.parameters import Params
 from diffjax.solvers.estimation import outliers, scoring
-from diffjax.solvers.estimation.jacobian import total
+from diffjax.solvers.estimation.jacobian import is_log_linear, total
 from diffjax.solvers.estimation.likelihood import Problem, expand
 from diffjax.solvers.estimation.priors import Priors
 from diffjax.solvers.estimation.selection import (
@@ -258,7 +258,7 @@ def _tolerance(problem: Problem, plan: FitPlan) -> Float[Array, ""]:
     """
     y, tolerance = problem.measured(), plan.solver.tolerance
     # The last step may cross a constraint, which then makes the rest of the way a long one.
-    is_smooth = problem.model.log_linear and problem.model.constraint_table(problem.acq) is None
+    is_smooth = is_log_linear(problem.model) and problem.model.constraint_table(problem.acq) is None
     if not (is_smooth and plan.priors and plan.priors.automatic):
         return jnp.full((), tolerance, y.dtype)
     left = len(Chart(problem.model)) * total(1 / jnp.fmax(y * y, 1) * jnp.isfinite(y)) / len(y) ** 2

@@ -93,6 +93,14 @@ def test_a_users_own_model_gets_the_penalty():
     assert not default.status.any()
 
 
+def test_radial_kurtosis_stays_in_range_where_noise_flattens_the_tensor():
+    pools = zeppelin(TWO_SHELLS, 3.3e-4, 5e-6, AXES) + zeppelin(TWO_SHELLS, 5e-4, 1.6e-4, AXES)
+    weak = scaled(TWO_SHELLS, 0.5)
+    noisy = magnitude(np.sqrt(pools / 2), 1 / 6)
+    fit = dj.fit(Kurtosis(), noisy, weak, noise=dj.Rician(1 / 6))
+    assert np.abs(fit.maps["rk"]).max() < 12
+
+
 def test_given_priors_give_the_mode_of_the_posterior(tmp_path):
     fit = fitted(1e-3, 1e-3, 0.2, model=Ball(), priors={"d": dj.Normal(7e-4, 1e-4)}, outliers=False)
 
