@@ -28,6 +28,10 @@ from diffjax.solvers.estimation.selection import (
 )
 from diffjax.solvers.estimation.starts import Level, levels, starting_points
 
+# By default a later start must gain this much. Between optima that the data cannot tell apart, a map
+# would otherwise jump from voxel to voxel.
+_DECISIVE = 0.5
+
 
 @dataclasses.dataclass(frozen=True)
 class Solver:
@@ -179,6 +183,7 @@ def likelihood_kernel(arguments: tuple[Problem, FitPlan], block: Problem, count:
     nested = levels(model, plan.select)
     tried = solver.starts or (model.usual_starts if block.start is None else 1)
     attempts: list[tuple[int, bool]] = []
+    is_steady = tried > 1 and not solver.starts and plan.priors is not None
 
     def prepare(own: Problem) -> Any:
         problem = eqx.combine(shared, own)
@@ -218,13 +223,17 @@ def likelihood_kernel(arguments: tuple[Problem, FitPlan], block: Problem, count:
             some = jnp.where(jnp.any(wanted), count, 0)
             found = map_tiles(pattern, (block, outcome.x, anchors), some, plan.width)
             charge = price * (unknowns[level] - unknowns[best.level])
-            limit = pattern_gain(best.pattern, found, freedom, charge)
+            # One fibre may stand for a slow pool too, as white matter has both.
+            crosses = jnp.asarray([one.fibres > 1 for one in nested])[level]
+            limit = pattern_gain(best.pattern, found, freedom, charge, (gain + charge) * crosses)
             judged = (level > best.level) & jnp.asarray(directional)[best.level]
             gain, new = (
                 jnp.where(judged, jnp.minimum(gain, limit), gain),
                 new._replace(pattern=found),
             )
         margin = resolution(shared, block, screening.peak, outcome.loss)
+        if is_steady:
+            margin += _DECISIVE * (best.outcome.converged & (level == best.level))
         better, evidence = wanted & (gain > margin), best.evidence
         if counted:
             evidence = add_evidence(evidence, level, jnp.where(wanted, gain, -jnp.inf))

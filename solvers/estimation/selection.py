@@ -47,26 +47,39 @@ def is_directional(model: Model, level: Level) -> bool:
 
 
 def pattern_loss(problem: Problem, params: Params, shells: Any) -> Float[Array, ""]:
-    """Half the sum of squared residuals about each shell's mean residual, in standard units."""
+    """Half the sum of squared residuals in standard units, with each shell's level and depth free.
+
+    A stick that mimics a slow pool makes too deep a pattern, and a second would gain by evening it.
+    """
     noise, y = problem.noise, problem.measured()
     present = jnp.isfinite(y)
     mean = noise.moments(problem.model.signal(materialise(params), problem.acq) / noise.sigma)[0]
-    residual = materialise(jnp.where(present, y - mean, 0))
     count = matmul(shells, present.astype(y.dtype))
-    offset = materialise(safe_divide(matmul(shells, residual), count))
-    squares = matmul(shells, jnp.where(present, residual - matmul(shells.T, offset), 0) ** 2)
+
+    def centred(values: Array) -> Array:
+        level = materialise(safe_divide(matmul(shells, jnp.where(present, values, 0)), count))
+        return materialise(jnp.where(present, values - matmul(shells.T, level), 0))
+
+    residual, pattern = centred(y - mean), centred(mean)
+    # The constant keeps a pattern that is only rounding from being scaled up.
+    shared, depth = matmul(shells, residual * pattern), matmul(shells, pattern**2) + 1
+    squares = matmul(shells, residual**2) - shared**2 / depth
     # The variance comes from the data, so that it is the same for every number of fibres.
     power = safe_divide(matmul(shells, jnp.where(present, y * y, 0)), count)
     variance = noise.moments(jnp.sqrt(jnp.maximum(power - noise.channels, 0)))[1]
     return jnp.sum(squares / variance) / 2
 
 
-def pattern_gain(before: Array, after: Array, freedom: Array, charge: Array) -> Array:
+def pattern_gain(before: Array, after: Array, freedom: Array, charge: Array, fall: Array) -> Array:
     """The most that further fibres are credited with, given the two fits' `pattern_loss`.
 
-    As in an F test, residuals that stay above the noise count as more noise.
+    As in an F test, residuals that stay above the noise count as more noise. A true crossing gains
+    about 90% of `fall`, that of the whole loss, in the pattern, and a false one in grey matter 25%.
+    So what lies far beyond the pattern's part counts against the fibre.
     """
-    return (before - after) / jnp.maximum(2 * after / freedom, 1) - _PATTERN_SHARE * charge
+    gain = before - after
+    gain -= jnp.maximum(fall - 1.3 * gain, 0)
+    return gain / jnp.maximum(2 * after / freedom, 1) - _PATTERN_SHARE * charge
 
 
 def add_evidence(

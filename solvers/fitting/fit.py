@@ -72,7 +72,7 @@ def fit(
             constraints, which keep the estimate sound where the signal is lost in the noise. None
             is plain maximum likelihood. A dict of log densities, as in `sample`, adds just those.
         outliers: Whether to leave out samples, slices and volumes that lie far from the fit. By
-            default it does, unless `priors` is None or the noise is robust.
+            default it does, unless `priors` is None or the noise is robust or voxelwise.
         start: Another fit, or values or maps by the parameter's name, from which to start. The
             model's own start supplies what is left out, and is tried if this one ends badly.
         solver: The tolerance, the number of starts, and the limits on steps and restarts.
@@ -120,7 +120,9 @@ def fit(
     known = noise.with_sigma(np.asarray(sigma.local))
     label = f"Fitting {model.name}" if progress else None
     if penalty:
-        lenient = plan._replace(bic_scale=np.asarray(first_bic_scale(voxels.acq), np.float32))
+        # A fibre that must show within the shells too needs more leniency to be found as often.
+        scale = first_bic_scale(voxels.acq) * (1 if plan.shells is None else 0.7)
+        lenient = plan._replace(bic_scale=np.asarray(scale, np.float32))
         estimate, rejected, lost = dataclasses.replace(fitter, plan=lenient).fit(known, None, label)
     else:
         estimate, rejected, lost = fitter.fit(known, None, label)
@@ -180,7 +182,7 @@ def _rejects(outliers: bool | None, priors: Any, model: Model, noise: Noise | No
         refuse(["outliers"] * bool(outliers), f"{model.name}, which fits each shell's mean")
         return False
     if outliers is None:
-        return priors is not None and not (noise and noise.robust)
+        return priors is not None and not (noise and (noise.robust or noise.source == "voxelwise"))
     return bool(outliers)
 
 

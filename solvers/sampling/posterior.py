@@ -201,7 +201,7 @@ def sample(
         priors: Log densities by parameter name (or "sigma"), which multiply the flat prior that
             `LogDensity` describes.
         outliers: Whether to leave out the samples, slices and volumes that lie far from the first
-            fit. By default it does, unless the noise is robust.
+            fit. By default it does, unless the noise is robust or sigma is sampled.
         sample_sigma: Sample each voxel's sigma too, rather than hold it at the noise's value.
         keep_draws: Return the draws as well, which takes memory in proportion to the voxels.
         seed: With a voxel's place in the grid, it decides that voxel's draws.
@@ -210,6 +210,7 @@ def sample(
     levels = tuple(float(level) for level in quantiles)
     if not levels or not all(0 <= level <= 1 for level in levels):
         raise InputError(f"quantiles must lie between 0 and 1, not {quantiles}")
+    outliers = False if outliers is None and sample_sigma else outliers
     options: dict[str, Any] = {"noise": noise, "mask": mask, "outliers": outliers}
     first = fit(model, data, acq, select=False, progress=progress, **options)
     model, grid = first.model, first.voxels.grid

@@ -91,7 +91,7 @@ def test_rician_kurtosis_is_more_likely_than_the_truth_and_than_the_linear_fit(b
     clean = tensor_signal(tensors([1.3e-3, 9e-4, 8e-4], 500), acq) * np.exp(acq.bvals**2 * 1e-7)
     noisy = magnitude(clean, 0.025)
     ml, wls = (
-        dj.fit(models.Kurtosis(), noisy, acq, noise=dj.Rician(0.025), method=method)
+        dj.fit(models.Kurtosis(), noisy, acq, noise=dj.Rician(0.025), method=method, priors=None)
         for method in ("ml", "wls")
     )
     assert ml.maps["mkt"].mean() == pytest.approx(0.6, abs=0.02)
