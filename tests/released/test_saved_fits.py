@@ -2,7 +2,8 @@
 
 The first release saved `dual-tensor` and `tensor`, of one 2 x 3 x 1 scan at SNR 500: three
 crossings, then two single fibres along x and a voxel outside the mask. Version 0.3.0 saved the
-others, which their tests describe. The files must never be written again.
+others, which their tests describe, but for `recorded`, which is from 0.4.0. The files must never be
+written again.
 """
 
 from pathlib import Path
@@ -126,3 +127,15 @@ def test_a_fit_of_a_bare_array_with_a_table_for_each_voxel_and_a_function_as_a_t
     expected = 100 * np.exp(-2e-2 * b) + 900 * np.exp(-1e-3 * b)
     signals = fit.predict(dj.Acquisition(b, [[1, 0, 0]] * 3))
     np.testing.assert_allclose(signals, [expected] * 2, rtol=1e-3)
+
+
+def test_a_scans_recorded_noise_and_its_fits_intervals_and_outliers_open():
+    """Six voxels of one tensor with an FA of 0.73, each with its own sigma, and one spike."""
+    sigma = np.reshape([10, 12, 14, 16, 18, 20], (2, 3, 1))
+    np.testing.assert_array_equal(dj.load(FOLDER / "recorded/dwi.nii.gz").noise.sigma, sigma)
+    fit = dj.load_fit(FOLDER / "recorded/fit")
+    np.testing.assert_array_equal(fit.sigma_map, sigma)
+    assert (fit.sigma_source, fit.run.priors) == ("recorded", "auto")
+    assert fit.image("outliers")[0, 1, 0] == fit.run.outliers.by_volume[30] == 1
+    np.testing.assert_allclose(fit.interval("fa", 0.9), 0.726, atol=0.03)
+    np.testing.assert_allclose(fit.maps["misfit"], 1, atol=0.25)
