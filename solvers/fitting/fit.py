@@ -120,9 +120,9 @@ def fit(
     known = noise.with_sigma(np.asarray(sigma.local))
     label = f"Fitting {model.name}" if progress else None
     if penalty:
-        # A fibre that must show within the shells too needs more leniency to be found as often.
-        scale = first_bic_scale(voxels.acq) * (1 if plan.shells is None else 0.7)
-        lenient = plan._replace(bic_scale=np.asarray(scale, np.float32))
+        lenient = plan._replace(bic_scale=np.asarray(first_bic_scale(voxels.acq), np.float32))
+        # A faint crossing survives only if nearly all of its voxels start with it.
+        lenient = lenient._replace(shells=None) if len(model.fibres) > 1 else lenient
         estimate, rejected, lost = dataclasses.replace(fitter, plan=lenient).fit(known, None, label)
     else:
         estimate, rejected, lost = fitter.fit(known, None, label)
