@@ -223,9 +223,10 @@ def likelihood_kernel(arguments: tuple[Problem, FitPlan], block: Problem, count:
             some = jnp.where(jnp.any(wanted), count, 0)
             found = map_tiles(pattern, (block, outcome.x, anchors), some, plan.width)
             charge = price * (unknowns[level] - unknowns[best.level])
-            # One fibre may stand for a slow pool too, as white matter has both.
-            crosses = jnp.asarray([one.fibres > 1 for one in nested])[level]
-            limit = pattern_gain(best.pattern, found, freedom, charge, (gain + charge) * crosses)
+            # One fibre may stand for a slow pool too, and a model that fits has no misfit to blame.
+            doubted = jnp.asarray([one.fibres > 1 for one in nested])[level]
+            doubted &= outcome.scatter > freedom + 2 * jnp.sqrt(2 * freedom)
+            limit = pattern_gain(best.pattern, found, freedom, charge, (gain + charge) * doubted)
             judged = (level > best.level) & jnp.asarray(directional)[best.level]
             gain, new = (
                 jnp.where(judged, jnp.minimum(gain, limit), gain),
