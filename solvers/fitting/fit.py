@@ -120,9 +120,9 @@ def fit(
     known = noise.with_sigma(np.asarray(sigma.local))
     label = f"Fitting {model.name}" if progress else None
     if penalty:
-        # A faint crossing is sure to survive only if nearly all of its voxels start with it.
+        # A faint crossing seldom survives unless nearly all of its voxels start with it.
         is_generous = priors is not None and len(model.fibres) > 1
-        scale = first_bic_scale(voxels.acq) * (0.1 if is_generous else 1)
+        scale = first_bic_scale(voxels.acq) * (0.33 if is_generous else 1)
         lenient = plan._replace(bic_scale=np.asarray(scale, np.float32))
         estimate, rejected, lost = dataclasses.replace(fitter, plan=lenient).fit(known, None, label)
     else:
