@@ -28,8 +28,8 @@ from diffjax.solvers.estimation.selection import (
 )
 from diffjax.solvers.estimation.starts import Level, levels, starting_points
 
-# By default a later start must gain this much. Between optima that the data cannot tell apart, a map
-# would otherwise jump from voxel to voxel.
+# By default a later start must gain this much. Between optima that the data cannot tell apart, a
+# map would otherwise jump from voxel to voxel.
 _DECISIVE = 0.5
 
 
