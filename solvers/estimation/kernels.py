@@ -91,6 +91,15 @@ class Estimate(NamedTuple):
     evidence: Float[AnyArray, "*voxel level"] | None = None
     """The log of the odds for each number of fibres that was tried, if there were several."""
 
+    def screened_as(self, status: Any, not_positive: Any) -> "Estimate":
+        """With what an earlier fit of all the samples found wrong with them.
+
+        A kernel cannot tell an outlier from a missing sample, and only the latter is a fault.
+        """
+        skipped = np.uint8(Status.SKIPPED_SAMPLES)
+        status = self.status & ~skipped | status & skipped
+        return self._replace(status=status, not_positive=not_positive)
+
 
 def misfit(scatter: Float[np.ndarray, " voxel"], freedom: Any) -> Float[np.ndarray, " voxel"]:
     """The residuals' size in units of the noise: 1 where that explains them, or there are none."""

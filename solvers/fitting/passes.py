@@ -17,7 +17,7 @@ from diffjax.solvers.estimation.voxels import Voxels
 from diffjax.solvers.fitting.rejection import Bits, Passes, Rows, without_outliers
 from diffjax.solvers.noise.residues import Residues
 from diffjax.solvers.noise.sigma import Scatter
-from diffjax.solvers.results.result import predict_signals
+from diffjax.solvers.results.prediction import predict_signals
 from diffjax.solvers.results.saving import LostPart
 
 KERNELS = {"ml": likelihood_kernel, "wls": linear_kernel}

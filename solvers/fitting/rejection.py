@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float, Int, UInt8
 
 from diffjax.core.acquisition import Acquisition
 from diffjax.core.grid import pack_bits, unpack_bits
-from diffjax.core.status import NO_ESTIMATE, Status
+from diffjax.core.status import NO_ESTIMATE
 from diffjax.solvers.estimation import outliers
 from diffjax.solvers.estimation.kernels import Estimate, misfit
 from diffjax.solvers.estimation.voxels import Voxels
@@ -109,10 +109,7 @@ def without_outliers(
         if not sure.any() and number >= 2:
             break
         count += leave_out(some[sure], marks[sure], most[some[sure]])
-    # What was left out on purpose is counted elsewhere, and is no fault of the voxel.
-    skipped = np.uint8(Status.SKIPPED_SAMPLES)
-    status = estimate.status & ~skipped | status & skipped
-    return estimate._replace(status=status, not_positive=not_positive), bits, lost
+    return estimate.screened_as(status, not_positive), bits, lost
 
 
 def _poorly_described(

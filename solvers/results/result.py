@@ -38,6 +38,7 @@ from diffjax.solvers.results.names import (
     scalar_names,
     sd_names,
 )
+from diffjax.solvers.results.prediction import predict_signals
 from diffjax.solvers.results.saving import SAVED, Run, chosen_images, fit_record
 
 
@@ -399,23 +400,10 @@ def predict_rows(
     return predict_signals(fit.model, acq, params, fit._grid, rows)
 
 
-def predict_signals(
-    model: Model, acq: Acquisition, params: Any, grid: Grid, rows: Int[np.ndarray, " voxel"] | None
-) -> Float[np.ndarray, "voxel n"]:
-    """The noise-free signal of these parameters, which are those of some of a grid's rows."""
-    own, shared = eqx.partition(acq, acq.per_voxel())
-    own = jax.tree.map(lambda a: grid.rows(a) if rows is None else grid.rows(a)[rows], own)
-    return map_items(_predict, (bare(model), shared), (params, own))
-
-
 def _derive(shared: tuple[Model, tuple[str, ...]], params: Params) -> Params:
     maps = shared[0].maps(params)
     blank = jnp.isnan(sum(jnp.sum(value) for value in params.values()))
     return {name: jnp.where(blank, jnp.nan, maps[name]) for name in shared[1]}
-
-
-def _predict(shared: tuple[Model, Acquisition], item: tuple[Params, Acquisition]) -> jax.Array:
-    return shared[0].signal(item[0], eqx.combine(shared[1], item[1]))
 
 
 def _log_likelihood(shared: Problem, item: tuple[Problem, Params]) -> jax.Array:

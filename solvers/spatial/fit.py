@@ -14,7 +14,7 @@ from diffjax.core.execution import map_items, progress_bar
 from diffjax.core.grid import Rows
 from diffjax.core.maths.numerics import float_dtype, scramble
 from diffjax.core.noise import Noise
-from diffjax.core.status import NO_ESTIMATE, Status
+from diffjax.core.status import NO_ESTIMATE
 from diffjax.models import Model
 from diffjax.solvers.estimation.kernels import Estimate, FitPlan
 from diffjax.solvers.estimation.springs import Neighbours
@@ -129,10 +129,7 @@ def regularize_estimate(
     if not converged.all():
         note += f" The energy was still falling after {rounds} rounds."
     estimate = jax.tree.map(merge, first._replace(evidence=None), found)
-    # The kernel cannot tell an outlier from a missing sample, but the first fit could.
-    skipped = np.uint8(Status.SKIPPED_SAMPLES)
-    status = estimate.status & ~skipped | first.status & skipped
-    estimate = estimate._replace(steps=first.steps, status=status, not_positive=first.not_positive)
+    estimate = estimate.screened_as(first.status, first.not_positive)._replace(steps=first.steps)
     embed = eqx.Partial(embedding, faint=faint)
     neighbours = Neighbours(embed, state.point, state.stiffness, state.target)
     return Regularized(estimate, record, note, neighbours)
