@@ -2,9 +2,10 @@
 
 import numpy as np
 import pytest
-from truth import ONE_SHELL, fa_of, magnitude, poses, zeppelin
+from truth import ONE_SHELL, fa_of, magnitude, poses, table, zeppelin
 
 import diffjax as dj
+from diffjax.core.maths.sphere import hemisphere
 from diffjax.models import Tensor
 
 ACQ, GRID = ONE_SHELL, (16, 16, 8)
@@ -48,6 +49,12 @@ def test_many_dropouts_in_one_voxel_do_not_hide_each_other():
     grey = np.broadcast_to(np.exp(-8e-4 * ACQ.bvals), CLEAN.shape)
     fit = dj.fit(Tensor(), magnitude(np.where(wrong, 0, grey), 0.03), ACQ)
     assert fit.outliers[0][wrong[0]].mean() > 0.9
+
+    # With 30 directions, four of them already pass for a poor model.
+    acq = table(3, (1000, hemisphere(30)))
+    wrong = (np.random.default_rng(2).random((2000, 33)) < 0.05) & ~acq.is_b0
+    fit = dj.fit(Tensor(), magnitude(np.where(wrong, 0, np.exp(-8e-4 * acq.bvals)), 0.03), acq)
+    assert fit.outliers[wrong & (wrong.sum(axis=1, keepdims=True) >= 4)].mean() > 0.9
 
 
 @pytest.mark.filterwarnings("ignore:the residuals are")
